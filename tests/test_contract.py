@@ -29,6 +29,7 @@ SMALL = {
             "GraduatedNonconvexity",
             "ChanVese",
             "AmbrosioTortorelli",
+            "ReweightedFilterBank",
         ],
         {"inner_iterations": 3},
     ),
@@ -84,7 +85,7 @@ def model_parameters(layer):
 
 
 def test_the_catalogue_is_complete():
-    assert len(LAYERS) == 28
+    assert len(LAYERS) == 29
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 7, 9), (2, 1, 17, 19), (0, 2, 5, 4)])
@@ -330,8 +331,11 @@ def test_inference_mode_and_image_subclasses(make):
 
 
 @pytest.mark.parametrize("name", LAYERS)
-def test_state_dicts_of_the_first_release_load(name, device):
-    stored = torch.load(ROOT / "tests/fixtures/state_dicts_0.1.pt", map_location=device, weights_only=True)[name]
+def test_stored_state_dicts_load(name, device):
+    files = sorted(ROOT.glob("tests/fixtures/state_dicts_*.pt"))
+    (stored,) = [
+        layers[name] for file in files if name in (layers := torch.load(file, map_location=device, weights_only=True))
+    ]
     for layer in (getattr(tvtorch, name)(), getattr(tvtorch, name)(learn=True)):
         layer.load_state_dict(stored["state"])
         for key, value in stored["values"].items():

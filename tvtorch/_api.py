@@ -13,6 +13,7 @@ from .layers.generalized import GeneralizedTV, HalfQuadratic
 from .layers.higher_order import TGV, HessianTV, HybridTV, InfConvTV
 from .layers.nonconvex import NonconvexHessianTV, NonconvexHybridTV, NonconvexTV
 from .layers.nonlocal_tv import NonlocalTV
+from .layers.reweighted_filter_bank import ReweightedFilterBank
 from .layers.segmentation.contours import AmbrosioTortorelli, FreeEndpointContours
 from .layers.segmentation.regions import ChanVese, PiecewiseSmooth
 from .layers.sharpening import GraduatedNonconvexity, L0Smoothing, PeronaMalik
@@ -47,6 +48,7 @@ __all__ = [
     "NonlocalTV",
     "PeronaMalik",
     "PiecewiseSmooth",
+    "ReweightedFilterBank",
     "SemiBlindDeblur",
     "Solution",
     "TVHilbert",

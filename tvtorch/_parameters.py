@@ -112,7 +112,7 @@ class Parametrised(nn.Module):
         if isinstance(learn, bool):
             names = [name for name, owner in owners.items() if learn and owner._declared[name].of_model]
         else:
-            names = [learn] if isinstance(learn, str) else list(learn)
+            names = learned_names(learn)
         for name in names:
             if name not in owners:
                 raise ValueError(f"{type(self).__name__} cannot learn {name!r}; it has {sorted(owners)}")
@@ -165,6 +165,21 @@ class Parametrised(nn.Module):
     def extra_repr(self) -> str:
         shown = [n for n, d in self._declared.items() if d.of_model or f"{n}_shift" in self._parameters]
         return ", ".join(self._describe(name) for name in shown)
+
+
+def learned_names(learn: Learn) -> list[str]:
+    """The names that `learn` spells out. `True` and `False` have none."""
+    if isinstance(learn, bool):
+        return []
+    return [learn] if isinstance(learn, str) else list(learn)
+
+
+def freeze(network: nn.Module) -> None:
+    """Turn a network's parameters into buffers, as fixed model parameters are. Its state dict stays the same."""
+    for module in network.modules():
+        for name, value in list(module.named_parameters(recurse=False)):
+            delattr(module, name)
+            module.register_buffer(name, value.detach())
 
 
 def _starting_value(name: str, value: Value, declaration: Declaration) -> Tensor:

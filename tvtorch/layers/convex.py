@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import choice
-from .._parameters import POSITIVE, POSITIVE_FRACTION, Extent, Value
+from .._parameters import POSITIVE, POSITIVE_FRACTION, Extent, Value, learned_names
 from .._tensors import sample_dot
 from ..operators.spectral import Basis
 from ..solvers.admm import Admm
@@ -53,10 +53,8 @@ class ConvexLayer(GridLayer):
         solver = options.pop("solver", "auto")
         self.solver = choice("solver", "admm" if solver == "split-bregman" else solver, ("auto", *self._depths))
         learn = options.get("learn", False)
-        options["learn"] = learned = (
-            learn if isinstance(learn, bool) else [learn] if isinstance(learn, str) else list(learn)
-        )
-        names = [] if isinstance(learned, bool) else learned
+        names = learned_names(learn)
+        options["learn"] = learn if isinstance(learn, bool) else names
         self._uses_penalty = "penalty" in options or "penalty" in names
         self._schedules = options.pop("step", 0.9 if "step" in names else 1.0), options.pop("penalty", 1.0)
         if self.solver in ("fista", "chambolle") and (self.fidelity == "l1" or self._uses_penalty):

@@ -2,13 +2,12 @@
 
 from typing import Unpack
 
-import torch
 from torch import Tensor
 
 from .._checks import count
 from .._parameters import NON_NEGATIVE, REAL, Extent, Value
-from ..operators.filter_bank import FilterBank
-from ..operators.spectral import Basis, dct
+from ..operators.filter_bank import FilterBank, cosine_atoms
+from ..operators.spectral import Basis
 from ..solvers.base import Solver
 from ..solvers.problem import OperatorTerm, Problem, Term
 from .call import Call
@@ -18,8 +17,7 @@ from .convex import ConvexLayer, ConvexOptions
 class FilterBankTV(ConvexLayer):
     """TV with its two differences replaced by a bank of filters: minimises `Σₖ Σ weightₖ·|hₖ ∗ u| + ½‖Au − f‖²`.
 
-    Each filter has its mean removed, and is applied where it fits inside the image. With learned filters
-    and predicted weight maps (`WeightMaps`) this is the strongest model here. 2-D only.
+    Each filter has its mean removed, and is applied where it fits inside the image. 2-D only.
 
     Args:
         weight: a number, one per sample, a map, or `(B, C, K, H, W)` with one map per filter. Learnable.
@@ -41,8 +39,7 @@ class FilterBankTV(ConvexLayer):
         super().__init__(options)
         if not isinstance(filters, Tensor):
             side = count("filters", filters, 3)
-            waves = dct(torch.eye(side, dtype=torch.float64), 0)
-            filters = torch.einsum("ai,bj->abij", waves, waves).flatten(0, 1)[1:] / side
+            filters = cosine_atoms(side) / side
         self._directions = len(filters)
         self._declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
         self._declare("filters", FilterBank(filters).filters, REAL, Extent.FREE)

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from .._checks import choice, count
 from .._parameters import Extent
+from .._unet import box_mean
 from ..layers.base import Layer
 from ..layers.call import Call
 from ..layers.tv import TV
@@ -73,7 +74,7 @@ class WeightMaps(nn.Module):
 
     def _shifts(self, image: Tensor, sigma: Tensor) -> Tensor:
         pilot = self.pilot(image, weight=0.6 * sigma)
-        trend = functional.avg_pool2d(functional.pad(pilot, (3,) * 4, "replicate"), 7, 1)
+        trend = box_mean(pilot, 7)
         features = [
             (image - trend) / (2 * sigma),
             (pilot - trend) / sigma,

@@ -8,7 +8,13 @@ from .._checks import floating
 from .._tensors import squared
 from .base import Operator
 from .blur import frequency_response
-from .spectral import Basis
+from .spectral import Basis, dct
+
+
+def cosine_atoms(side: int) -> Tensor:
+    """The non-constant atoms of the orthonormal 2-D DCT, as `(side² − 1, side, side)` in float64."""
+    waves = dct(torch.eye(side, dtype=torch.float64), 0)
+    return torch.einsum("ai,bj->abij", waves, waves).flatten(0, 1)[1:]
 
 
 class FilterBank(Operator):

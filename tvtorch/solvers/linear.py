@@ -33,13 +33,17 @@ class DiffusionSystem:
         return own + self.stencil.adjoint(flux)[0]
 
     def lumped_mass(self, like: Tensor) -> Tensor:
-        """A positive diagonal that stands in for the mass in preconditioners."""
-        if isinstance(self.mass, Tensor):
-            return self.mass.expand(like.shape)
-        if self.mass.operator is None:
-            return torch.ones_like(like)
-        lumped = self.mass.back_project(self.mass.predict(torch.ones_like(like))).abs()
-        return 0.3 * lumped + 1e-6 * self.mass.gram_bound(None) + 1e-12
+        return lumped_mass(self.mass, like)
+
+
+def lumped_mass(mass: Tensor | Observation, like: Tensor) -> Tensor:
+    """A positive diagonal that stands in for the mass in preconditioners."""
+    if isinstance(mass, Tensor):
+        return mass.expand(like.shape)
+    if mass.operator is None:
+        return torch.ones_like(like)
+    lumped = mass.back_project(mass.predict(torch.ones_like(like))).abs()
+    return 0.3 * lumped + 1e-6 * mass.gram_bound(None) + 1e-12
 
 
 def group_dot(a: Tensor, b: Tensor, axes: tuple[int, ...]) -> Tensor:

@@ -1,0 +1,127 @@
+"""A quadratic energy on learned filters, whose weights a network predicts."""
+
+from functools import partial
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+from torch.func import functional_call
+from torch.nn import functional
+
+from .._checks import count
+from .._parameters import NON_NEGATIVE, POSITIVE, REAL, Extent, Value, freeze, learned_names
+from .._unet import UNet, box_mean, positive_factor
+from ..operators.block_filters import in_blocks
+from ..operators.filter_bank import FilterBank, cosine_atoms
+from ..prox.norms import safe_norm
+from ..solvers.base import Solver
+from ..solvers.predicted_weights import PredictedWeights, WeightedFilters
+from .base import Layer, Options
+from .call import Call
+
+# 189,000 parameters in all. Widths that are multiples of 16 fill the vector registers.
+_WIDTHS = (48, 64)
+_DEPTHS = ((1, 3), (1, 1))
+# The network sees the image less its mean over a square of this side, so an offset changes nothing.
+_TREND_SIDE = 7
+# With this weight on every filter, the untrained layer is a mild linear smoother.
+_BASE_WEIGHT = 0.15
+
+
+def starting_filters() -> Tensor:
+    """The fifteen non-constant atoms of the 4×4 DCT and a centre-surround filter, each in a 5×5 frame."""
+    atoms = functional.pad(cosine_atoms(4), (0, 1, 0, 1))
+    centre = functional.pad(atoms.new_ones(1, 3, 3), (1, 1, 1, 1))
+    return unit_filters(torch.cat([atoms, centre]))
+
+
+def unit_filters(filters: Tensor) -> Tensor:
+    """`filters` with zero mean and unit norm. Their scale would only repeat that of the weights."""
+    centred = filters - filters.mean((1, 2), keepdim=True)
+    return centred / safe_norm(centred, (1, 2)).clamp(min=1e-12)
+
+
+class ReweightedFilterBank(Layer):
+    """Learned filters with predicted weights: lowers `weight·½ Σₖ Σ wₖ·(hₖ ∗ u)² + ½‖Au − f‖²`.
+
+    Each of the `iterations` (default 2) predicts a positive map `wₖ` for every filter, with one U-Net that sees
+    the data and the current estimate. It then takes `inner_iterations` conjugate-gradient steps on the quadratic.
+    `energy` uses the maps predicted from its own image. Filters are given zero mean and unit norm, the image is
+    mirrored at its border, and channels are restored apart. Real 2-D images only.
+
+    The layer must be trained, at the depth at which it will run: as built, it is a linear smoother.
+    `scripts/train.py --model filter-bank` does that for white noise. For a denoiser that is ready to use, take
+    `Denoiser("learned")`. The step lengths depend on the whole image, so the layer cannot be tiled.
+
+    Args:
+        weight: a factor on all maps: a number, one per sample, or a map. Learnable.
+        sigma: the noise level, which is the unit of what the network sees; likewise. Learnable.
+        filters: a tensor `(K, s, s)` with an odd side. By default sixteen of side 5, from the 4×4 DCT. Learnable.
+        inner_iterations: conjugate-gradient steps per iteration; by default 4, or 20 with an operator.
+        **options: see `Options`. `learn` also takes `"network"`, which `learn=True` includes.
+
+    Examples:
+        >>> layer = ReweightedFilterBank(sigma=0.1, learn=["filters", "network"])
+        >>> layer(torch.rand(2, 1, 16, 16)).shape
+        torch.Size([2, 1, 16, 16])
+    """
+
+    is_global = True
+    _takes_complex = False
+    _has_minimiser = False
+    _shown = ("inner_iterations",)
+
+    def __init__(
+        self,
+        weight: Value = 1.0,
+        sigma: Value = 0.1,
+        filters: Tensor | None = None,
+        inner_iterations: int | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__()
+        filters = starting_filters() if filters is None else FilterBank(filters).filters
+        if filters.shape[1] != filters.shape[2]:
+            raise ValueError(f"filters must be square, got shape {tuple(filters.shape)}; pad them with zeros")
+        self.inner_iterations = None if inner_iterations is None else count("inner_iterations", inner_iterations)
+        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self._declare("sigma", sigma, POSITIVE, Extent.PIXEL)
+        self._declare("filters", filters, REAL, Extent.FREE)
+        # As for every layer, the same arguments build the same model, and the user's generator stays where it is.
+        with torch.random.fork_rng([]), torch.device("cpu"):
+            torch.default_generator.manual_seed(0)
+            network = UNet(2, len(filters), _WIDTHS, _DEPTHS)
+        self.network = network.to(self.weight.device)
+        learn = options.get("learn", False)
+        names = learned_names(learn)
+        if learn is not True and "network" not in names:
+            freeze(self.network)
+        options["learn"] = learn if isinstance(learn, bool) else [name for name in names if name != "network"]
+        self._configure(options)
+
+    def _default_iterations(self, call: Call) -> int:
+        return 2
+
+    def _prior(self, call: Call) -> WeightedFilters:
+        filters = unit_filters(call["filters"])
+        return WeightedFilters(filters.bfloat16() if self.network.mixed_precision else filters, call.start)
+
+    def _weights(self, call: Call, image: Tensor) -> Tensor:
+        # Without an operator this is the data itself.
+        evidence = image - call.observation.slope(image)
+        detail = (image - box_mean(image, _TREND_SIDE)) / call["sigma"]
+        removed = (evidence - image) / call["sigma"]
+        features = torch.stack([torch.asinh(detail / 2) * 2, removed], 2).flatten(0, 1)
+        # Like every parameter, the network's follow the input's precision and device.
+        values = {name: value.to(image) for name, value in self.network.state_dict(keep_vars=True).items()}
+        factors = positive_factor(functional_call(self.network, values, features))
+        base = in_blocks((_BASE_WEIGHT * call["weight"]).expand(image.shape).flatten(0, 1)[:, None])
+        # Repeated with the channels last, which is how the factors lie in memory.
+        return factors * base.to(factors).movedim(1, -1).repeat(1, 1, 1, len(call["filters"])).movedim(-1, 1)
+
+    def _solver(self, call: Call) -> Solver:
+        inner = self.inner_iterations or (4 if call.observation.operator is None else 20)
+        return PredictedWeights(call.observation, self._prior(call), partial(self._weights, call), inner)
+
+    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        return self._prior(call).value(image, self._weights(call, image)) + call.observation.misfit(image)
