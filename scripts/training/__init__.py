@@ -1,0 +1,1 @@
+"""The parts of `train.py`: recipes, data and the optimiser."""

@@ -1,0 +1,1 @@
+"""Restoration with the parameters chosen from the image: noise models, the shipped network and tiling."""

@@ -1,0 +1,74 @@
+"""The model behind `Denoiser("learned")`: `HybridTV` with weights that a network predicts."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .._tensors import per_sample
+from .._unet import BLOCK, UNet, box_mean, positive_factor
+from ..layers.higher_order import HybridTV
+from ..operators.sampling import cropped
+from .signature import CONTEXT, Signature
+
+_CHANNELS = 3
+# Two high-passes of each channel, and the brightness on two scales.
+_FEATURES = 2 * _CHANNELS + 2
+_FINE_SIDE = 3
+_COARSE_SIDE = 11
+# In units of the noise, this is about the best constant weight, which training starts from.
+_BASE_WEIGHT = 0.45
+
+
+class MapDenoiser(nn.Module):
+    """Anisotropic `HybridTV` with a weight for each pixel, channel and direction. Its output is the layer's own.
+
+    Pictures are grey, or colour in the opponent basis. The arguments are those that a weights file stores.
+    """
+
+    maps_per_channel = 6
+
+    def __init__(
+        self,
+        widths: Sequence[int] = (48, 64, 96),
+        depths: Sequence[Sequence[int]] = ((1, 2), (2, 2), (1, 1)),
+        iterations: int = 30,
+    ) -> None:
+        super().__init__()
+        self.options = {"widths": widths, "depths": depths, "iterations": iterations}
+        self.layer = HybridTV(norm="anisotropic", iterations=iterations)
+        self.network = UNet(_FEATURES, _CHANNELS * self.maps_per_channel, widths, depths, context=CONTEXT + 1)
+
+    def _features(self, x: Tensor, signature: Signature, unit: Tensor) -> Tensor:
+        smooth = box_mean(x, _FINE_SIDE)
+        trend = box_mean(x, _COARSE_SIDE)
+        # asinh is linear over the noise and logarithmic over edges, so one network serves every contrast.
+        details = 2 * torch.asinh(torch.stack([x - smooth, smooth - trend], 2) / (2 * unit[:, :, None]))
+        details = functional.pad(details, (0, 0, 0, 0, 0, 0, 0, _CHANNELS - x.shape[1])).flatten(1, 2)
+        brightness = (smooth[:, :1] - per_sample(signature.black, x)) / per_sample(signature.span, x)
+        # The noise of counts changes fastest near black.
+        return torch.cat([details, 2 * brightness - 1, torch.asinh(30 * brightness) / 2 - 1], 1)
+
+    def factors(self, x: Tensor, signature: Signature, unit: Tensor, is_given: Tensor) -> Tensor:
+        """The network's maps in units of the noise, in blocks of pixels."""
+        context = torch.cat([signature.context, is_given[:, None].to(x)], 1)
+        precision = self.network.first.weight.dtype
+        logs = self.network(self._features(x, signature, unit).to(precision), context.to(precision))
+        return positive_factor(logs[:, : BLOCK**2 * self.maps_per_channel * x.shape[1]])
+
+    def maps(self, x: Tensor, signature: Signature, unit: Tensor, is_given: Tensor) -> Tensor:
+        """The layer's weight `(B, C, 6, H, W)`.
+
+        Args:
+            x: the pictures.
+            signature: theirs.
+            unit: the noise level, positive, as a map or per sample in the rank of `x`.
+            is_given: for each sample, whether `unit` is the true level, or else the signature's.
+        """
+        factors = functional.pixel_shuffle(self.factors(x, signature, unit, is_given).contiguous(), BLOCK)
+        factors = cropped(factors, x.shape[2:]).unflatten(1, (x.shape[1], -1))
+        return factors.to(x.dtype) * (_BASE_WEIGHT * unit[:, :, None])
+
+    def forward(self, x: Tensor, signature: Signature, unit: Tensor, is_given: Tensor) -> Tensor:
+        return self.layer(x, weight=self.maps(x, signature, unit, is_given))
