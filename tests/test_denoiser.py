@@ -6,7 +6,7 @@ from helpers import close, noisy, photo, rand, rms
 import tvtorch
 from tvtorch import TV, Denoiser, tiled
 from tvtorch.cli.arguments import RESTORERS
-from tvtorch.denoiser import MODELS
+from tvtorch.inference.denoiser import MODELS
 from tvtorch.metrics import psnr
 from tvtorch.operators import Blur, Mask, gaussian_kernel
 

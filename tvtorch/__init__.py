@@ -4,7 +4,11 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from . import _moved
+
 __version__ = "0.1.0"
+
+_moved.install()
 
 # Importing torch takes seconds, which `tvtorch --help` should not wait for. So until then, names load on first use.
 if TYPE_CHECKING or "torch" in sys.modules:

@@ -1,7 +1,8 @@
 """The public names of `tvtorch`."""
 
 from . import filters, io, learning, losses, metrics, operators, plot, potentials
-from .denoiser import Denoiser
+from .inference.denoiser import Denoiser
+from .inference.tiling import tiled
 from .layers.constrained import ConstrainedTV
 from .layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert
 from .layers.decomposition.oscillating import MeyerTV, VeseOsher, WeakTexture
@@ -19,7 +20,6 @@ from .layers.segmentation.regions import ChanVese, PiecewiseSmooth
 from .layers.sharpening import GraduatedNonconvexity, L0Smoothing, PeronaMalik
 from .layers.tv import TV
 from .solution import ConvergenceWarning, Solution
-from .tiling import tiled
 
 __all__ = [
     "TGV",

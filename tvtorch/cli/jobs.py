@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from .. import io, operators
-from ..denoiser import Denoiser, excerpts
+from ..inference.denoiser import Denoiser, excerpts
+from ..inference.tiling import tiled
+from ..inference.white import NOMINAL_NOISE, noise_level
 from ..layers.base import Layer
 from ..layers.call import Call
 from ..learning import WeightMaps
-from ..noise import NOMINAL_NOISE, noise_level
 from ..operators.sampling import cropped
 from ..solvers.blur_estimate import REACH, estimate_width
-from ..tiling import tiled
 from . import models
 
 # Larger pages are tiled, if the model allows.

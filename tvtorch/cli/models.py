@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..denoiser import MODELS
+from ..inference.denoiser import MODELS
 from ..io import FileError
 from ..layers.base import Layer
 from ..layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert

@@ -10,10 +10,10 @@ from torch.nn import functional
 from .._checks import choice, count
 from .._parameters import Extent
 from .._unet import box_mean
+from ..inference.white import NOMINAL_NOISE, noise_level
 from ..layers.base import Layer
 from ..layers.call import Call
 from ..layers.tv import TV
-from ..noise import NOMINAL_NOISE, noise_level
 from ..operators.sampling import cropped
 
 _FEATURES = 3

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import choice, count
-from .._tensors import per_sample, sample_dot, sample_mean, squared
+from .._tensors import squared
+from ..inference.risk import sure
 from ..metrics import psnr
 
 Data = Tensor | tuple[Tensor, Tensor] | Iterable[Any]
@@ -29,23 +30,6 @@ class History:
     loss: list[float] = field(default_factory=list)
     validation: dict[int, float] = field(default_factory=dict)
     values: dict[str, list[float]] = field(default_factory=dict)
-
-
-def sure(
-    model: Callable[[Tensor], Tensor], noisy: Tensor, sigma: Tensor | float, probe: Tensor | None = None
-) -> Tensor:
-    """Stein's unbiased estimate of the mean squared error of `model(noisy)`, for each sample of a batch.
-
-    It needs no clean image, only the deviation `sigma` of white Gaussian noise. The divergence is estimated
-    along one random `probe` of unit variance (Ramani, Blu and Unser, 2008).
-    """
-    sigma = torch.as_tensor(sigma).to(noisy.real).flatten()
-    probe = torch.randn_like(noisy) if probe is None else probe
-    restored, nudge = model(noisy), 0.02 * sigma
-    response = sample_dot(probe, model(noisy + per_sample(nudge, noisy) * probe) - restored) / noisy[0].numel()
-    # Measuring against the probe's own energy cancels most of its randomness.
-    divergence = response / (nudge.clamp(min=1e-20) * sample_mean(squared(probe)))
-    return sample_mean(squared(restored - noisy)) + sigma**2 * (2 * divergence - 1)
 
 
 def _batches(data: Data, batch_size: int, shuffle: bool) -> Iterator[Any]:

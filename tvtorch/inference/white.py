@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from ._parameters import NON_NEGATIVE, Declaration, Extent
-from ._tensors import per_sample
-from .layers.call import Call
-from .operators.spectral import dct
+from .._parameters import NON_NEGATIVE, Declaration, Extent
+from .._tensors import per_sample
+from ..layers.call import Call
+from ..operators.spectral import dct
 
 # The noise level that the layers' default parameters are meant for.
 NOMINAL_NOISE = 0.1

@@ -9,20 +9,20 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from ._checks import choice
-from ._tensors import per_sample
-from .layers.base import Layer
-from .layers.call import Call, full_precision
-from .layers.decomposition.patch_rank import LowPatchRank
-from .layers.dictionary import DictionaryTV
-from .layers.geometry import GridOptions
-from .layers.higher_order import TGV, HybridTV
-from .layers.nonconvex import NonconvexHybridTV
-from .layers.nonlocal_tv import NonlocalTV
-from .layers.tv import TV
-from .learning.training import sure
-from .noise import NOMINAL_NOISE, noise_level
-from .solution import Solution
+from .._checks import choice
+from .._tensors import per_sample
+from ..layers.base import Layer
+from ..layers.call import Call, full_precision
+from ..layers.decomposition.patch_rank import LowPatchRank
+from ..layers.dictionary import DictionaryTV
+from ..layers.geometry import GridOptions
+from ..layers.higher_order import TGV, HybridTV
+from ..layers.nonconvex import NonconvexHybridTV
+from ..layers.nonlocal_tv import NonlocalTV
+from ..layers.tv import TV
+from ..solution import Solution
+from .risk import sure
+from .white import NOMINAL_NOISE, noise_level
 
 MODELS: dict[str, Callable[..., Layer]] = {
     "tv": TV,

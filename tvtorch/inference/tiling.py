@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import count, floating
+from .._checks import count, floating
+from ..operators.generic import as_operator
 from .denoiser import Denoiser, excerpts
-from .operators.generic import as_operator
 
 _TILES = {1: 1 << 20, 2: 1024, 3: 128}
 _OVERLAPS = {1: 1024, 2: 64, 3: 16}
