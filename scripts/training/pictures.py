@@ -19,6 +19,7 @@ _SIDE = 448
 _OVERSAMPLING = 2
 _COLLAGES = 60
 _SPECIMENS = 40
+_TEXTURES = 40
 # Copies at these sizes keep a reduced view free of aliasing.
 _REDUCTIONS = (1.0, 0.75, 0.55)
 _LUMA = torch.tensor([0.299, 0.587, 0.114])
@@ -105,6 +106,26 @@ def specimen(photos: Sequence[Tensor]) -> Tensor:
     return picture / picture.max()
 
 
+def texture() -> Tensor:
+    """A rough surface that fills the frame. It is as random as noise, but its spectrum follows a power law."""
+    rows, columns = torch.meshgrid(torch.fft.fftfreq(_SIDE), torch.fft.rfftfreq(_SIDE), indexing="ij")
+    stretch = log_uniform(1, 3) if chance(0.4) else 1
+    radius = torch.hypot(stretch * rows, columns)
+
+    def field(knee: float, exponent: float) -> Tensor:
+        response = torch.hypot(radius, torch.tensor(knee)) ** -exponent
+        values = torch.fft.irfft2(torch.fft.rfft2(torch.randn(1, _SIDE, _SIDE)) * response)
+        return (values - values.mean()) / values.std()
+
+    relief = field(log_uniform(0.01, 0.12), uniform(1.1, 2.2))
+    if chance(0.4):  # ridges and cracks
+        relief = 1.6 * relief.abs() - 1.3
+    relief = blurred(relief * torch.exp(uniform(0, 0.4) * field(0.01, 2)), uniform(0.2, 0.7))
+    shade = torch.sigmoid(log_uniform(0.4, 2) * relief + uniform(0, 0.6) * field(0.003, 2) + uniform(-0.7, 0.7))
+    dark, light = (torch.tensor(_colour())[:, None, None] / 255 for _ in range(2))
+    return torch.lerp(0.25 * dark, 0.7 + 0.3 * light, shade)
+
+
 def view(picture: Tensor, side: int, zoom: float) -> Tensor:
     """A random square of `picture`, magnified and turned. At a zoom of 1 its pixels are not interpolated."""
     room = min(picture.shape[1:])
@@ -151,10 +172,13 @@ class Library:
         polish = HybridTV(channels="coupled", iterations=40)
         self.polished = [polish(photo, weight=log_uniform(0.01, 0.06)).clamp(0, 1) for photo in photos]
         self.collages = [collage(photos) for _ in range(_COLLAGES)]
+        self.textures = [texture() for _ in range(_TEXTURES)]
         self.specimens = [specimen(photos) for _ in range(_SPECIMENS)]
 
     def scene(self, channels: int, side: int, zoom: float) -> Tensor:
         shelf = self.photos if chance(0.78) else self.collages
+        if zoom == 1 and chance(0.1):
+            shelf = self.textures
         if zoom > 1.3 and chance(0.45):
             shelf = self.polished if chance(0.7) else self.collages
         picture = _regraded(view(shelf[integer(len(shelf))], side, zoom))

@@ -154,7 +154,7 @@ def noiseless(library: Library, channels: int, side: int) -> Example:
 
 # How often each kind is drawn, by the number of channels.
 _ODDS = {
-    1: {white: 48, counts: 28, camera: 14, noiseless: 10},
+    1: {white: 52, counts: 28, camera: 9, noiseless: 11},
     3: {white: 18, counts: 6, camera: 66, noiseless: 10},
 }
 
