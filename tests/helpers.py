@@ -1,3 +1,4 @@
+import io
 import os
 import subprocess
 import sys
@@ -5,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
+from scipy import ndimage
 from skimage import data
 
 import tvtorch
@@ -30,6 +33,23 @@ def close(a, b, atol=1e-9):
 
 def photo(name="camera", top=100, left=200, size=64, dtype=torch.float32):
     return torch.tensor(getattr(data, name)()[top : top + size, left : left + size] / 255, dtype=dtype)[None, None]
+
+
+def colour_photo(top=40, left=160, size=64):
+    return torch.tensor(data.astronaut()[top : top + size, left : left + size] / 255).float().permute(2, 0, 1)[None]
+
+
+def correlated(like, width):
+    """Noise of unit variance under a Gaussian blur of each spatial axis."""
+    widths = (0, 0, *np.broadcast_to(width, like.ndim - 2))
+    noise = torch.tensor(ndimage.gaussian_filter(torch.randn_like(like).numpy(), widths, mode="wrap"))
+    return noise / noise.std()
+
+
+def jpeg(x, quality):
+    pixels = x[0].clamp(0, 1).mul(255).round().byte().permute(1, 2, 0).squeeze(2).numpy()
+    Image.fromarray(pixels).save(file := io.BytesIO(), "JPEG", quality=quality)
+    return torch.tensor(np.atleast_3d(np.array(Image.open(file)))).permute(2, 0, 1)[None] / 255
 
 
 def noisy(x, sigma):

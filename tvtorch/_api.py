@@ -2,6 +2,7 @@
 
 from . import filters, io, learning, losses, metrics, operators, plot, potentials
 from .inference.denoiser import Denoiser
+from .inference.noise import Noise, estimate_noise
 from .inference.tiling import tiled
 from .layers.constrained import ConstrainedTV
 from .layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert
@@ -42,6 +43,7 @@ __all__ = [
     "L0Smoothing",
     "LowPatchRank",
     "MeyerTV",
+    "Noise",
     "NonconvexHessianTV",
     "NonconvexHybridTV",
     "NonconvexTV",
@@ -54,6 +56,7 @@ __all__ = [
     "TVHilbert",
     "VeseOsher",
     "WeakTexture",
+    "estimate_noise",
     "filters",
     "io",
     "learning",

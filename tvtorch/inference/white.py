@@ -8,26 +8,29 @@ from torch import Tensor
 from .._parameters import NON_NEGATIVE, Declaration, Extent
 from .._tensors import per_sample
 from ..layers.call import Call
-from ..operators.spectral import dct
+from .blocks import cut, power, usable
 
 # The noise level that the layers' default parameters are meant for.
 NOMINAL_NOISE = 0.1
 _SIDES = {1: 32, 2: 7, 3: 4}
-_MOST_PATCHES = 60_000
+_MOST_PATCHES = 36_000
+_LEAST_PATCHES = 4000
+# The mean and median of two values are equal, which rounding must not be left to decide.
+_TIE = 1 + 1e-9
 _SIGMA = Declaration(NON_NEGATIVE, Extent.SAMPLE, of_model=True)
 
 
-def _patches(image: Tensor) -> Tensor:
-    """Overlapping patches of one sample (C, ...), stacked, with their means removed."""
-    dims = image.ndim - 1
+def patch_side(pieces: Tensor) -> int:
+    """The side of the patches to read pieces `(P, C, ...)` by. Small pictures need smaller ones, to have enough."""
+    dims = pieces.ndim - 2
     side = _SIDES[dims]
-    while side > 2 and image.numel() < 60 * side**dims:
+    while side > 2 and pieces.numel() < 60 * side**dims:
         side -= 1
-    stride = max(1, math.ceil((image.numel() / _MOST_PATCHES) ** (1 / dims)))
-    for axis in range(1, dims + 1):
-        image = image.unfold(axis, min(side, image.shape[axis]), stride)
-    patches = image.flatten(0, dims).double()
-    return patches - patches.mean(tuple(range(1, dims + 1)), keepdim=True)
+    return side
+
+
+def patches_of(pieces: Tensor) -> Tensor:
+    return cut(pieces, patch_side(pieces), max(_MOST_PATCHES // pieces.shape[1], _LEAST_PATCHES))
 
 
 def _noise_floor(patches: Tensor) -> float:
@@ -35,7 +38,7 @@ def _noise_floor(patches: Tensor) -> float:
     values = torch.linalg.eigvalsh(patches.T @ patches / len(patches))[1:].clamp(min=0)
     # Noise eigenvalues spread evenly about their mean; image content shows as a long upper tail.
     for size in range(len(values), 0, -1):
-        if values[:size].mean() <= values[:size].quantile(0.5):
+        if values[:size].mean() <= values[:size].quantile(0.5) * _TIE:
             break
     return values[:size].mean().item()
 
@@ -46,12 +49,11 @@ def _finest_variance(blocks: Tensor) -> float:
     Their power is read in the calmest patches, and extrapolated to patches with no texture at all. Calm is judged
     by the other frequencies, whose noise is independent, so the choice does not bias the reading.
     """
-    axes = tuple(range(1, blocks.ndim))
     frequency = torch.stack(torch.meshgrid(*map(torch.arange, blocks.shape[1:]), indexing="ij")).square().sum(0)
-    power = dct(blocks, axes).flatten(1).square()[:, frequency.flatten().argsort(stable=True)[1:]]
-    weights = 1 / (power[:, :-3].mean(0) + 1e-12 * power.mean())
-    busy, order = (power[:, :-3] @ weights / weights.sum()).sort()
-    finest, n = power[order, -3:].mean(1), len(order)
+    powers = power(blocks).flatten(1)[:, frequency.flatten().argsort(stable=True)[1:]]
+    weights = 1 / (powers[:, :-3].mean(0) + 1e-12 * powers.mean())
+    busy, order = (powers[:, :-3] @ weights / weights.sum()).sort()
+    finest, n = powers[order, -3:].mean(1), len(order)
     calm, lively = slice(n // 8), slice(n // 2, n * 9 // 10)
     slope = (
         ((finest[lively].mean() - finest[calm].mean()) / (busy[lively].mean() - busy[calm].mean()))
@@ -65,26 +67,32 @@ def _finest_variance(blocks: Tensor) -> float:
     return variance.item() * (1 + 15 / math.sqrt(n))
 
 
-def _estimate(image: Tensor) -> float:
-    blocks = _patches(image).cpu()
-    blocks = blocks[blocks.flatten(1).isfinite().all(1)]
+def white_variance(blocks: Tensor) -> float:
+    """The variance of the white noise in usable patches `(N, ...)`, or 0 if there are none."""
+    if len(blocks) == 0:
+        return 0.0
+    blocks = blocks - blocks.mean(tuple(range(1, blocks.ndim)), keepdim=True)
     patches = blocks.flatten(1)
     energy = patches.square().sum(1)
-    is_live = energy > 0
-    # Saturated or blank areas hold no noise, and would drag the estimate down; but if they are most of the
-    # image, it is a clean drawing.
-    if patches.shape[1] < 2 or is_live.sum() <= 0.25 * len(patches):
-        return 0.0
-    variance, freedom = _noise_floor(patches[is_live]), patches.shape[1] - 1
+    variance = _noise_floor(patches)
+    freedom = patches.shape[1] - 1
     # Fine texture mimics noise, so look again at the patches that noise alone could explain.
     for _ in range(3):
-        is_flat = is_live & (energy < variance * (freedom + 4.5 * math.sqrt(2 * freedom)))
+        is_flat = energy < variance * (freedom + 4.5 * math.sqrt(2 * freedom))
         if is_flat.sum() < 100 * freedom:
             break
         variance = min(variance, _noise_floor(patches[is_flat]))
-    if freedom > 8 and is_live.sum() > 1000:
-        variance = min(variance, _finest_variance(blocks[is_live]))
-    return math.sqrt(variance)
+    if freedom > 8 and len(blocks) > 1000:
+        variance = min(variance, _finest_variance(blocks))
+    return variance
+
+
+def white_level(pieces: Tensor) -> float:
+    """One deviation for all channels of pieces `(P, C, ...)`."""
+    if pieces.is_complex():
+        pieces = torch.cat([pieces.real, pieces.imag], 1) * 2**0.5
+    patches = patches_of(pieces)
+    return math.sqrt(white_variance(patches[usable(patches)]))
 
 
 def noise_level(call: Call, sigma: Tensor | float | None) -> Tensor:
@@ -97,5 +105,4 @@ def noise_level(call: Call, sigma: Tensor | float | None) -> Tensor:
     if call.observation.operator is not None:
         raise ValueError("the noise level cannot be estimated through an operator; pass sigma=")
     data = call.data.detach()
-    parts = torch.cat([data.real, data.imag], 1) * 2**0.5 if data.is_complex() else data
-    return per_sample(data.real.new_tensor([_estimate(sample) for sample in parts]), data)
+    return per_sample(data.real.new_tensor([white_level(sample[None]) for sample in data]), data)

@@ -12,7 +12,7 @@ from .._tensors import rows, safe_divide, spatial_axes
 from .base import Operator
 from .spectral import Basis
 
-_LINEAR = {1: "linear", 2: "bilinear", 3: "trilinear"}
+LINEAR_MODES = {1: "linear", 2: "bilinear", 3: "trilinear"}
 
 
 def block_mean(x: Tensor, factor: int, dims: int) -> Tensor:
@@ -45,7 +45,7 @@ def fill_holes(weighted: Tensor, weights: Tensor) -> Tensor:
     if max(shape) == 1:
         return safe_divide(weighted, weights)
     coarse = fill_holes(block_mean(weighted, 2, dims), block_mean(weights, 2, dims))
-    guess = cropped(functional.interpolate(coarse, scale_factor=2, mode=_LINEAR[dims]), shape)
+    guess = cropped(functional.interpolate(coarse, scale_factor=2, mode=LINEAR_MODES[dims]), shape)
     # A smooth blend keeps the guess differentiable in the mask.
     trust = 1e-4 * weights.mean(spatial_axes(weights), keepdim=True) + 1e-12
     return (weighted + trust * guess) / (weights + trust)
