@@ -5,6 +5,7 @@ from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 from torch.nn import functional
 
 # The network works on 2×2 blocks of pixels, a quarter of the work for nearly the same result.
@@ -37,13 +38,21 @@ def positive_factor(x: Tensor) -> Tensor:
     return (numerator / (numerator - quarter)).square().square()
 
 
+def call_like(network: nn.Module, *inputs: Tensor) -> Tensor:
+    """Run `network` in the precision and on the device of its inputs, which every layer's parameters follow."""
+    values = network.state_dict(keep_vars=True)
+    if all(value.dtype == inputs[0].dtype and value.device == inputs[0].device for value in values.values()):
+        return network(*inputs)
+    return functional_call(network, {name: value.to(inputs[0]) for name, value in values.items()}, inputs)
+
+
 class _Residuals(nn.Module):
     def __init__(self, width: int, depth: int) -> None:
         super().__init__()
         self.convolutions = nn.ModuleList(nn.Conv2d(width, width, 3, padding=1) for _ in range(depth))
         with torch.no_grad():
             for value in self.parameters():
-                value *= _BRANCH_GAIN
+                value.mul_(_BRANCH_GAIN)
 
     def forward(self, x: Tensor) -> Tensor:
         for convolution in self.convolutions:

@@ -1,6 +1,5 @@
 """Denoising with the parameters chosen from the image."""
 
-import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import choice
-from .._tensors import per_sample
+from .._parameters import NON_NEGATIVE, Declaration, Extent, freeze
+from .._tensors import is_plain, leaves, tree_map
 from ..layers.base import Layer
 from ..layers.call import Call, full_precision
 from ..layers.decomposition.patch_rank import LowPatchRank
@@ -20,9 +20,16 @@ from ..layers.higher_order import TGV, HybridTV
 from ..layers.nonconvex import NonconvexHybridTV
 from ..layers.nonlocal_tv import NonlocalTV
 from ..layers.tv import TV
-from ..solution import Solution
-from .risk import sure
-from .white import NOMINAL_NOISE, noise_level
+from ..operators.stencil import Grid
+from ..solution import Solution, State
+from ..solvers.problem import Observation
+from . import weights_file
+from .excerpts import FOR_STATISTICS, FOR_TRIALS, Layouts, excerpts
+from .learned import MapDenoiser
+from .plans import Excerpts, GivenLevel, GivenMap, Learned, Modelled, OneChannel, Plan
+from .tiling import Tiling, as_tensor, tiled
+from .weight_search import best_weight
+from .white import white_level
 
 MODELS: dict[str, Callable[..., Layer]] = {
     "tv": TV,
@@ -33,42 +40,52 @@ MODELS: dict[str, Callable[..., Layer]] = {
     "dictionary": DictionaryTV,
     "patch-rank": partial(LowPatchRank, texture_weight=0.075),
 }
-# Larger images are judged by a grid of excerpts with this side, by dimension.
-_EXCERPT_SIDES = {1: 16384, 2: 128, 3: 32}
-_EXCERPTS_PER_AXIS = {1: 4, 2: 3, 3: 2}
-# A common seed would repeat the noise of an experiment that uses it too, and bias the estimate.
-_PROBE_SEED = 0x5F3759DF
-_LADDER = 2**0.5
-_RUNGS = range(-9, 6)
+LEARNED = "learned"
+# The options that leave the shipped weights valid.
+_LEARNED_OPTIONS = ("learn", "iterations", "grad", "backend", "spatial_dims")
+_SIGMA = Declaration(NON_NEGATIVE, Extent.PIXEL, of_model=True)
+# The network's maps take about 400 bytes a pixel, so larger pictures go a tile at a time.
+_LARGEST_LEARNED = 1 << 20
+# Tiles of this size keep the network's features near the cache. Its influence has faded within the overlap.
+_LEARNED_TILE = 512
+_LEARNED_OVERLAP = 32
 
 
-def excerpts(x: Any, dims: int, to_tensor: Callable[[Any], Tensor] = torch.as_tensor) -> Tensor:
-    """`x` (B, C, ...) if small, else an even grid of pieces of it, as (pieces, B, C, ...)."""
-    side, number = _EXCERPT_SIDES[dims], _EXCERPTS_PER_AXIS[dims]
-    if math.prod(x.shape[-dims:]) <= (side * number) ** dims:
-        return to_tensor(x)[None]
-    spans = [
-        [slice(None)]
-        if n <= side * number
-        else [slice(at := (2 * i + 1) * n // (2 * number) - side // 2, at + side) for i in range(number)]
-        for n in x.shape[-dims:]
-    ]
-    return torch.stack([to_tensor(x[(..., *where)]) for where in itertools.product(*spans)])
+def _learned_model(options: dict[str, Any]) -> MapDenoiser:
+    for name in options:
+        choice("an option of the learned model", name, _LEARNED_OPTIONS)
+    if options.get("spatial_dims", 2) != 2:
+        raise ValueError(f"the learned model is 2-D only; for spatial_dims={options['spatial_dims']} use 'tv' or 'tgv'")
+    model = weights_file.shipped()
+    if not choice("learn", options.pop("learn", False), (False, True)):
+        freeze(model.network)
+    given = {name: value for name, value in options.items() if value is not None}
+    model.layer = HybridTV(**{"norm": "anisotropic", "iterations": model.layer.iterations, **given})
+    return model
 
 
 class Denoiser(nn.Module):
-    """Estimates the noise, picks a model's weight for each sample, and denoises, at any intensity scale.
+    """Denoises each sample with parameters that it finds from the image, at any intensity scale.
 
-    The image is scaled so that its noise is 0.1, which the layers' defaults suit. The weight then minimises
-    Stein's unbiased estimate of the error, so textured images get less smoothing. That takes about ten extra
-    runs, on excerpts if the image is large. The noise should be white and Gaussian; if it is correlated, as
-    after JPEG compression, the estimate is too low, so give `sigma`. Gradients treat the choices as constants.
-    The call `(x, sigma)` is that of a deepinv denoiser.
+    `"learned"` is `HybridTV` under weight maps from a network that ships with tvtorch. It is the best choice for
+    2-D photographs and microscope images, and needs no noise level, but uses one if given.
+
+    The other models take 1-D to 3-D data as their layers do. Without `sigma` they follow `estimate_noise`: the
+    variance is stabilised, colour is split into luminance and chroma, and each gets the weight that minimises
+    Stein's unbiased estimate of the error, for noise of the measured spectrum. That takes about ten extra runs,
+    on excerpts if the image is large. With `sigma` the noise is taken to be white and Gaussian, and only the
+    weight is searched. The layer always sees noise scaled to 0.1, which its defaults suit.
+
+    Without `sigma`, every model treats hot pixels and salt-and-pepper noise as missing. Gradients reach the input
+    and `sigma`, and treat what was measured and chosen as constant. The call `(x, sigma)` is that of a deepinv
+    denoiser.
 
     Args:
-        model: `"tv"`, `"tgv"`, `"hybrid"`, `"nonconvex"`, `"nonlocal"`, `"dictionary"` or `"patch-rank"`; or a layer
-            set up for noise 0.1.
-        **options: for the layer; see `GridOptions`. Channels are coupled unless you say otherwise.
+        model: `"tv"`, `"tgv"`, `"hybrid"`, `"nonconvex"`, `"nonlocal"`, `"dictionary"`, `"patch-rank"` or
+            `"learned"`; or a layer set up for noise 0.1.
+        **options: for the layer; see `GridOptions`. Channels are coupled unless you say otherwise, and only the
+            ratios within `spacing` matter. A learned `weight` acts as a factor on the chosen one. `"learned"`
+            takes only `iterations`, `grad`, `backend` and `learn=True`, which fine-tunes its network.
 
     Examples:
         >>> noisy = 100 + 5 * torch.randn(1, 1, 64, 64)
@@ -76,71 +93,181 @@ class Denoiser(nn.Module):
         True
     """
 
+    # The weight's shift when this module was built, or None if later learning is not meant to scale the choice.
+    _first_shift: float | None = None
+
     def __init__(self, model: str | Layer = "tv", **options: Unpack[GridOptions]) -> None:
         super().__init__()
-        if isinstance(model, Layer) and options:
-            raise ValueError(f"options {list(options)} apply to a model given by name; set them on the layer itself")
-        self.layer = (
-            model
-            if isinstance(model, Layer)
-            else MODELS[choice("model", model, MODELS)](**{"channels": "coupled", **options})
-        )
-        self.spatial_dims, self.is_global = self.layer.spatial_dims, self.layer.is_global
-
-    def _weight(self, pieces: Tensor) -> float:
-        """The best weight for one sample's pieces, whose noise is nominal, to within a parabola through three rungs."""
-        base = float(self.layer.weight.mean()) * (pieces.shape[1] ** 0.4 if self.layer.channels == "coupled" else 1)
-        generator = torch.Generator().manual_seed(_PROBE_SEED)
-        # Small images get several probes, since one would leave the estimate noisy.
-        pieces = pieces.repeat(max(1, min(8, 30_000 // pieces.numel())), *[1] * (pieces.ndim - 1))
-        probe = torch.randn(pieces.shape, dtype=pieces.dtype, generator=generator).sgn().to(pieces.device)
-        risks: dict[int, float] = {}
-
-        def risk(rung: int) -> float:
-            if rung not in risks:
-                risks[rung] = (
-                    sure(partial(self.layer, weight=base * _LADDER**rung), pieces, NOMINAL_NOISE, probe).mean().item()
+        if isinstance(model, Layer):
+            if options:
+                raise ValueError(
+                    f"options {list(options)} apply to a model given by name; set them on the layer itself"
                 )
-            return risks[rung]
+            self.layer = model
+            if isinstance(getattr(model, "weight_shift", None), nn.Parameter):
+                self._first_shift = model.weight_shift.detach().mean().item()
+        elif choice("model", model, (*MODELS, LEARNED)) == LEARNED:
+            self.learned = _learned_model(dict(options))
+        else:
+            if "spacing" in options:
+                spacing = Grid.checked(options.get("spatial_dims", 2), spacing=options["spacing"]).spacing
+                options["spacing"] = tuple(step / min(spacing) for step in spacing) if len(set(spacing)) > 1 else 1.0
+            self.layer = MODELS[model](**{"channels": "coupled", **options})
+            self._first_shift = 0.0
+        self.spatial_dims = self._layer.spatial_dims
+        self.is_global = self._layer.is_global
 
-        best = 0
-        for direction in (-1, 1):
-            while best + direction in _RUNGS and risk(best + direction) < risk(best):
-                best += direction
-        if best - 1 not in risks or best + 1 not in risks or not risks[best - 1] + risks[best + 1] > 2 * risks[best]:
-            return base * _LADDER**best
-        below, here, above = risks[best - 1], risks[best], risks[best + 1]
-        return base * _LADDER ** (best + (below - above) / (2 * (below + above - 2 * here)))
+    @property
+    def _is_learned(self) -> bool:
+        return hasattr(self, "learned")
+
+    @property
+    def _layer(self) -> Layer:
+        return self.learned.layer if self._is_learned else self.layer
+
+    def _learned_factor(self) -> Tensor | float:
+        if self._first_shift is None:
+            return 1.0
+        return torch.exp(self.layer.weight_shift.mean() - self._first_shift)
+
+    def _search(self, pieces: Tensor, **noise: Tensor | None) -> float:
+        # From the weight before learning, so that the learned factor is all that learning changes.
+        return best_weight(self.layer, float(self.layer.weight.mean() / self._learned_factor()), pieces, **noise)
+
+    def _solve(self, data: Tensor, weight: Tensor | float) -> Solution:
+        if self._is_learned:
+            # The solver's state is several times the size of the maps, and nothing here goes on from it.
+            image = self._layer(data, weight=weight)
+            steps = torch.tensor([self._layer.iterations], device=data.device)
+            return Solution(image, steps, steps < 0, _no_state(steps))
+        return self.layer.solve(data, weight=weight * self._learned_factor())
+
+    def _sigma(self, call: Call, sigma: Any) -> Tensor | None:
+        """`sigma` in the rank of the batch, with one entry for each sample."""
+        if sigma is None:
+            return None
+        _SIGMA.check("sigma", sigma)
+        samples = len(call.data)
+        if isinstance(sigma, Tensor) and sigma.numel() in (1, samples) and sigma.shape[:1].numel() == sigma.numel():
+            sigma = sigma.flatten()
+        sigma = call.parameter("sigma", sigma, _SIGMA)
+        return sigma.expand(samples, *sigma.shape[1:])
 
     @torch.no_grad()
-    def _choose(self, pieces: Tensor, sigma: Tensor | float | None) -> tuple[Tensor, Tensor]:
-        """Each sample's noise level, and its weight at the nominal noise."""
-        whole = Call.of(torch.cat(list(pieces), 1), None, self.spatial_dims, torch.float32)
-        levels = noise_level(whole, sigma).flatten().expand(len(whole.data)).detach()
-        pieces = whole.data.unflatten(1, (len(pieces), -1))
-        weights = [
-            self._weight(x * (NOMINAL_NOISE / level)) if level > 0 else 0.0
-            for x, level in zip(pieces, levels, strict=True)
-        ]
-        return levels, levels.new_tensor(weights)
+    def _plan(self, x: Any, sigma: Any, device: torch.device | str | None = None) -> Plan:
+        """For one picture `(1, C, ...)`, which may be an array on disk, and its `sigma` of the same rank."""
 
-    def _restore(self, x: Tensor, levels: Tensor, weights: Tensor) -> Solution:
-        with full_precision(x):
-            call = Call.of(x, None, self.spatial_dims, torch.float32)
-            gain = per_sample(NOMINAL_NOISE / torch.where(levels > 0, levels, 1), call.data).to(x.device)
-            scaled = call.data * gain
-            solution = self.layer.solve(scaled, weight=weights)
-            # As a correction, so that a sample without noise comes back bit for bit.
-            image = call.data + (solution.image - scaled) * (per_sample(levels > 0, gain).to(x.device) / gain)
-            kept = solution.iterations, solution.converged, solution.state
-            return Solution(call.as_given(image), *kept, sigma=levels, weight=weights * levels / NOMINAL_NOISE)
+        def pieces(of: Any, layouts: Layouts) -> Tensor:
+            found = excerpts(of, self.spatial_dims, as_tensor, layouts)[:, 0].detach()
+            return found.to(device, torch.promote_types(found.dtype, torch.float32))
+
+        seen = Excerpts(pieces(x, FOR_STATISTICS), pieces(x, FOR_TRIALS))
+        if self._is_learned and seen.for_trials.is_complex():
+            raise TypeError("the learned model needs real images; pass real and imaginary parts as channels")
+        if sigma is None:
+            return self._blind_plan(seen)
+        if self._is_learned:
+            return Learned.of(self.learned, seen.for_statistics, is_blind=False)
+        if math.prod(sigma.shape) == 1:
+            return GivenLevel(self._search, seen.for_trials, float(sigma.flatten()[0]))
+        spread = as_tensor(sigma).expand(1, -1, *x.shape[2:])
+        return GivenMap(self._search, seen.for_trials, pieces(spread, FOR_TRIALS), pieces(spread, FOR_STATISTICS))
+
+    def _blind_plan(self, seen: Excerpts) -> Plan:
+        wide = seen.for_statistics
+        if wide.is_complex():
+            return GivenLevel(self._search, seen.for_trials, white_level(wide))
+        if wide.shape[1] > 1 and (wide == wide[:, :1]).all():
+            return OneChannel(self._blind_plan(Excerpts(*(part[:, :1] for part in seen))))
+        return (
+            Learned.of(self.learned, wide, is_blind=True)
+            if self._is_learned
+            else Modelled(self.layer, self._search, seen)
+        )
+
+    def for_tiles(self, x: Any, sigma: Any = None, device: torch.device | str | None = None) -> Tiling:
+        """This denoiser with its parameters chosen once for all of `x`, to run on tiles of it. `tiled` calls this."""
+        batch = x[(None,) * (self.spatial_dims + 2 - x.ndim)]
+        # A view without data is enough to check `sigma` against.
+        blank = torch.zeros((), dtype=as_tensor(x[(slice(1),) * x.ndim]).real.dtype).expand(batch.shape)
+        shape = Call(Observation(blank, None, blank), {}, {}, batch.ndim - x.ndim, blank.dtype, False)
+        sigmas = self._sigma(shape, as_tensor(sigma) if getattr(sigma, "ndim", 0) else sigma)
+        plans = [self._plan(batch[i : i + 1], _row(sigmas, i), device) for i in range(len(batch))]
+
+        def run(tile: Tensor, sigma: Any = None) -> Tensor:
+            with full_precision(tile):
+                call = Call.of(tile, None, self.spatial_dims, torch.float32)
+                return self._carry_out(plans, call, self._sigma(call, sigma)).image
+
+        tiling = Tiling(run, self.spatial_dims, chosen=_chosen(plans, blank))
+        if self._is_learned:
+            return tiling._replace(tile=_LEARNED_TILE, overlap=_LEARNED_OVERLAP, multiple=self.learned.network.stride)
+        return tiling
+
+    def _carry_out(self, plans: list[Plan], call: Call, sigma: Tensor | None) -> Solution:
+        images = []
+        runs = []
+        for index, plan in enumerate(plans):
+            image, solutions = self._restore(plan, call.data[index : index + 1], _row(sigma, index))
+            images.append(image)
+            runs.append(solutions)
+        image = torch.cat(images)
+        if torch.is_grad_enabled() and not all(runs):
+            # Distributed training waits for a gradient to every parameter, even from a picture without noise.
+            image = image + sum(0 * value.sum() for value in (*self.parameters(), sigma) if value is not None)
+        iterations, converged, state = _progress(runs, image)
+        return Solution(call.as_given(image), iterations, converged, state, **_chosen(plans, image))
+
+    def _restore(self, plan: Plan, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
+        is_large = self._is_learned and x.shape[2:].numel() > _LARGEST_LEARNED
+        if not (is_large and is_plain(x, *self.parameters(), *[] if sigma is None else [sigma])):
+            return plan.restore(x, sigma, self._solve)
+        runs: list[Solution] = []
+
+        def run(tile: Tensor, sigma: Tensor | None) -> Tensor:
+            image, runs[:] = plan.restore(tile.contiguous(), sigma, self._solve)
+            return image
+
+        return tiled(run, x, tile=_LEARNED_TILE, overlap=_LEARNED_OVERLAP, sigma=sigma), runs
 
     def solve(self, x: Tensor, sigma: Tensor | float | None = None) -> Solution:
-        """Like calling, but the `Solution` also reports `sigma` and the chosen `weight`, in the units of `x`."""
+        """Like calling, but the `Solution` also reports `sigma` and the chosen `weight`, in the units of `x`.
+
+        For colour the weight is that of the luminance. `"learned"` reports neither, having only maps.
+        """
         with full_precision(x):
-            data = Call.of(x, None, self.spatial_dims, torch.float32).data.detach()
-            return self._restore(x, *self._choose(excerpts(data, self.spatial_dims), sigma))
+            call = Call.of(x, None, self.spatial_dims, torch.float32)
+            sigmas = self._sigma(call, sigma)
+            plans = [self._plan(sample, _row(sigmas, index)) for index, sample in enumerate(call.data.split(1))]
+            return self._carry_out(plans, call, sigmas)
 
     def forward(self, x: Tensor, sigma: Tensor | float | None = None) -> Tensor:
-        """Denoise `x`. `sigma`, a number or one per sample, is the noise's standard deviation if you know it."""
+        """Denoise `x`. `sigma` is the noise's standard deviation if you know it: a number, one per sample, or a map."""
         return self.solve(x, sigma).image
+
+
+def _row(batch: Tensor | None, index: int) -> Tensor | None:
+    return None if batch is None else batch[index : index + 1]
+
+
+def _no_state(like: Tensor) -> State:
+    return State("Denoiser", (), like.new_zeros(len(like)))
+
+
+def _chosen(plans: list[Plan], like: Tensor) -> dict[str, Tensor]:
+    """The noise level and the weight of each sample, if the plans have them."""
+    columns = {"sigma": [plan.sigma for plan in plans], "weight": [plan.weight for plan in plans]}
+    return {name: like.real.new_tensor(column) for name, column in columns.items() if None not in column}
+
+
+def _progress(runs: list[list[Solution]], like: Tensor) -> tuple[Tensor, Tensor, State]:
+    """Iterations, convergence and state of a batch, from each sample's runs of the layer."""
+    iterations = [max((int(run.iterations) for run in solutions), default=0) for solutions in runs]
+    converged = [all(bool(run.converged) for run in solutions) for solutions in runs]
+    state = _no_state(like)
+    states = [run.state for solutions in runs for run in solutions]
+    shapes = {tuple(leaf.shape for leaf in leaves(state.variables)) for state in states}
+    if all(len(solutions) == 1 for solutions in runs) and len(shapes) == 1:
+        variables = tree_map(lambda *parts: torch.cat(parts), *[state.variables for state in states])
+        state = State(states[0].solver, variables, torch.cat([state.fingerprint for state in states]))
+    return torch.tensor(iterations, device=like.device), torch.tensor(converged, device=like.device), state

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .._tensors import per_sample
-from .._unet import BLOCK, UNet, box_mean, positive_factor
+from .._unet import BLOCK, UNet, box_mean, call_like, positive_factor
 from ..layers.higher_order import HybridTV
 from ..operators.sampling import cropped
 from .signature import CONTEXT, Signature
@@ -17,6 +17,8 @@ _CHANNELS = 3
 _FEATURES = 2 * _CHANNELS + 2
 _FINE_SIDE = 3
 _COARSE_SIDE = 11
+# A given level may be zero. What the network sees is divided by at least this share of the range.
+_LEAST_UNIT = 1e-4
 # In units of the noise, this is about the best constant weight, which training starts from.
 _BASE_WEIGHT = 0.45
 
@@ -43,6 +45,7 @@ class MapDenoiser(nn.Module):
     def _features(self, x: Tensor, signature: Signature, unit: Tensor) -> Tensor:
         smooth = box_mean(x, _FINE_SIDE)
         trend = box_mean(x, _COARSE_SIDE)
+        unit = torch.maximum(unit, _LEAST_UNIT * per_sample(signature.span, x))
         # asinh is linear over the noise and logarithmic over edges, so one network serves every contrast.
         details = 2 * torch.asinh(torch.stack([x - smooth, smooth - trend], 2) / (2 * unit[:, :, None]))
         details = functional.pad(details, (0, 0, 0, 0, 0, 0, 0, _CHANNELS - x.shape[1])).flatten(1, 2)
@@ -54,7 +57,8 @@ class MapDenoiser(nn.Module):
         """The network's maps in units of the noise, in blocks of pixels."""
         context = torch.cat([signature.context, is_given[:, None].to(x)], 1)
         precision = self.network.first.weight.dtype
-        logs = self.network(self._features(x, signature, unit).to(precision), context.to(precision))
+        inputs = self._features(x, signature, unit).to(precision), context.to(precision)
+        logs = call_like(self.network, *inputs)
         return positive_factor(logs[:, : BLOCK**2 * self.maps_per_channel * x.shape[1]])
 
     def maps(self, x: Tensor, signature: Signature, unit: Tensor, is_given: Tensor) -> Tensor:

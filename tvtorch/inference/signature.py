@@ -67,7 +67,8 @@ def signature(pieces: Tensor) -> Signature:
     # Blank and saturated areas say nothing about the noise.
     is_live = (luminance != luminance[:, :1]).any(1)
     if not is_live.any():
-        return Signature(*pieces.new_zeros(3, 1), pieces.new_zeros(1, CONTEXT))
+        zero = pieces.new_zeros(1)
+        return Signature(zero, zero, zero, pieces.new_zeros(1, CONTEXT))
     means = luminance.mean(1)
     live = blocks[is_live]
     powers = _ring_powers(live - live.mean((2, 3), keepdim=True))

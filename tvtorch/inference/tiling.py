@@ -1,9 +1,10 @@
 """Runs a layer over an image too large for memory, a tile at a time."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +12,25 @@ from torch import Tensor
 
 from .._checks import count, floating
 from ..operators.generic import as_operator
-from .denoiser import Denoiser, excerpts
 
 _TILES = {1: 1 << 20, 2: 1024, 3: 128}
 _OVERLAPS = {1: 1024, 2: 64, 3: 16}
 
 
-def _tensor(piece: Any) -> Tensor:
+class Tiling(NamedTuple):
+    """What a module's `for_tiles` returns: a function to run on each tile, and how it should be cut."""
+
+    run: Callable[..., Tensor]
+    spatial_dims: int
+    tile: int | None = None
+    overlap: int | None = None
+    # Tiles must start at multiples of this, to meet a network's grid as the whole image does.
+    multiple: int = 1
+    # The values that were chosen for the whole image, by name.
+    chosen: Mapping[str, Tensor] = MappingProxyType({})
+
+
+def as_tensor(piece: Any) -> Tensor:
     if isinstance(piece, np.ndarray):
         piece = torch.from_numpy(np.array(piece, piece.dtype.newbyteorder("=")))
     return floating("the input", piece)
@@ -47,7 +60,7 @@ def _check_local(layer: Any) -> None:
 
 @torch.no_grad()
 def tiled(
-    layer: Callable[..., Tensor],
+    layer: Callable[..., Tensor] | Tiling,
     f: Any,
     operator: Any = None,
     *,
@@ -66,8 +79,8 @@ def tiled(
         layer: a layer, a `Denoiser`, or any function that keeps the shape of 2-D images.
         f: a floating-point tensor or NumPy array, which may be memory-mapped; only a tile is loaded at a time.
         operator: a `Mask`, a reflecting `Blur`, or a composition of these.
-        tile: the side of a tile without its overlap; by default 1024, or 128 for volumes.
-        overlap: the margin on each side; by default 64, or 16. Heavy smoothing and wide blurs need more.
+        tile: the side of a tile without its overlap; by default 1024, 128 for volumes, or 512 for the learned model.
+        overlap: the margin on each side; by default 64, 16 or 32. Heavy smoothing and wide blurs need more.
         out: a tensor or array, shaped like `f`, to write to. By default a new one of the kind of `f`.
         device: where to compute each tile.
         progress: whether to show a progress bar.
@@ -82,24 +95,27 @@ def tiled(
 
     _check_local(layer)
     dims = getattr(layer, "spatial_dims", 2)
-    tile = count("tile", _TILES[dims] if tile is None else tile)
-    overlap = count("overlap", _OVERLAPS[dims] if overlap is None else overlap, 0)
     if not dims <= f.ndim <= dims + 2:
         raise ValueError(
             f"the input has shape {tuple(f.shape)}, but needs {dims} spatial axes and at most two before them"
         )
-    shape, dtype = tuple(f.shape[-dims:]), _tensor(f[(slice(1),) * f.ndim]).dtype
+    shape, dtype = tuple(f.shape[-dims:]), as_tensor(f[(slice(1),) * f.ndim]).dtype
     if out is None:
         out = np.zeros(f.shape, f.dtype.newbyteorder("=")) if isinstance(f, np.ndarray) else torch.zeros_like(f)
     elif tuple(out.shape) != tuple(f.shape) or _shares_memory(out, f):
         raise ValueError(f"out must be a separate array of shape {tuple(f.shape)}, got one of shape {tuple(out.shape)}")
     else:
-        _tensor(out[(slice(1),) * out.ndim])
+        as_tensor(out[(slice(1),) * out.ndim])
         out[...] = 0
-    if isinstance(layer, Denoiser):
-        denoiser, sigma = layer, parameters.pop("sigma", None)
-        chosen = denoiser._choose(excerpts(f[(None,) * (dims + 2 - f.ndim)], dims, _tensor).to(device), sigma)
-        layer = lambda x: denoiser._restore(x, *chosen).image  # noqa: E731
+    if not isinstance(layer, Tiling) and hasattr(layer, "for_tiles"):
+        if operator is not None:
+            raise ValueError(f"{type(layer).__name__} takes no operator; use a layer such as TV")
+        layer = layer.for_tiles(f, parameters.get("sigma"), device)
+    tiling = layer if isinstance(layer, Tiling) else Tiling(layer, dims)
+    tile = count("tile", (tiling.tile or _TILES[dims]) if tile is None else tile)
+    overlap = count("overlap", (tiling.overlap or _OVERLAPS[dims]) if overlap is None else overlap, 0)
+    tile += -tile % tiling.multiple
+    overlap += -overlap % tiling.multiple
 
     def cut(value: Any, where: tuple[slice, ...]) -> Any:
         if getattr(value, "ndim", 0) < max(dims, min(f.ndim, 2)) or any(
@@ -112,14 +128,14 @@ def tiled(
                 *[slice(None) if n == 1 else span for n, span in zip(value.shape[-dims:], where, strict=True)],
             )
         ]
-        return _tensor(piece) if isinstance(piece, np.ndarray) else piece
+        return as_tensor(piece) if isinstance(piece, np.ndarray) else piece
 
     tiles = list(itertools.product(*[_spans(size, tile, overlap) for size in shape]))
     for spans in tqdm(tiles, disable=not progress, unit="tile", leave=False):
         where = tuple(extent for extent, _ in spans)
         arguments = [] if operator is None else [as_operator(operator)._on_tile(partial(cut, where=where))]
-        piece = _tensor(f[(..., *where)]).to(device)
-        result = layer(piece, *arguments, **{name: cut(value, where) for name, value in parameters.items()})
+        piece = as_tensor(f[(..., *where)]).to(device)
+        result = tiling.run(piece, *arguments, **{name: cut(value, where) for name, value in parameters.items()})
         for axis, (_, weights) in zip(range(-dims, 0), spans, strict=True):
             result = result * weights.to(result.real).reshape(-1, *[1] * (-axis - 1))
         out[(..., *where)] += result.to(dtype).numpy(force=True) if isinstance(out, np.ndarray) else result.to(out)

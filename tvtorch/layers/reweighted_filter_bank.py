@@ -5,12 +5,11 @@ from typing import Any, Unpack
 
 import torch
 from torch import Tensor
-from torch.func import functional_call
 from torch.nn import functional
 
 from .._checks import count
 from .._parameters import NON_NEGATIVE, POSITIVE, REAL, Extent, Value, freeze, learned_names
-from .._unet import UNet, box_mean, positive_factor
+from .._unet import UNet, box_mean, call_like, positive_factor
 from ..operators.block_filters import in_blocks
 from ..operators.filter_bank import FilterBank, cosine_atoms
 from ..prox.norms import safe_norm
@@ -112,9 +111,7 @@ class ReweightedFilterBank(Layer):
         detail = (image - box_mean(image, _TREND_SIDE)) / call["sigma"]
         removed = (evidence - image) / call["sigma"]
         features = torch.stack([torch.asinh(detail / 2) * 2, removed], 2).flatten(0, 1)
-        # Like every parameter, the network's follow the input's precision and device.
-        values = {name: value.to(image) for name, value in self.network.state_dict(keep_vars=True).items()}
-        factors = positive_factor(functional_call(self.network, values, features))
+        factors = positive_factor(call_like(self.network, features))
         base = in_blocks((_BASE_WEIGHT * call["weight"]).expand(image.shape).flatten(0, 1)[:, None])
         # Repeated with the channels last, which is how the factors lie in memory.
         return factors * base.to(factors).movedim(1, -1).repeat(1, 1, 1, len(call["filters"])).movedim(-1, 1)
