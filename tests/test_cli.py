@@ -7,11 +7,11 @@ from PIL import Image
 
 import tvtorch
 from tvtorch import io
-from tvtorch.cli import jobs, main
+from tvtorch.cli import job, main
 from tvtorch.cli.arguments import DECOMPOSERS, RESTORERS, SEGMENTERS
 from tvtorch.learning import WeightMaps
 from tvtorch.metrics import psnr
-from tvtorch.operators import Blur, disc_kernel, motion_kernel
+from tvtorch.operators import Blur, disc_kernel, gaussian_kernel, motion_kernel
 
 CLEAN = photo(size=64)
 
@@ -50,7 +50,9 @@ def test_the_demo_restores_its_photograph(capsys):
 
 def test_denoise_is_the_library_call_and_reports_its_choice(capsys):
     assert run("denoise in.npy -o a.npy --compare") == run("denoise in.npy -o b.npy --weight 10/255") == 0
-    close(pixels("a.npy"), tvtorch.Denoiser()(pixels("in.npy")), 1e-6)
+    close(pixels("a.npy"), tvtorch.Denoiser("learned")(pixels("in.npy")), 1e-6)
+    assert run("denoise in.npy -o c.npy --model tv") == 0
+    close(pixels("c.npy"), tvtorch.Denoiser()(pixels("in.npy")), 1e-6)
     close(pixels("b.npy"), tvtorch.TV(10 / 255)(pixels("in.npy")), 1e-6)
     assert "sigma=0.05" in capsys.readouterr().out and Image.open("a_compare.png").width > 500
 
@@ -70,7 +72,7 @@ def test_twelve_bit_data_is_restored_at_its_own_scale(option):
 
 
 def test_volumes_and_large_images_are_tiled(monkeypatch):
-    monkeypatch.setattr(jobs, "_LARGEST_WHOLE", 100)
+    monkeypatch.setattr(job, "LARGEST_WHOLE", 100)
     np.save("stack.npy", stack := torch.rand(6, 150, 10))
     assert run("denoise stack.npy -o out.npy --volume --weight 0.05") == 0
     close(torch.tensor(np.load("out.npy")), tvtorch.TV(0.05, spatial_dims=3)(stack), 1e-4)
@@ -85,6 +87,65 @@ def test_deblur_from_a_table_and_from_a_guess(capsys):
     io.write("soft.png", Blur(disc_kernel(2.5))(photo("gravel", size=96)))
     assert run("deblur soft.png -o sharp.png --kernel disc:3.2 --estimate --iterations 5") == 0
     assert float(capsys.readouterr().out.split("width=")[1]) == pytest.approx(2.5, rel=0.1)
+
+
+@pytest.mark.parametrize(("sigma", "quality"), [(5, 75), (0, 60)])
+def test_deblurring_a_jpeg_gains(sigma, quality):
+    scene = photo(size=160)
+    blurred = noisy(Blur(gaussian_kernel(1.5))(scene), sigma / 255)
+    Image.fromarray(blurred[0, 0].clamp(0, 1).mul(255).round().byte().numpy()).save("soft.jpg", quality=quality)
+    assert run("deblur soft.jpg -o sharp.png --kernel gaussian:1.5 --iterations 60") == 0
+    assert psnr(pixels("sharp.png"), scene) > psnr(pixels("soft.jpg"), scene) + 1.5
+
+
+@pytest.mark.parametrize("command", ["deblur --kernel gaussian:1.5", "inpaint --mask known.png"])
+def test_a_hot_pixel_or_a_pedestal_leaves_the_rest_alone(command):
+    counts = torch.poisson(Blur(gaussian_kernel(1.5))(100 + 300 * CLEAN))[0, 0].numpy().astype(np.uint16)
+    io.write("known.png", (torch.rand(64, 64) > 0.3).float().index_fill(0, torch.tensor(5), 1))
+    hot = counts.copy()
+    hot[5, 5] = 65535
+    results = []
+    for stored, pedestal in ((counts, 0), (hot, 0), (counts + 30000, 30000)):
+        tifffile.imwrite("counts.tif", stored)
+        assert run(f"{command} counts.tif -o out.tif --iterations 60 --force") == 0
+        results.append(tifffile.imread("out.tif")[10:].astype(float) - pedestal)
+    assert rms(results[1], results[0]) < 0.5 and rms(results[2], results[0]) < 0.5
+
+
+def test_inpainting_takes_more_weight_under_noise(capsys):
+    io.write("known.png", (torch.rand(64, 64) > 0.3).float())
+    assert run("inpaint in.npy -o out.npy --mask known.png --iterations 5") == 0
+    assert float(capsys.readouterr().out.split("weight=")[1]) == pytest.approx(0.6 * 0.05, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("shape", "option", "model"),
+    [
+        ((16, 16, 3), "", "learned"),
+        ((5, 16, 16), "--sigma 0.1", "learned"),
+        ((5, 16, 16), "--volume", "tv"),
+        ((1, 99), "", "tv"),
+    ],
+)
+def test_the_default_model_is_the_learned_one_for_pictures(shape, option, model, capsys):
+    np.save("data.npy", torch.rand(shape))
+    assert run(f"denoise data.npy -o out.npy {option}") == 0 and f"model={model}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("option", ["--weight 0.1", "--volume"])
+def test_the_learned_model_names_the_remedy_for_options_it_cannot_take(option, capsys):
+    with pytest.raises(SystemExit):
+        run(f"denoise in.npy -o out.npy --model learned {option}")
+    assert "--model tv" in capsys.readouterr().err
+
+
+def test_checkpoints_with_a_network_need_no_model():
+    bank, tuned, x = tvtorch.ReweightedFilterBank(2.0), tvtorch.Denoiser("learned"), pixels("in.npy")
+    tuned.learned.network.last.bias += 1
+    for name, model, expected in (("bank", bank, bank(x, sigma=0.05)), ("tuned", tuned, tuned(x, 0.05))):
+        torch.save({"model": model.state_dict()}, f"{name}.pt")
+        assert run(f"denoise in.npy -o {name}.npy --checkpoint {name}.pt --sigma 0.05") == 0
+        close(pixels(f"{name}.npy"), expected, 1e-5)
 
 
 @pytest.mark.parametrize("option", ["--mask known.png", "--holes holes.png", ""])

@@ -2,11 +2,13 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 
+LEARNED = "learned"
 RESTORERS = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank")
 DECOMPOSERS = ("gradient", "meyer", "vese-osher", "hilbert", "weak", "patch-rank")
 SEGMENTERS = ("chan-vese", "piecewise-smooth", "ambrosio-tortorelli", "free-endpoints")
@@ -75,7 +77,11 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
         return command
     command.add_argument("input", type=Path, nargs="+", help="PNG, JPEG, TIFF or .npy files, or folders of them")
     command.add_argument("-o", "--output", type=Path, required=True, help="a file; or a folder, for several inputs")
-    command.add_argument("--model", type=str.lower, choices=models, default=models[0], help="default: %(default)s")
+    if name == "denoise":
+        default = f"default: {LEARNED} for 2-D pictures without --weight or --checkpoint, else {models[0]}"
+        command.add_argument("--model", type=str.lower, choices=(LEARNED, *models), help=default)
+    else:
+        command.add_argument("--model", type=str.lower, choices=models, default=models[0], help="default: %(default)s")
     strength = command.add_mutually_exclusive_group()
     strength.add_argument("--weight", type=_non_negative, help="more is smoother; 1 is the data's range")
     if models is RESTORERS:
@@ -126,3 +132,18 @@ def parser() -> argparse.ArgumentParser:
     demo = _command(commands, "demo", "Learn a weight and restore a bundled photograph.")
     demo.add_argument("-o", "--output", type=Path, default=Path("tvtorch-demo.png"), help="default: %(default)s")
     return root
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments, with `model` always set. `is_model_free` says that `denoise` may take the learned one instead."""
+    root = parser()
+    arguments = root.parse_args(argv)
+    if arguments.command != "denoise":
+        return arguments
+    if arguments.model == LEARNED and arguments.weight is not None:
+        root.error(f"--model {LEARNED} predicts its own weights; give --sigma instead of --weight, or use --model tv")
+    if arguments.model == LEARNED and arguments.volume:
+        root.error(f"--model {LEARNED} is 2-D only; leave out --volume, or use --model tv")
+    arguments.is_model_free = arguments.model is None and arguments.weight is None and arguments.checkpoint is None
+    arguments.model = arguments.model or RESTORERS[0]
+    return arguments

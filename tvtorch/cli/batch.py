@@ -11,8 +11,9 @@ from tqdm import tqdm
 
 from .. import io, plot
 from ..io.files import check_suffix, check_target
-from ..learning import WeightMaps
-from .jobs import JOBS, Job
+from .job import Job
+from .jobs import JOBS
+from .models import PREDICTORS
 
 
 def _pairs(inputs: list[Path], output: Path) -> list[tuple[Path, Path]]:
@@ -96,14 +97,14 @@ def _process(job: Job, source: Path, targets: dict[str, Path]) -> str:
         for key in results[0].chosen
     }
     chosen = [f"{key}={'..'.join(span)}" for key, span in spans.items()] + [f"scale={scale:.4g}"] * (scale != 1)
-    return f"{source} -> {targets['image']}: model={arguments.model} {' '.join(chosen)}"
+    return " ".join([f"{source} -> {targets['image']}: model={results[0].model or arguments.model}", *chosen])
 
 
 @torch.no_grad()
 def run(arguments: argparse.Namespace) -> int:
     work = [(source, _targets(arguments, target)) for source, target in _pairs(arguments.input, arguments.output)]
     job, failures, claimed = JOBS[arguments.command](arguments), 0, set()
-    if isinstance(job.model, WeightMaps) and arguments.weight is not None:
+    if isinstance(job.model, PREDICTORS) and arguments.weight is not None:
         raise ValueError(f"{arguments.checkpoint}: it predicts its own weights; give --sigma instead of --weight")
     for path in (path for _, targets in work for path in targets.values()):
         if path in claimed:

@@ -1,4 +1,4 @@
-"""The whole library in a few seconds: learn a weight, restore a photograph, train inside a network."""
+"""The whole library in a few seconds: learn a weight, train inside a network, restore a photograph."""
 
 import argparse
 import time
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import io, plot
+from ..inference.denoiser import Denoiser
 from ..io.files import check_target
 from ..layers.tv import TV
 from ..learning import TVBlock, fit
@@ -15,10 +16,16 @@ from ..metrics import psnr
 from .models import device
 
 _NOISE = 0.1
+# How many photons a white pixel catches.
+_PHOTONS = 30
 
 
 def _noisy(x: Tensor) -> Tensor:
     return x + _NOISE * torch.randn_like(x)
+
+
+def _in_dim_light(x: Tensor) -> Tensor:
+    return (torch.poisson(_PHOTONS * x) / _PHOTONS).clamp(max=1)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -36,14 +43,15 @@ def run(arguments: argparse.Namespace) -> int:
     losses = fit(net, crops, _noisy, steps=100, lr=0.05, batch_size=4, progress=False).loss
     print(f"TV inside a network: the loss falls from {losses[0]:.4f} to {losses[-1]:.4f} in {len(losses)} steps")
 
-    noisy = _noisy(clean)
-    with torch.no_grad():
-        began = time.perf_counter()
-        restored = layer(noisy).cpu()
-        seconds = time.perf_counter() - began
-    before, after = psnr(noisy, clean).item(), psnr(restored, clean.cpu()).item()
+    noisy = _in_dim_light(clean)
+    denoiser = Denoiser("learned").to(clean.device)
+    began = time.perf_counter()
+    restored = denoiser(noisy).clamp(0, 1)
+    seconds = time.perf_counter() - began
+    before, after = psnr(noisy, clean).item(), psnr(restored, clean).item()
+    print("Photon noise, removed with no options by the model behind `tvtorch denoise`")
     print(f"PSNR: {before:.2f} dB -> {after:.2f} dB, in {1000 * seconds:.0f} ms for 512 x 512 in colour")
-    panels = {f"noisy, {before:.1f} dB": noisy, f"tvtorch.TV, {after:.1f} dB": restored}
+    panels = {f"noisy, {before:.1f} dB": noisy, f"tvtorch denoise, {after:.1f} dB": restored}
     plot.images(panels, arguments.output, width=512, overwrite=arguments.force)
     print(f"Wrote {arguments.output}")
     return 0

@@ -8,18 +8,22 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..inference.denoiser import MODELS
+from ..inference.denoiser import MODELS, Denoiser
 from ..io import FileError
 from ..layers.base import Layer
 from ..layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert
 from ..layers.decomposition.oscillating import MeyerTV, VeseOsher, WeakTexture
 from ..layers.decomposition.patch_rank import LowPatchRank
+from ..layers.reweighted_filter_bank import ReweightedFilterBank
 from ..layers.segmentation.contours import AmbrosioTortorelli, FreeEndpointContours
 from ..layers.segmentation.regions import ChanVese, PiecewiseSmooth
 from ..learning import WeightMaps
+from .arguments import LEARNED
 
+# Models that predict their own weights.
+PREDICTORS = (WeightMaps, ReweightedFilterBank, Denoiser)
 _FAMILIES: dict[str, dict[str, Callable[..., Layer]]] = {
     "decompose": {
         "gradient": GradientConstrainedTV,
@@ -62,8 +66,28 @@ def _state_dict(path: Path) -> dict[str, Tensor]:
     return state
 
 
-def _loaded(build: Callable[..., Layer], path: Path, name: str) -> Layer | WeightMaps:
-    state = _state_dict(path)
+def _trained_denoiser(state: dict[str, Tensor], arguments: argparse.Namespace) -> nn.Module | None:
+    """The model of a checkpoint that holds a whole U-Net, which needs no `--model`."""
+    first = next((key for key in state if key.endswith("network.first.weight")), None)
+    if first is None:
+        return None
+    if arguments.command != "denoise" or arguments.volume:
+        raise FileError(f"{arguments.checkpoint}: it holds a 2-D denoiser; use it with denoise, without --volume")
+    prefix = first.removesuffix("network.first.weight")
+    own = {key.removeprefix(prefix): value for key, value in state.items()}
+    try:
+        if "filters_start" in own:
+            layer = ReweightedFilterBank(filters=own["filters_start"], iterations=arguments.iterations)
+            layer.load_state_dict(own)
+            return layer
+        denoiser = Denoiser(LEARNED, iterations=arguments.iterations)
+        denoiser.learned.load_state_dict(own)
+    except (RuntimeError, ValueError) as error:
+        raise FileError(f"{arguments.checkpoint}: its network fits neither learned model") from error
+    return denoiser
+
+
+def _loaded(build: Callable[..., Layer], state: dict[str, Tensor], path: Path, name: str) -> Layer | WeightMaps:
     # Options are not stored, but those of a map predictor show in its shapes.
     convolutions = [
         value for key, value in state.items() if key.startswith("convolutions.") and key.endswith(".weight")
@@ -84,7 +108,14 @@ def _loaded(build: Callable[..., Layer], path: Path, name: str) -> Layer | Weigh
     return model
 
 
-def model(arguments: argparse.Namespace) -> Layer | WeightMaps:
+def model(arguments: argparse.Namespace) -> nn.Module:
+    state = None if arguments.checkpoint is None else _state_dict(arguments.checkpoint)
+    if state is not None and (trained := _trained_denoiser(state, arguments)) is not None:
+        return trained
+    if arguments.model == LEARNED:
+        if state is not None:
+            raise FileError(f"{arguments.checkpoint}: it holds no network for --model {LEARNED}")
+        return Denoiser(LEARNED, iterations=arguments.iterations)
     options: dict[str, Any] = {"iterations": arguments.iterations}
     if arguments.command != "segment" and arguments.checkpoint is None:
         options["channels"] = "coupled"
@@ -95,4 +126,4 @@ def model(arguments: argparse.Namespace) -> Layer | WeightMaps:
             )
         options["spatial_dims"] = 3
     build = partial(_FAMILIES.get(arguments.command, MODELS)[arguments.model], **options)
-    return build() if arguments.checkpoint is None else _loaded(build, arguments.checkpoint, arguments.model)
+    return build() if state is None else _loaded(build, state, arguments.checkpoint, arguments.model)
