@@ -93,7 +93,7 @@ def large(data: Path) -> None:
         with tempfile.TemporaryDirectory() as folder:
             source, target = (Path(folder, name + suffix) for name in ("in", "out"))
             io.write(source, mosaic)
-            command = [sys.executable, "-m", "tvtorch", "denoise", "--quiet", source, "-o", target]
+            command = [sys.executable, "-m", "tvtorch", "denoise", "--quiet", str(source), "-o", str(target)]
             (_, status, usage), seconds = timed(lambda: os.wait4(subprocess.Popen(command).pid, 0))
         if status:
             raise SystemExit("tvtorch denoise failed")

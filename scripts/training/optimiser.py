@@ -6,10 +6,11 @@ import torch
 from torch import nn
 
 BETAS = (0.9, 0.99)
-# Muon's steps have a fixed size, so without decay the weights would grow through the whole run.
-_WEIGHT_DECAY = 0.02
+# Muon's steps have a fixed size, so the weights wander until decay holds them. At a tenth of this they grew to
+# gains of 2.5 a layer, and learning stalled.
+_WEIGHT_DECAY = 0.2
 # The ends of the network and the filters set the output directly, and bear a smaller step.
-_ADAM_SHARE = 0.5
+_ADAM_SHARE = 0.8
 
 
 def _is_hidden(name: str, value: nn.Parameter) -> bool:

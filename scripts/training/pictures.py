@@ -179,7 +179,7 @@ class Library:
         shelf = self.photos if chance(0.78) else self.collages
         if zoom == 1 and chance(0.1):
             shelf = self.textures
-        if zoom > 1.3 and chance(0.45):
+        if zoom > 1.3 and chance(0.55):
             shelf = self.polished if chance(0.7) else self.collages
         picture = _regraded(view(shelf[integer(len(shelf))], side, zoom))
         return picture if channels == 3 else grey(picture)

@@ -57,8 +57,8 @@ RECIPES = {
         0.003,
     ),
     "filter-bank": Recipe(
-        lambda: tvtorch.ReweightedFilterBank(learn=["filters", "network"]), 27000, 0.004, 8, 56, "mse", MuonWithAdam
+        lambda: tvtorch.ReweightedFilterBank(learn=["filters", "network"]), 23000, 0.0012, 8, 56, "mse", MuonWithAdam
     ),
-    "real-noise": Recipe(lambda: OnCrops(MapDenoiser()), 32000, 0.002, 8, 56, log_error, MuonWithAdam),
-    "real-noise-filters": Recipe(lambda: OnCrops(FilterDenoiser()), 32000, 0.002, 8, 56, log_error, MuonWithAdam),
+    "real-noise": Recipe(lambda: OnCrops(MapDenoiser()), 23000, 0.001, 8, 56, log_error, MuonWithAdam),
+    "real-noise-filters": Recipe(lambda: OnCrops(FilterDenoiser()), 23000, 0.001, 8, 56, log_error, MuonWithAdam),
 }

@@ -30,7 +30,7 @@ def _rounded(x: Tensor) -> Tensor:
 
 def _jpeg() -> Callable[[Tensor], Tensor]:
     """A JPEG round trip at a random quality."""
-    settings = {"quality": round(uniform(62, 97)), "subsampling": pick({"4:2:0": 6, "4:2:2": 2, "4:4:4": 1})}
+    settings = {"quality": round(uniform(68, 85) if chance(0.5) else uniform(55, 97)), "subsampling": pick({"4:2:0": 6, "4:2:2": 2, "4:4:4": 1})}
 
     def compress(x: Tensor) -> Tensor:
         file = io.BytesIO()
@@ -94,8 +94,8 @@ def _sensor_noise(clean: Tensor) -> Tensor:
 
 def camera(library: Library, channels: int, side: int) -> Example:
     # At full resolution a photograph is far softer than the reduced ones in the library.
-    clean = library.scene(channels, side, log_uniform(1, 4.5) if chance(0.85) else 1)
-    if chance(0.25):
+    clean = library.scene(channels, side, log_uniform(1.2, 5) if chance(0.88) else 1)
+    if chance(0.3):
         clean = blurred(clean, log_uniform(0.5, 3))
     noise = _sensor_noise(clean) if chance(0.5) else _blurred_noise(clean)
     noise = noise + uniform(0, 0.3) * noise.std() * _unit(blurred(noise, uniform(1.5, 4)))
@@ -107,8 +107,8 @@ def camera(library: Library, channels: int, side: int) -> Example:
     if chance(0.3):  # and that lets the largest specks through
         noise[:1] *= 1 + uniform(0.1, 0.5) * _unit(noise[:1]).abs().clamp(max=4)
     noise = from_opponent(noise[None])[0] if channels == 3 else noise[:1]
-    level = (log_uniform(2, 9) if chance(0.7) else log_uniform(1, 25)) / 255
-    example = _stored(clean + level * _unit(noise), clean, jpeg_share=0.7)
+    level = (log_uniform(2.5, 9) if chance(0.75) else log_uniform(1, 25)) / 255
+    example = _stored(clean + level * _unit(noise), clean, jpeg_share=0.75)
     return example._replace(sigma=torch.tensor(level)) if chance(0.1) else example
 
 
@@ -154,8 +154,8 @@ def noiseless(library: Library, channels: int, side: int) -> Example:
 
 # How often each kind is drawn, by the number of channels.
 _ODDS = {
-    1: {white: 52, counts: 28, camera: 9, noiseless: 11},
-    3: {white: 18, counts: 6, camera: 66, noiseless: 10},
+    1: {white: 55, counts: 28, camera: 7, noiseless: 10},
+    3: {white: 17, counts: 5, camera: 69, noiseless: 9},
 }
 
 

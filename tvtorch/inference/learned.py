@@ -9,14 +9,17 @@ from torch.nn import functional
 from .._tensors import per_sample
 from .._unet import BLOCK, UNet, box_mean, call_like, positive_factor
 from ..layers.higher_order import HybridTV
+from ..layers.tv import TV
 from ..operators.sampling import cropped
 from .signature import CONTEXT, Signature
 
 _CHANNELS = 3
-# Two high-passes of each channel, and the brightness on two scales.
+# In each channel, what a rough TV estimate removes and its own detail; and the brightness on two scales.
 _FEATURES = 2 * _CHANNELS + 2
-_FINE_SIDE = 3
-_COARSE_SIDE = 11
+# The rough estimate saves the network from learning to denoise before it can see an edge.
+_PILOT_WEIGHT = 0.7
+_PILOT_ITERATIONS = 12
+_TREND_SIDE = 9
 # A given level may be zero. What the network sees is divided by at least this share of the range.
 _LEAST_UNIT = 1e-4
 # In units of the noise, this is about the best constant weight, which training starts from.
@@ -40,12 +43,13 @@ class MapDenoiser(nn.Module):
         super().__init__()
         self.options = {"widths": widths, "depths": depths, "iterations": iterations}
         self.layer = HybridTV(norm="anisotropic", iterations=iterations)
+        self.pilot = TV(iterations=_PILOT_ITERATIONS)
         self.network = UNet(_FEATURES, _CHANNELS * self.maps_per_channel, widths, depths, context=CONTEXT + 1)
 
     def _features(self, x: Tensor, signature: Signature, unit: Tensor) -> Tensor:
-        smooth = box_mean(x, _FINE_SIDE)
-        trend = box_mean(x, _COARSE_SIDE)
         unit = torch.maximum(unit, _LEAST_UNIT * per_sample(signature.span, x))
+        smooth = self.pilot(x, weight=_PILOT_WEIGHT * unit)
+        trend = box_mean(smooth, _TREND_SIDE)
         # asinh is linear over the noise and logarithmic over edges, so one network serves every contrast.
         details = 2 * torch.asinh(torch.stack([x - smooth, smooth - trend], 2) / (2 * unit[:, :, None]))
         details = functional.pad(details, (0, 0, 0, 0, 0, 0, 0, _CHANNELS - x.shape[1])).flatten(1, 2)
