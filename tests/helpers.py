@@ -11,7 +11,7 @@ from scipy import ndimage
 from skimage import data
 
 import tvtorch
-from tvtorch.layers.base import Layer
+from tvtorch.modeling.layer import Layer
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [

@@ -8,7 +8,7 @@ from helpers import ROOT, close, python, rand
 
 import tvtorch
 from tvtorch import TGV, TV, HessianTV, HybridTV, NonconvexHybridTV, NonlocalTV
-from tvtorch.kernels import graph, ops, primal_dual
+from tvtorch.backends.cpu import graph, ops, primal_dual
 
 CASES = {
     "tv": (TV, {}, (2, 2, 7, 39)),
@@ -141,7 +141,7 @@ def test_kernels_survive_a_forked_loader_worker(two_threads):
 
 SCRIPT = """
 import torch, tvtorch
-from tvtorch.kernels import sweep
+from tvtorch.backends.cpu import sweep
 kernels, compile_ = [], sweep.compiled
 sweep.compiled = lambda *arguments: kernels.append(compile_(*arguments)) or kernels[-1]
 u = tvtorch.TV(0.25, spatial_dims=1)(torch.tensor([0.0, 1.0]))
@@ -157,6 +157,6 @@ def test_machine_code_is_cached_on_disk(tmp_path):
 def test_kernels_run_where_nothing_is_writable(tmp_path):
     shutil.copytree(ROOT / "tvtorch", tmp_path / "tvtorch", ignore=shutil.ignore_patterns("__pycache__"))
     # Files in the way of the cache folders stop root too, which permissions would not.
-    (blocker := tmp_path / "tvtorch/kernels/__pycache__").touch()
+    (blocker := tmp_path / "tvtorch/backends/cpu/__pycache__").touch()
     environment = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "HOME"), str(blocker))
     assert python("-c", SCRIPT, cwd=tmp_path, env=environment).strip() == "[0.25, 0.75] 0"

@@ -6,8 +6,8 @@ import torch
 from helpers import blocks, close, noisy, photo, rand, rms
 
 from tvtorch import TV, ConstrainedTV, GeneralizedTV, potentials
+from tvtorch.linalg import preconditioners
 from tvtorch.operators import Blur, Mask, gaussian_kernel
-from tvtorch.solvers import preconditioners
 
 POTENTIALS = [
     (potentials.Power(1.25), lambda s: cp.power(s, 1.25)),

@@ -8,8 +8,27 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 MOVED = {
+    "tvtorch._parameters": "tvtorch._utils.parameters",
     "tvtorch.denoiser": "tvtorch.inference.denoiser",
+    "tvtorch.layers.base": "tvtorch.modeling.layer",
+    "tvtorch.layers.convex": "tvtorch.modeling.convex_layer",
+    "tvtorch.layers.geometry": "tvtorch.modeling.grid_layer",
     "tvtorch.tiling": "tvtorch.inference.tiling",
+    # A stored `Solution` names its solver's state.
+    "tvtorch.solvers.bregman": "tvtorch.solvers.convex.bregman",
+    "tvtorch.solvers.chambolle_pock": "tvtorch.solvers.convex.chambolle_pock",
+    "tvtorch.solvers.continuation": "tvtorch.solvers.nonconvex.continuation",
+    "tvtorch.solvers.diffusion": "tvtorch.solvers.nonconvex.diffusion",
+    "tvtorch.solvers.discrepancy": "tvtorch.solvers.convex.discrepancy",
+    "tvtorch.solvers.divergence": "tvtorch.solvers.convex.divergence",
+    "tvtorch.solvers.fista": "tvtorch.solvers.convex.fista",
+    "tvtorch.solvers.graduated": "tvtorch.solvers.nonconvex.graduated",
+    "tvtorch.solvers.newton": "tvtorch.solvers.smooth.newton",
+    "tvtorch.solvers.phase_field": "tvtorch.solvers.segmentation.phase_field",
+    "tvtorch.solvers.projection": "tvtorch.solvers.convex.projection",
+    "tvtorch.solvers.region_descent": "tvtorch.solvers.segmentation.region_descent",
+    "tvtorch.solvers.reweighted": "tvtorch.solvers.nonconvex.reweighted",
+    "tvtorch.solvers.two_phase": "tvtorch.solvers.segmentation.two_phase",
 }
 
 

@@ -6,16 +6,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._parameters import NON_NEGATIVE, POSITIVE, Declaration, Extent, Range
-from ._texture import texturedness
-from .layers.call import Call, full_precision
+from ._utils.parameters import NON_NEGATIVE, POSITIVE, Declaration, Extent, Range
+from .layers.texture import texturedness
+from .linalg.inverse import solve
+from .linalg.systems import DiffusionSystem
+from .modeling.call import Call, full_precision
 from .operators.blur import mirror_indices
 from .operators.multiplier import low_pass
 from .operators.spectral import Basis
 from .operators.stencil import Grid
 from .prox.norms import safe_norm
-from .solvers.inverse import solve
-from .solvers.linear import DiffusionSystem
 
 __all__ = ["bilateral", "blmv", "weighted_least_squares"]
 

@@ -4,12 +4,12 @@ from typing import Unpack
 
 from torch import Tensor, nn
 
-from ._checks import choice
-from ._parameters import Value
-from .layers.base import Layer
-from .layers.convex import ConvexOptions
+from ._utils.checks import choice
+from ._utils.parameters import Value
 from .layers.higher_order import HessianTV
 from .layers.tv import TV
+from .modeling.convex_layer import ConvexOptions
+from .modeling.layer import Layer
 
 __all__ = ["HessianTVLoss", "RegularizerLoss", "TVLoss"]
 

@@ -6,8 +6,8 @@ Inputs are `(B, C, ...)` batches, or a single `(C, H, W)` or `(H, W)` image; the
 import torch
 from torch import Tensor
 
-from ._checks import floating
-from ._tensors import per_sample, sample_mean, squared
+from ._utils.checks import floating
+from ._utils.tensors import per_sample, sample_mean, squared
 
 __all__ = ["psnr", "snr", "ssim"]
 

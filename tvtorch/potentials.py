@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._autodiff import derivative
-from ._parameters import POSITIVE, Learn, Parametrised, Range, Value
+from ._utils.autodiff import derivative
+from ._utils.parameters import POSITIVE, Learn, Parametrised, Range, Value
 
 __all__ = ["GemanMcClure", "HebertLeahy", "Huber", "Hypersurface", "Potential", "Power"]
 

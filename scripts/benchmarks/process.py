@@ -13,7 +13,7 @@ import torch
 from common import noisy, table
 
 import tvtorch
-from tvtorch.layers.base import Layer
+from tvtorch.modeling.layer import Layer
 
 from .problems import camera
 

@@ -14,7 +14,7 @@ from matplotlib import pyplot
 from torch import Tensor
 
 from tvtorch import ConstrainedTV, GeneralizedTV, Solution
-from tvtorch.solvers import preconditioners
+from tvtorch.linalg import preconditioners
 
 from .images import Images
 

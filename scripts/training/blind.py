@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from tvtorch._tensors import sample_mean, tree_map
+from tvtorch._utils.tensors import sample_mean, tree_map
 from tvtorch.inference.colour import to_opponent
 from tvtorch.inference.learned import MapDenoiser
 from tvtorch.inference.signature import Signature, signature
 from tvtorch.layers.reweighted_filter_bank import starting_filters, unit_filters
-from tvtorch.solvers.predicted_weights import PredictedWeights, WeightedFilters
-from tvtorch.solvers.problem import Observation
+from tvtorch.problems.problem import Observation
+from tvtorch.solvers.nonconvex.predicted_weights import PredictedWeights, WeightedFilters
 
 from .chance import integer
 from .pictures import Library

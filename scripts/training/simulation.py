@@ -30,7 +30,10 @@ def _rounded(x: Tensor) -> Tensor:
 
 def _jpeg() -> Callable[[Tensor], Tensor]:
     """A JPEG round trip at a random quality."""
-    settings = {"quality": round(uniform(68, 85) if chance(0.5) else uniform(55, 97)), "subsampling": pick({"4:2:0": 6, "4:2:2": 2, "4:4:4": 1})}
+    settings = {
+        "quality": round(uniform(68, 85) if chance(0.5) else uniform(55, 97)),
+        "subsampling": pick({"4:2:0": 6, "4:2:2": 2, "4:4:4": 1}),
+    }
 
     def compress(x: Tensor) -> Tensor:
         file = io.BytesIO()

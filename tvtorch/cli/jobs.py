@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..layers.base import Layer
+from ..modeling.layer import Layer
 from .job import Job, Result
 from .restoration import Deblur, Denoise, Inpaint
 

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 
 from ..inference.denoiser import MODELS, Denoiser
 from ..io import FileError
-from ..layers.base import Layer
 from ..layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert
 from ..layers.decomposition.oscillating import MeyerTV, VeseOsher, WeakTexture
 from ..layers.decomposition.patch_rank import LowPatchRank
@@ -20,6 +19,7 @@ from ..layers.reweighted_filter_bank import ReweightedFilterBank
 from ..layers.segmentation.contours import AmbrosioTortorelli, FreeEndpointContours
 from ..layers.segmentation.regions import ChanVese, PiecewiseSmooth
 from ..learning import WeightMaps
+from ..modeling.layer import Layer
 from .arguments import LEARNED
 
 # Models that predict their own weights.

@@ -16,7 +16,7 @@ from ..inference.white import NOMINAL_NOISE, white_level
 from ..layers.reweighted_filter_bank import ReweightedFilterBank
 from ..learning import WeightMaps
 from ..operators.sampling import cropped
-from ..solvers.blur_estimate import REACH, estimate_width
+from ..solvers.nonconvex.blur_estimate import REACH, estimate_width
 from .arguments import LEARNED
 from .job import LEAST_NOISE, Job, Result
 

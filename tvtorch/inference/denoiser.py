@@ -8,21 +8,21 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor, nn
 
-from .._checks import choice
-from .._parameters import NON_NEGATIVE, Declaration, Extent, freeze
-from .._tensors import is_plain, leaves, tree_map
-from ..layers.base import Layer
-from ..layers.call import Call, full_precision
+from .._utils.checks import choice
+from .._utils.parameters import NON_NEGATIVE, Declaration, Extent, freeze
+from .._utils.tensors import is_plain, leaves, tree_map
 from ..layers.decomposition.patch_rank import LowPatchRank
 from ..layers.dictionary import DictionaryTV
-from ..layers.geometry import GridOptions
 from ..layers.higher_order import TGV, HybridTV
 from ..layers.nonconvex import NonconvexHybridTV
 from ..layers.nonlocal_tv import NonlocalTV
 from ..layers.tv import TV
+from ..modeling.call import Call, full_precision
+from ..modeling.grid_layer import GridOptions
+from ..modeling.layer import Layer
 from ..operators.stencil import Grid
+from ..problems.problem import Observation
 from ..solution import Solution, State
-from ..solvers.problem import Observation
 from . import weights_file
 from .excerpts import FOR_STATISTICS, FOR_TRIALS, Layouts, excerpts
 from .learned import MapDenoiser

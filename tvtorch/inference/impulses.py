@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._tensors import per_sample
+from .._utils.tensors import per_sample
 from ..operators.sampling import fill_holes
 
 # How far a pixel's neighbourhood reaches, by dimension.

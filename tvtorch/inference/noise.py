@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import choice, floating
-from ..layers.call import Call, full_precision
+from .._utils.checks import choice, floating
+from ..modeling.call import Call, full_precision
 from .blocks import cut, usable
 from .colour import from_opponent, is_colour, to_opponent
 from .compression import quantiser_step

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import per_sample, spatial_axes, tree_map
-from ..layers.base import Layer
+from .._utils.tensors import per_sample, spatial_axes, tree_map
+from ..modeling.layer import Layer
 from ..prox.norms import safe_root
 from ..solution import Solution
 from .colour import from_opponent, is_colour, to_opponent

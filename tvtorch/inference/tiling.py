@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import count, floating
+from .._utils.checks import count, floating
 from ..operators.generic import as_operator
 
 _TILES = {1: 1 << 20, 2: 1024, 3: 128}

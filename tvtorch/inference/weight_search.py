@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..layers.base import Layer
+from ..modeling.layer import Layer
 from .risk import sure
 from .spectrum import shaped
 from .white import NOMINAL_NOISE

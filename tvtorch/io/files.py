@@ -11,7 +11,7 @@ from typing import BinaryIO
 import numpy as np
 from torch import Tensor
 
-from .._checks import floating
+from .._utils.checks import floating
 from . import jpeg, npy, png, tiff
 from .picture import FileError, Picture
 

@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from .._parameters import FRACTION, Extent, Value
+from .._utils.parameters import FRACTION, Extent, Value
+from ..modeling.call import Call
+from ..modeling.grid_layer import GridLayer
 from ..operators.blur import Blur
 from ..operators.psf import gaussian_kernel
 from ..prox.norms import squared_norm
-from .call import Call
-from .geometry import GridLayer
 
 # The detector 1 / (1 + |∇(G ∗ f)|²) is meant for grey levels to 255. On [0, 1] it would be 1 everywhere,
 # and at face value 0 wherever there is noise, so gradients are measured against this.

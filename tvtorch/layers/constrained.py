@@ -5,19 +5,19 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import choice, count
-from .._parameters import NON_NEGATIVE, POSITIVE, Value
-from .._tensors import per_sample, rows, safe_divide, sample_dot, sample_sum, spatial_axes
+from .._utils.checks import choice, count
+from .._utils.parameters import NON_NEGATIVE, POSITIVE, Value
+from .._utils.tensors import per_sample, rows, safe_divide, sample_dot, sample_sum, spatial_axes
+from ..engine.solver import Outcome, Solver
+from ..modeling.call import Call
+from ..modeling.grid_layer import GridLayer, GridOptions
 from ..potentials import Power
+from ..problems.problem import OperatorTerm, Problem, StencilTerm
 from ..prox.norms import safe_norm, safe_root
 from ..prox.penalties import Ball, Norm
-from ..solvers.admm import Admm
-from ..solvers.base import Outcome, Solver
-from ..solvers.discrepancy import AugmentedLagrangian, DiscrepancyFista
-from ..solvers.problem import OperatorTerm, Problem, StencilTerm
-from ..solvers.smooth import SmoothProblem
-from .call import Call
-from .geometry import GridLayer, GridOptions
+from ..solvers.convex.admm import Admm
+from ..solvers.convex.discrepancy import AugmentedLagrangian, DiscrepancyFista
+from ..solvers.smooth.descent import SmoothProblem
 
 _LINEAR = Power(1.0)
 

@@ -5,20 +5,20 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts_to, choice
-from .._parameters import NON_NEGATIVE, Extent, Value
-from .._tensors import rows, sample_sum
+from .._utils.checks import broadcasts_to, choice
+from .._utils.parameters import NON_NEGATIVE, Extent, Value
+from .._utils.tensors import rows, sample_sum
+from ..engine.solver import Outcome, Solver
+from ..modeling.call import Call
+from ..modeling.convex_layer import ConvexLayer, ConvexOptions
 from ..operators.base import Operator
 from ..operators.generic import as_operator
 from ..operators.wavelets import WaveletPackets, Wavelets
+from ..problems.problem import OperatorTerm, Problem, StencilTerm, Term
 from ..prox.norms import project, safe_norm
 from ..prox.penalties import Ball
-from ..solvers.base import Outcome, Solver
-from ..solvers.chambolle_pock import ChambollePock
-from ..solvers.problem import OperatorTerm, Problem, StencilTerm, Term
-from ..solvers.uzawa import Uzawa
-from .call import Call
-from .convex import ConvexLayer, ConvexOptions
+from ..solvers.convex.chambolle_pock import ChambollePock
+from ..solvers.convex.uzawa import Uzawa
 from .nonlocal_tv import NonlocalTV
 
 _CONSTRAINT_STIFFNESS = 0.3

@@ -4,14 +4,14 @@ from typing import Unpack
 
 from torch import Tensor
 
-from .._checks import count
-from .._parameters import NON_NEGATIVE, REAL, Extent, Value
+from .._utils.checks import count
+from .._utils.parameters import NON_NEGATIVE, REAL, Extent, Value
+from ..engine.solver import Solver
+from ..modeling.call import Call
+from ..modeling.convex_layer import ConvexLayer, ConvexOptions
 from ..operators.filter_bank import FilterBank, cosine_atoms
 from ..operators.spectral import Basis
-from ..solvers.base import Solver
-from ..solvers.problem import OperatorTerm, Problem, Term
-from .call import Call
-from .convex import ConvexLayer, ConvexOptions
+from ..problems.problem import OperatorTerm, Problem, Term
 
 
 class FilterBankTV(ConvexLayer):

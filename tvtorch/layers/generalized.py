@@ -6,16 +6,16 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import choice, count
-from .._parameters import NON_NEGATIVE, POSITIVE, Extent, Value
-from .._tensors import sample_dot
+from .._utils.checks import choice, count
+from .._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Value
+from .._utils.tensors import sample_dot
+from ..engine.solver import Outcome, Solver
+from ..modeling.call import Call
+from ..modeling.grid_layer import GridLayer, GridOptions
 from ..operators.stencil import Stencil
 from ..potentials import GemanMcClure, Power, _as_potential
-from ..solvers.base import Outcome, Solver
-from ..solvers.newton import PrimalDualNewton, PrimalNewton
-from ..solvers.smooth import HalfQuadraticDescent, LaggedDiffusivity, SmoothProblem, TimeMarching
-from .call import Call
-from .geometry import GridLayer, GridOptions
+from ..solvers.smooth.descent import HalfQuadraticDescent, LaggedDiffusivity, SmoothProblem, TimeMarching
+from ..solvers.smooth.newton import PrimalDualNewton, PrimalNewton
 
 _METHODS = {
     "primal-dual-newton": (PrimalDualNewton, 16),

@@ -2,12 +2,12 @@
 
 from typing import Unpack
 
-from .._parameters import NON_NEGATIVE, Extent, Value
+from .._utils.parameters import NON_NEGATIVE, Extent, Value
+from ..modeling.call import Call
+from ..modeling.convex_layer import ConvexLayer, ConvexOptions
 from ..operators.differences import Derivative
-from ..solvers.problem import OperatorTerm, StencilTerm, Term
+from ..problems.problem import OperatorTerm, StencilTerm, Term
 from .balance import balance_field, declare_balance
-from .call import Call
-from .convex import ConvexLayer, ConvexOptions
 
 
 class HessianTV(ConvexLayer):

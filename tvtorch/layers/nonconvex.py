@@ -6,18 +6,18 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from .._checks import choice, count
-from .._parameters import NON_NEGATIVE, POSITIVE, POSITIVE_FRACTION, Extent, Value
-from .._tensors import per_sample, sample_mean, tiny
+from .._utils.checks import choice, count
+from .._utils.parameters import NON_NEGATIVE, POSITIVE, POSITIVE_FRACTION, Extent, Value
+from .._utils.tensors import per_sample, sample_mean, tiny
+from ..engine.solver import Solver
+from ..modeling.call import Call
+from ..modeling.grid_layer import GridLayer, GridOptions
 from ..operators.stencil import Stencil
+from ..problems.problem import Problem, StencilTerm
 from ..prox.nonconvex import PowerNorm
-from ..solvers.admm import Admm
-from ..solvers.base import Solver
-from ..solvers.problem import Problem, StencilTerm
-from ..solvers.reweighted import ReweightedAdmm, ReweightedInverse
+from ..solvers.convex.admm import Admm
+from ..solvers.nonconvex.reweighted import ReweightedAdmm, ReweightedInverse
 from .balance import balance_field, declare_balance
-from .call import Call
-from .geometry import GridLayer, GridOptions
 
 
 class NonconvexOptions(GridOptions, total=False):

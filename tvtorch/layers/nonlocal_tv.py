@@ -4,11 +4,11 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from .._parameters import NON_NEGATIVE, Extent, Value
+from .._utils.parameters import NON_NEGATIVE, Extent, Value
+from ..modeling.call import Call, full_precision
+from ..modeling.convex_layer import ConvexLayer, ConvexOptions
 from ..operators.graph import Graph
-from ..solvers.problem import Term
-from .call import Call, full_precision
-from .convex import ConvexLayer, ConvexOptions
+from ..problems.problem import Term
 from .similarity import Similarity
 
 

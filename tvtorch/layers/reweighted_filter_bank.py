@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._checks import count
-from .._parameters import NON_NEGATIVE, POSITIVE, REAL, Extent, Value, freeze, learned_names
-from .._unet import UNet, box_mean, call_like, positive_factor
+from .._utils.checks import count
+from .._utils.parameters import NON_NEGATIVE, POSITIVE, REAL, Extent, Value, freeze, learned_names
+from ..engine.solver import Solver
+from ..modeling.call import Call
+from ..modeling.layer import Layer, Options
 from ..operators.block_filters import in_blocks
 from ..operators.filter_bank import FilterBank, cosine_atoms
 from ..prox.norms import safe_norm
-from ..solvers.base import Solver
-from ..solvers.predicted_weights import PredictedWeights, WeightedFilters
-from .base import Layer, Options
-from .call import Call
+from ..solvers.nonconvex.predicted_weights import PredictedWeights, WeightedFilters
+from .unet import UNet, box_mean, call_like, positive_factor
 
 # 189,000 parameters in all. Widths that are multiples of 16 fill the vector registers.
 _WIDTHS = (48, 64)

@@ -4,18 +4,18 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from .._checks import choice, count
-from .._parameters import NON_NEGATIVE, POSITIVE, POSITIVE_FRACTION, Extent, Value
-from .._tensors import sample_mean, sample_sum
+from .._utils.checks import choice, count
+from .._utils.parameters import NON_NEGATIVE, POSITIVE, POSITIVE_FRACTION, Extent, Value
+from .._utils.tensors import sample_mean, sample_sum
+from ..engine.solver import Solver
+from ..modeling.call import Call
+from ..modeling.grid_layer import GridLayer, GridOptions
+from ..problems.problem import Problem, StencilTerm
 from ..prox.nonconvex import Count
 from ..prox.norms import safe_norm
-from ..solvers.base import Solver
-from ..solvers.continuation import PenaltyContinuation
-from ..solvers.diffusion import ExplicitDiffusion
-from ..solvers.graduated import Graduated
-from ..solvers.problem import Problem, StencilTerm
-from .call import Call
-from .geometry import GridLayer, GridOptions
+from ..solvers.nonconvex.continuation import PenaltyContinuation
+from ..solvers.nonconvex.diffusion import ExplicitDiffusion
+from ..solvers.nonconvex.graduated import Graduated
 
 
 class GraduatedNonconvexity(GridLayer):

@@ -2,15 +2,15 @@
 
 import torch
 
-from .._checks import count
-from .._parameters import POSITIVE, Parametrised, Value
-from .._tensors import is_readable
+from .._utils.checks import count
+from .._utils.parameters import POSITIVE, Parametrised, Value
+from .._utils.tensors import is_readable
+from ..backends.cpu.fused_graph import nearest_patches
+from ..modeling.call import Call
+from ..modeling.grid_layer import GridLayer
 from ..operators.blur import mirror_indices
 from ..operators.graph import Graph, GraphGradient, normalised, window_offsets
-from ..solvers.fused_graph import nearest_patches
-from ..solvers.problem import OperatorTerm, Term
-from .call import Call
-from .geometry import GridLayer
+from ..problems.problem import OperatorTerm, Term
 
 
 class Similarity(Parametrised):

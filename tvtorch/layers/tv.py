@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
-from .._parameters import NON_NEGATIVE, Extent, Value
-from ..solvers.problem import StencilTerm, Term
-from .call import Call
-from .convex import ConvexLayer, ConvexOptions
+from .._utils.parameters import NON_NEGATIVE, Extent, Value
+from ..modeling.call import Call
+from ..modeling.convex_layer import ConvexLayer, ConvexOptions
+from ..problems.problem import StencilTerm, Term
 
 
 class TV(ConvexLayer):

@@ -5,9 +5,9 @@ from typing import Unpack
 import torch
 from torch import Tensor, nn
 
-from .._checks import choice, count
-from ..layers.convex import ConvexOptions
+from .._utils.checks import choice, count
 from ..layers.tv import TV
+from ..modeling.convex_layer import ConvexOptions
 
 
 class TVBlock(nn.Module):

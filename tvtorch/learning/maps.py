@@ -7,13 +7,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._checks import choice, count
-from .._parameters import Extent
-from .._unet import box_mean
+from .._utils.checks import choice, count
+from .._utils.parameters import Extent
 from ..inference.white import NOMINAL_NOISE, noise_level
-from ..layers.base import Layer
-from ..layers.call import Call
 from ..layers.tv import TV
+from ..layers.unet import box_mean
+from ..modeling.call import Call
+from ..modeling.layer import Layer
 from ..operators.sampling import cropped
 
 _FEATURES = 3

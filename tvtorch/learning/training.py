@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import choice, count
-from .._tensors import squared
+from .._utils.checks import choice, count
+from .._utils.tensors import squared
 from ..inference.risk import sure
 from ..metrics import psnr
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import floating
-from .._tensors import per_sample, safe_divide, sample_dot, sample_sum, squared
+from .._utils.checks import floating
+from .._utils.tensors import per_sample, safe_divide, sample_dot, sample_sum, squared
 from ..prox.norms import safe_root
 from .spectral import Basis
 

@@ -7,8 +7,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from .._checks import broadcasts_to, choice, floating
-from .._tensors import rows, safe_divide, squared, widened
+from .._utils.checks import broadcasts_to, choice, floating
+from .._utils.tensors import rows, safe_divide, squared, widened
 from ..prox.norms import safe_root
 from .base import Operator
 from .spectral import Basis

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._checks import floating
-from .._tensors import squared
+from .._utils.checks import floating
+from .._utils.tensors import squared
 from .base import Operator
 from .blur import frequency_response
 from .spectral import Basis, dct

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._autodiff import linearised
-from .._checks import floating
+from .._utils.autodiff import linearised
+from .._utils.checks import floating
 from .base import Operator
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import tiny
+from .._utils.tensors import tiny
 from .base import Operator
 
 

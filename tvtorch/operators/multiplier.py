@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import rows
+from .._utils.tensors import rows
 from .base import Operator
 from .spectral import Basis
 

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._checks import count
-from .._tensors import is_readable
+from .._utils.checks import count
+from .._utils.tensors import is_readable
 from ..prox.norms import safe_root
 
 

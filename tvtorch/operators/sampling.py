@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._checks import broadcasts_to, choice, count
-from .._tensors import rows, safe_divide, spatial_axes
+from .._utils.checks import broadcasts_to, choice, count
+from .._utils.tensors import rows, safe_divide, spatial_axes
 from .base import Operator
 from .spectral import Basis
 

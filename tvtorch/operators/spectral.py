@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import floating
-from .._tensors import is_plain, is_readable, widened
+from .._utils.checks import floating
+from .._utils.tensors import is_plain, is_readable, widened
 
 # Up to this length a matrix product beats the FFT with its reordering.
 _LONGEST_DENSE = 400

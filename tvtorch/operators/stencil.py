@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._checks import choice
-from .._tensors import is_plain
+from .._utils.checks import choice
+from .._utils.tensors import is_plain
 from .spectral import Basis
 
 # A step is a kind and a negative axis. "F" is the forward difference, zero in the last entry, and "B" the

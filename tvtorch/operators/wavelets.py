@@ -5,8 +5,8 @@ import copy
 import torch
 from torch import Tensor
 
-from .._checks import count, floating
-from .._tensors import widened
+from .._utils.checks import count, floating
+from .._utils.tensors import widened
 from .base import Operator
 
 # Up to this length one matrix product per axis beats filtering level by level.

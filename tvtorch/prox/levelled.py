@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from .._tensors import per_sample, rows, sample_mean, sample_sum, tiny
+from .._utils.tensors import per_sample, rows, sample_mean, sample_sum, tiny
 from .norms import safe_norm
 from .penalties import Penalty
 

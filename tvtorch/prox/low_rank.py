@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import sample_mean, sample_sum
+from .._utils.tensors import sample_mean, sample_sum
 from .norms import safe_root
 from .patches import Tiling
 from .penalties import Penalty

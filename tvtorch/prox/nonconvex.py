@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import sample_sum, tiny
+from .._utils.tensors import sample_sum, tiny
 from .norms import safe_norm, squared_norm
 from .penalties import Norm
 

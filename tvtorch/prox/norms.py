@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import is_plain, squared, tiny
+from .._utils.tensors import is_plain, squared, tiny
 
 Axes = int | tuple[int, ...]
 

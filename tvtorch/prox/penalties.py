@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import per_sample, sample_mean, sample_sum, squared
+from .._utils.tensors import per_sample, sample_mean, sample_sum, squared
 from .norms import project, safe_norm, shrink
 
 

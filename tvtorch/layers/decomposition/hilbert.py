@@ -5,19 +5,19 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import choice, count, floating
-from ..._parameters import FRACTION, NON_NEGATIVE, POSITIVE, Extent, Value
-from ..._tensors import sample_mean
-from ..._texture import ESTIMATORS, texturedness
+from ..._utils.checks import choice, count, floating
+from ..._utils.parameters import FRACTION, NON_NEGATIVE, POSITIVE, Extent, Value
+from ..._utils.tensors import sample_mean
+from ...engine.solver import Outcome, Solver
+from ...modeling.call import Call
+from ...modeling.convex_layer import ConvexLayer, ConvexOptions
 from ...operators.base import Operator
 from ...operators.blur import Blur
 from ...operators.multiplier import LOW_PASSES, Multiplier, low_pass
+from ...problems.problem import Observation, Problem, StencilTerm, Term
 from ...prox.penalties import AnchoredNorm
-from ...solvers.base import Outcome, Solver
-from ...solvers.continuation import PenaltyContinuation
-from ...solvers.problem import Observation, Problem, StencilTerm, Term
-from ..call import Call
-from ..convex import ConvexLayer, ConvexOptions
+from ...solvers.nonconvex.continuation import PenaltyContinuation
+from ..texture import ESTIMATORS, texturedness
 
 
 class _FilteredLayer(ConvexLayer):

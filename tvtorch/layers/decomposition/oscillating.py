@@ -9,18 +9,18 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._parameters import NON_NEGATIVE, POSITIVE, Extent, Range, Value
-from ..._tensors import sample_dot
+from ..._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Range, Value
+from ..._utils.tensors import sample_dot
+from ...engine.solver import Outcome, Solver
+from ...modeling.call import Call
+from ...modeling.convex_layer import ConvexLayer, ConvexOptions
 from ...operators.spectral import Basis
+from ...problems.problem import Problem, StencilTerm, Term
 from ...prox.levelled import ConcentratedNorm, Levelled, PowerMean
 from ...prox.penalties import Ball, Penalty
-from ...solvers.admm import Admm
-from ...solvers.base import Outcome, Solver
-from ...solvers.divergence import DivergenceMetric, LevelledAdmm, UnwrappedTerm
-from ...solvers.metric import Metric
-from ...solvers.problem import Problem, StencilTerm, Term
-from ..call import Call
-from ..convex import ConvexLayer, ConvexOptions
+from ...solvers.convex.admm import Admm
+from ...solvers.convex.divergence import DivergenceMetric, LevelledAdmm, UnwrappedTerm
+from ...solvers.convex.metric import Metric
 
 
 class _DivergenceLayer(ConvexLayer):

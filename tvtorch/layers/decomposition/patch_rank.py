@@ -7,19 +7,19 @@ from typing import Any, Self, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import count
-from ..._parameters import FRACTION, NON_NEGATIVE, REAL, Extent, Learn, Value
-from ..._tensors import can_branch_on, per_sample
+from ..._utils.checks import count
+from ..._utils.parameters import FRACTION, NON_NEGATIVE, REAL, Extent, Learn, Value
+from ..._utils.tensors import can_branch_on, per_sample
+from ...engine.solver import Outcome, Solver
+from ...modeling.call import Call
+from ...modeling.convex_layer import ConvexLayer, ConvexOptions
 from ...operators.differences import Derivative
 from ...operators.padding import ZeroPad
+from ...problems.problem import OperatorTerm, Term
 from ...prox.low_rank import PatchNuclearNorm
 from ...prox.patches import Tiling
-from ...solvers.admm import Admm
-from ...solvers.base import Outcome, Solver
-from ...solvers.bregman import OuterBregman
-from ...solvers.problem import OperatorTerm, Term
-from ..call import Call
-from ..convex import ConvexLayer, ConvexOptions
+from ...solvers.convex.admm import Admm
+from ...solvers.convex.bregman import OuterBregman
 
 _TEXTURE_STIFFNESS = 0.6
 

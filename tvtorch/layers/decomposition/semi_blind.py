@@ -5,15 +5,15 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from ..._checks import choice, count
-from ..._parameters import POSITIVE, Value
+from ..._utils.checks import choice, count
+from ..._utils.parameters import POSITIVE, Value
+from ...engine.solver import Outcome
+from ...modeling.call import Call
+from ...modeling.convex_layer import ConvexOptions
 from ...operators.blur import Blur
 from ...operators.psf import disc_kernel, gaussian_kernel
-from ...solvers.base import Outcome
-from ...solvers.blur_estimate import REACH, estimate_width
-from ...solvers.problem import Observation
-from ..call import Call
-from ..convex import ConvexOptions
+from ...problems.problem import Observation
+from ...solvers.nonconvex.blur_estimate import REACH, estimate_width
 from .oscillating import WeakTexture
 
 

@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import choice
-from ..._parameters import NON_NEGATIVE, Value
-from ...solvers.base import Outcome
-from ...solvers.level_sets import blurred, circles, contours, heaviside, principal_channel, two_means
-from ...solvers.region_descent import RegionEnergy
-from ..base import Layer
-from ..call import Call
+from ..._utils.checks import choice
+from ..._utils.parameters import NON_NEGATIVE, Value
+from ...engine.solver import Outcome
+from ...modeling.call import Call
+from ...modeling.layer import Layer
+from ...problems.level_sets import blurred, circles, contours, heaviside, principal_channel, two_means
+from ...solvers.segmentation.region_descent import RegionEnergy
 
 
 class SegmentationLayer(Layer):

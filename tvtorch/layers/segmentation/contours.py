@@ -5,23 +5,15 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import choice, count
-from ..._parameters import NON_NEGATIVE, POSITIVE, Value
-from ...solvers.base import Outcome, Settings, Solver
-from ...solvers.level_sets import (
-    blurred,
-    contours,
-    dilated,
-    edge_detector,
-    heaviside,
-    principal_channel,
-    saturated,
-)
-from ...solvers.loop import iterate
-from ...solvers.phase_field import PhaseField
-from ...solvers.region_descent import RegionDescent, RegionEnergy
-from ..base import Options
-from ..call import Call
+from ..._utils.checks import choice, count
+from ..._utils.parameters import NON_NEGATIVE, POSITIVE, Value
+from ...engine.loop import iterate
+from ...engine.solver import Outcome, Settings, Solver
+from ...modeling.call import Call
+from ...modeling.layer import Options
+from ...problems.level_sets import blurred, contours, dilated, edge_detector, heaviside, principal_channel, saturated
+from ...solvers.segmentation.phase_field import PhaseField
+from ...solvers.segmentation.region_descent import RegionDescent, RegionEnergy
 from .base import LevelSetLayer, SegmentationLayer
 
 

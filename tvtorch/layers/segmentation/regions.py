@@ -5,13 +5,13 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._checks import choice, count
-from ..._parameters import NON_NEGATIVE, Value
-from ...solvers.base import Outcome, Solver
-from ...solvers.region_descent import RegionDescent
-from ...solvers.two_phase import ConvexTwoPhase
-from ..base import Options
-from ..call import Call
+from ..._utils.checks import choice, count
+from ..._utils.parameters import NON_NEGATIVE, Value
+from ...engine.solver import Outcome, Solver
+from ...modeling.call import Call
+from ...modeling.layer import Options
+from ...solvers.segmentation.region_descent import RegionDescent
+from ...solvers.segmentation.two_phase import ConvexTwoPhase
 from .base import LevelSetLayer
 
 

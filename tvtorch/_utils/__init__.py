@@ -1,0 +1,1 @@
+"""Checks, tensor helpers and parameter storage that every other package may use."""

@@ -1,0 +1,44 @@
+"""Derivatives of users' functions, taken inside a forward pass in whatever autograd mode is on."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from .tensors import is_transformed
+
+Function = Callable[[Tensor], Tensor]
+
+
+@contextmanager
+def _recording() -> Iterator[None]:
+    # Hooks of our own keep a surrounding checkpoint from discarding what is needed straight away.
+    hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+    with torch.inference_mode(False), torch.enable_grad(), hooks:
+        yield
+
+
+def linearised(function: Function, point: Tensor) -> tuple[Tensor, Function]:
+    """`function(point)` and the adjoint of its derivative there, which can itself be differentiated."""
+    if torch.compiler.is_compiling() or is_transformed():
+        value, pull_back = torch.func.vjp(function, point)[:2]
+        return value, lambda grad: pull_back(grad)[0]
+    is_tracked = torch.is_grad_enabled() and function(point).requires_grad
+    with _recording():
+        point = point.clone() if point.requires_grad else point.clone().requires_grad_()
+        value = function(point)
+
+    def adjoint(grad: Tensor) -> Tensor:
+        if not value.requires_grad:
+            return torch.zeros_like(point)
+        track = torch.is_grad_enabled() and (is_tracked or grad.requires_grad)
+        return torch.autograd.grad(value, point, grad, retain_graph=True, create_graph=track, materialize_grads=True)[0]
+
+    return value, adjoint
+
+
+def derivative(function: Function, point: Tensor) -> Tensor:
+    """The derivative of a function that acts on each entry by itself."""
+    value, adjoint = linearised(function, point)
+    return adjoint(torch.ones_like(value))

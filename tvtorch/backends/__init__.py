@@ -1,0 +1,1 @@
+"""Fused kernels, and the one dispatch that says which of them fits a call."""

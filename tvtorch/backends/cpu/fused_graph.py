@@ -1,0 +1,118 @@
+"""Hands nonlocal problems, and the search for their graphs, to the fused kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._utils.tensors import is_transformed
+from ...engine.solver import Settings
+from ...operators import graph
+from ...problems.problem import OperatorTerm, Problem
+from ...prox.norms import project
+from ...prox.penalties import Norm
+from . import ops
+from .fused import KernelState, Planes, coefficient_table, ending_at, kernel_accepts, replayed_gradients
+
+
+def nearest_patches(
+    padded: Tensor, taps: Tensor, offsets: list[tuple[int, int]], fixed: int, count: int, fuse: bool
+) -> tuple[Tensor, Tensor]:
+    if fuse and kernel_accepts(padded) and not is_transformed():
+        return ops.nearest_patches(padded, taps, torch.tensor(offsets), fixed, count)
+    return graph.nearest_patches(padded, taps, offsets, fixed, count)
+
+
+class GraphFusion:
+    def __init__(self, data: Tensor, gradient: graph.GraphGradient, norm: Norm, iterations: int) -> None:
+        self.data, self.gradient, self.norm, self.iterations = data, gradient, norm, iterations
+
+    @staticmethod
+    def fitting(problem: Problem, settings: Settings, steps: list[Tensor]) -> "GraphFusion | None":
+        term, data = problem.terms[0], problem.observation.data
+        if len(problem.terms) > 1 or not (isinstance(term, OperatorTerm) and isinstance(term.penalty, Norm)):
+            return None
+        if not isinstance(term.operator, graph.GraphGradient) or not kernel_accepts(data, steps):
+            return None
+        if settings.tol is not None or settings.grad == "implicit":
+            return None
+        return GraphFusion(data, term.operator, term.penalty, settings.iterations)
+
+    def run(
+        self,
+        coefficients: Callable[[Tensor], list[Tensor | float]],
+        age: Tensor,
+        start: Any,
+        before: Tensor,
+        keep_state: bool,
+    ) -> tuple[Tensor, KernelState | None, Tensor, Tensor]:
+        planes, shape = Planes(self.data, coupled=1 in self.norm.axes), self.data.shape[2:]
+        data, index = (
+            planes.pack(self.data[:, :, None]).flatten(2),
+            torch.arange(self.iterations, device=age.device),
+        )
+        table = ending_at(coefficient_table(coefficients, index, data), index == self.iterations - 1)
+        edges = [planes.spread(x).flatten(2) for x in (self.gradient.index, self.gradient.strength)]
+        radius = planes.spread(self.norm.radius).flatten(1)
+        image, duals = ops.graph_fista(data, *edges, radius, table, 2 in self.norm.axes, keep_state)
+        fields = [(planes.unpack(dual.detach().flatten(1, 2).unflatten(2, shape)),) for dual in duals.unbind()]
+        final = KernelState((), *fields) if keep_state else None
+        return planes.unpack(image.unflatten(2, shape)).squeeze(2), final, age + self.iterations, age < 0
+
+
+def _replay(data: Tensor, strength: Tensor, radius: Tensor, index: Tensor, table: Tensor, isotropic: bool) -> Tensor:
+    gradient = graph.GraphGradient(graph.Graph(index[:, None], strength[:, None]))
+    image, dual = data, torch.zeros_like(gradient(data))
+    extra = dual
+    for theta, _, sigma, _ in table:
+        new = project(extra + sigma * gradient(image), radius[:, None, None], (1, 2) if isotropic else 1)
+        extra, dual = new + theta * (new - dual), new
+        image = data - gradient.adjoint(extra)
+    return image
+
+
+def _save_fista(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.mark_non_differentiable(output[1])
+    ctx.save_for_backward(*inputs[:5])
+    ctx.isotropic = inputs[5]
+
+
+def _fista_backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+    data, index, strength, radius, table = ctx.saved_tensors
+    if torch.is_grad_enabled():
+        grads = replayed_gradients(
+            lambda f, s, r: _replay(f, s, r, index, table, ctx.isotropic), [data, strength, radius], grad
+        )
+    else:
+        grads = ops.graph_fista_backward(*ctx.saved_tensors, ctx.isotropic, grad)
+    return grads[0], None, grads[1], grads[2], None, None, None
+
+
+def _save_search(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    ctx.save_for_backward(*inputs[:2], output[0])
+
+
+def _edge_distances(padded: Tensor, taps: Tensor, index: Tensor) -> Tensor:
+    size, width = taps.shape[1], index.shape[3]
+    corners = (index // width * padded.shape[3] + index % width).flatten(1)[:, None].expand(-1, padded.shape[1], -1)
+    total = torch.zeros_like(index, dtype=padded.dtype)
+    for i in range(size):
+        for j in range(size):
+            there = padded.flatten(2).gather(2, corners + i * padded.shape[3] + j).unflatten(2, index.shape[1:])
+            here = padded[:, :, None, i : i + index.shape[2], j : j + width]
+            total = total + (taps[:, i] * taps[:, j]).view(-1, 1, 1, 1) * (here - there).square().mean(1)
+    return total
+
+
+def _search_backward(ctx: Any, _: Tensor, grad: Tensor) -> tuple[Tensor | None, ...]:
+    padded, taps, index = ctx.saved_tensors
+    if torch.is_grad_enabled():
+        grads = replayed_gradients(lambda a, b: _edge_distances(a, b, index), [padded, taps], grad)
+    else:
+        grads = ops.nearest_patches_backward(padded, taps, index, grad)
+    return *grads, None, None, None
+
+
+torch.library.register_autograd(ops.graph_fista, _fista_backward, setup_context=_save_fista)
+torch.library.register_autograd(ops.nearest_patches, _search_backward, setup_context=_save_search)

@@ -1,0 +1,163 @@
+"""The two halves of an iteration of `Scheme`, and their hand-derived adjoints.
+
+Each stage reads neighbours only from fields that the other stage writes, so both run in place.
+"""
+
+from collections.abc import Callable, Iterator
+from enum import IntEnum
+from typing import NamedTuple
+
+from ...operators.stencil import Tap, transposed
+from .scheme import Scheme
+from .simd import Lanes, Site, total
+
+
+class Field(IntEnum):
+    """In the adjoint stages PRIMAL, DUAL and EXTRA hold gradients, and DATA collects the data's."""
+
+    TABLE = 0
+    DATA = 1
+    RADIUS = 2
+    PRIMAL = 3
+    DUAL = 4
+    EXTRA = 5
+    TAPE = 6  # the argument of each projection, or the sums that measure progress
+    SPARE = 7  # the radius's gradient, or the previous image
+
+
+class Entry(NamedTuple):
+    """One dual component of one channel."""
+
+    slot: int
+    row: tuple[Tap, ...]
+    first_unknown: int
+
+
+def groups(scheme: Scheme) -> Iterator[tuple[int, int, list[Entry]]]:
+    """The entries that share a norm, with their block and the index of their radius."""
+    first_dual = first_radius = 0
+    for number, block in enumerate(scheme.blocks):
+        by_row = [
+            [Entry(c * scheme.duals + first_dual + k, row, c * scheme.unknowns) for c in range(scheme.channels)]
+            for k, row in enumerate(block.rows)
+        ]
+        for k, entries in enumerate([sum(by_row, [])] if block.isotropic else by_row):
+            yield number, first_radius + k % block.radii, entries
+        first_dual, first_radius = first_dual + len(block.rows), first_radius + block.radii
+
+
+def transpose(site: Site, scheme: Scheme, field: int, channel: int, unknown: int, scaled: bool = False) -> Lanes:
+    parts, first = [], channel * scheme.duals
+    for number, block in enumerate(scheme.blocks):
+        part = site.stencil(transposed(block.rows, scheme.unknowns)[unknown], field, first)
+        parts.append(part * site.scalar(Field.TABLE, 2 + number) if scaled else part)
+        first += len(block.rows)
+    return total(parts)
+
+
+def _step(site: Site, scheme: Scheme, unknown: int) -> Lanes:
+    return site.scalar(Field.TABLE, 2 + len(scheme.blocks) + unknown)
+
+
+def _inverse_length(site: Site, values: list[Lanes], radius: Lanes) -> tuple[object, Lanes]:
+    """Which lanes lie inside the ball, and 1 / max(|values|, radius), floored as in `prox.project`."""
+    square = total([value * value for value in values])
+    floor = radius * radius + (1e-24 if site.slab.itemsize == 4 else 1e-120)
+    inside = square.below(floor)
+    return inside, site.select(inside, floor, square).rsqrt()
+
+
+def project(site: Site, values: list[Lanes], radius: Lanes) -> list[Lanes]:
+    if len(values) == 1:
+        capped = site.select(radius.below(values[0]), radius, values[0])
+        return [site.select(capped.below(radius * -1), radius * -1, capped)]
+    scale = radius * _inverse_length(site, values, radius)[1]
+    return [value * scale for value in values]
+
+
+def project_adjoint(site: Site, values: list[Lanes], radius: Lanes, grads: list[Lanes]) -> tuple[list[Lanes], Lanes]:
+    """The gradients of `project` with respect to its values and its radius."""
+    inside, inverse = _inverse_length(site, values, radius)
+    radial = site.select(inside, site.lanes(0), total([v * g for v, g in zip(values, grads, strict=True)]) * inverse)
+    scale, along = radius * inverse, radial * inverse
+    return [(g - v * along) * scale for v, g in zip(values, grads, strict=True)], radial
+
+
+def _dual(site: Site, scheme: Scheme, mode: str) -> None:
+    theta, relaxation = site.scalar(Field.TABLE, 0), site.scalar(Field.TABLE, 1)
+    base = Field.EXTRA if scheme.inertial else Field.DUAL
+    for block, radius, entries in groups(scheme):
+        sigma = site.scalar(Field.TABLE, 2 + block)
+        values = [site.load(base, e.slot) + sigma * site.stencil(e.row, Field.PRIMAL, e.first_unknown) for e in entries]
+        projected = project(site, values, site.load(Field.RADIUS, radius))
+        for entry, value, new in zip(entries, values, projected, strict=True):
+            old = site.load(Field.DUAL, entry.slot)
+            site.store(Field.EXTRA, entry.slot, new + theta * (new - old))
+            site.store(Field.DUAL, entry.slot, old + relaxation * (new - old))
+            if mode == "record":
+                site.store(Field.TAPE, entry.slot, value)
+
+
+def _primal(site: Site, scheme: Scheme, mode: str) -> None:
+    for channel in range(scheme.channels):
+        for unknown in range(scheme.unknowns):
+            index, data = channel * scheme.unknowns + unknown, site.load(Field.DATA, channel)
+            slope = transpose(site, scheme, Field.EXTRA, channel, unknown)
+            if scheme.inertial:
+                new = data - slope
+            else:
+                old = site.load(Field.PRIMAL, index)
+                new = old - _step(site, scheme, unknown) * (slope + (old - data) if unknown == 0 else slope)
+            site.store(Field.PRIMAL, index, new)
+            if mode == "measure" and unknown == 0:
+                image = data - transpose(site, scheme, Field.DUAL, channel, 0) if scheme.inertial else new
+                change = image - site.load(Field.SPARE, channel)
+                site.store(Field.SPARE, channel, image)
+                site.add_to_row_sum(Field.TAPE, 0, change * change)
+                site.add_to_row_sum(Field.TAPE, 1, image * image)
+
+
+def _dual_adjoint(site: Site, scheme: Scheme, mode: str) -> None:
+    theta, relaxation = site.scalar(Field.TABLE, 0), site.scalar(Field.TABLE, 1)
+    for _, radius, entries in groups(scheme):
+        to_projected, to_old = [], []
+        for entry in entries:
+            if scheme.inertial:
+                extra = site.load(Field.EXTRA, entry.slot) - site.stencil(entry.row, Field.PRIMAL, entry.first_unknown)
+            else:
+                taps = [
+                    site.stencil((t,), Field.PRIMAL, entry.first_unknown) * _step(site, scheme, t[0]) for t in entry.row
+                ]
+                extra = total(taps) * -1
+            dual = site.load(Field.DUAL, entry.slot)
+            moved = theta * extra + relaxation * dual
+            to_projected.append(extra + moved)
+            to_old.append(dual - moved)
+        values = [site.load(Field.TAPE, entry.slot) for entry in entries]
+        to_values, to_radius = project_adjoint(site, values, site.load(Field.RADIUS, radius), to_projected)
+        site.add_to(Field.SPARE, radius, to_radius)
+        for entry, to_value, old in zip(entries, to_values, to_old, strict=True):
+            site.store(Field.EXTRA, entry.slot, to_value)
+            site.store(Field.DUAL, entry.slot, old if scheme.inertial else old + to_value)
+
+
+def _primal_adjoint(site: Site, scheme: Scheme, mode: str) -> None:
+    for channel in range(scheme.channels):
+        for unknown in range(scheme.unknowns):
+            index = channel * scheme.unknowns + unknown
+            kept = site.load(Field.PRIMAL, index)
+            if unknown == 0:
+                to_data = kept * _step(site, scheme, 0)
+                site.add_to(Field.DATA, channel, to_data)
+                kept = kept - to_data
+            site.store(
+                Field.PRIMAL,
+                index,
+                kept + transpose(site, scheme, Field.EXTRA, channel, unknown, scaled=True),
+            )
+
+
+def iteration_stages(scheme: Scheme, mode: str) -> list[Callable[[Site], None]]:
+    """The stages for "run", "record", "measure" or "adjoint"."""
+    first, second = (_dual_adjoint, _primal_adjoint) if mode == "adjoint" else (_dual, _primal)
+    return [lambda site: first(site, scheme, mode), lambda site: second(site, scheme, mode)]

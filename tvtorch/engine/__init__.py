@@ -1,0 +1,1 @@
+"""The loop, stopping and the gradient methods: how gradients flow."""

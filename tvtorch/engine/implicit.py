@@ -1,0 +1,83 @@
+"""The gradient of a minimiser, from the adjoint of one frozen step. Its memory ignores the depth."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import leaves, per_sample, rows, tree_map
+from .loop import iterate
+from .solver import Settings, Solver, newborn
+
+
+class _AdjointState(NamedTuple):
+    current: tuple[Tensor, ...]
+    previous: tuple[Tensor, ...]
+    age: Tensor
+
+
+class _Adjoint(Solver):
+    """Solves λ = g + Jᵀλ, where J is the Jacobian of `after` with respect to `before`."""
+
+    def __init__(self, solver: Solver, before: list[Tensor], after: list[Tensor], grads: tuple[Tensor, ...]) -> None:
+        self.solver, self.before, self.after, self.grads = solver, before, after, grads
+
+    def initial(self) -> _AdjointState:
+        return _AdjointState(self.grads, tree_map(torch.zeros_like, self.grads), newborn(self.grads[0]) + 1)
+
+    def step(self, state: _AdjointState) -> _AdjointState:
+        ahead, momentum = state.current, self.solver.momentum(state.age)
+        if momentum is not None:
+            ahead = tree_map(lambda new, old: new + per_sample(momentum, new) * (new - old), ahead, state.previous)
+        live = [index for index, value in enumerate(self.after) if value.requires_grad]
+        pulled = torch.autograd.grad(
+            [self.after[i] for i in live],
+            self.before,
+            [ahead[i] for i in live],
+            retain_graph=True,
+            allow_unused=True,
+        )
+        current = tuple(g if p is None else g + p for g, p in zip(self.grads, pulled, strict=True))
+        return _AdjointState(current, state.current, state.age + 1)
+
+    def image(self, state: _AdjointState) -> Tensor:
+        return torch.cat([rows(value) for value in state.current], 1)
+
+
+class _FixedPoint(torch.autograd.Function):
+    """Returns the minimiser, and sends the solved adjoint back through the frozen step."""
+
+    @staticmethod
+    def forward(ctx: Any, solver: Solver, settings: Settings, before: list[Tensor], *after: Tensor) -> Any:
+        ctx.solver, ctx.settings, ctx.before = solver, settings, before
+        ctx.save_for_backward(*after)
+        return tuple(value.detach().clone() for value in before)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        refuse_second_derivative()
+        adjoint = _Adjoint(ctx.solver, ctx.before, list(ctx.saved_tensors), grads)
+        return None, None, None, *iterate(adjoint, adjoint.initial(), ctx.settings).state.current
+
+
+def refuse_second_derivative() -> None:
+    if torch.is_grad_enabled():
+        raise RuntimeError("grad='implicit' gives first derivatives only; use grad='unroll' with create_graph=True")
+
+
+def _is_continuous(x: Tensor) -> bool:
+    return x.is_floating_point() or x.is_complex()
+
+
+def attach(solver: Solver, state: Any, settings: Settings) -> Any:
+    """`state`, found without gradients, as a differentiable function of the solver's problem."""
+    if not any(x.requires_grad for x in leaves(solver.frozen_step(state))):
+        return state
+    state = tree_map(lambda x: x.detach().requires_grad_(_is_continuous(x)), state)
+    before = [x for x in leaves(state) if _is_continuous(x)]
+    after = [x for x in leaves(solver.frozen_step(state)) if _is_continuous(x)]
+    steps = settings.iterations - 1 if solver.adjoint_iterations is None else solver.adjoint_iterations
+    settings = replace(settings, iterations=steps, grad="unroll", backend="torch")
+    attached = iter(_FixedPoint.apply(solver, settings, before, *after))
+    return tree_map(lambda x: next(attached) if _is_continuous(x) else x, state)

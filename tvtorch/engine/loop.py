@@ -1,0 +1,85 @@
+"""The one loop: fixed depth or per-sample stopping, with callbacks and optional recomputation."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .._utils.tensors import can_branch_on, leaves, per_sample, sample_sum, squared, tree_map
+from .solver import Settings, Solver, newborn
+
+
+class Progress(NamedTuple):
+    state: Any
+    iterations: Tensor
+    converged: Tensor
+    running: Tensor
+
+
+@cache
+def _compiled(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    # One step serves many models, each of which compiles its own graph.
+    return torch._dynamo.config.patch(recompile_limit=256)(torch.compile(step, dynamic=False))
+
+
+def _stepper(solver: Solver, settings: Settings) -> Callable[[Any], Any]:
+    if settings.backend != "compile" or torch.compiler.is_compiling():
+        return solver.step
+    step = _compiled(type(solver).step)
+    return lambda state: step(solver, state)
+
+
+def _stop_settled(before: Progress, state: Any, old: Tensor, new: Tensor, tol: float) -> Progress:
+    """Accept `state` for the running samples, and stop those that settled or turned NaN."""
+    change, running = sample_sum(squared(new - old)), before.running
+    settled = change <= tol * tol * sample_sum(squared(new))
+    state = tree_map(lambda a, b: torch.where(per_sample(running, a), a, b), state, before.state)
+    converged = before.converged | (running & settled)
+    return Progress(state, before.iterations + running, converged, running & ~settled & change.isfinite())
+
+
+def iterate(
+    solver: Solver, state: Any, settings: Settings, report: Callable[[int, Progress], None] | None = None
+) -> Progress:
+    step, tol = _stepper(solver, settings), settings.tol
+    reported = [0]
+
+    def finished(progress: Progress) -> bool:
+        return tol is not None and can_branch_on(progress.running) and not progress.running.any()
+
+    def watched(state: Any) -> Tensor:
+        return solver.image(tree_map(Tensor.detach, state)).detach()
+
+    def advance(progress: Progress, first: int, last: int) -> Progress:
+        image = None if tol is None else watched(progress.state)
+        for index in range(first, last):
+            state = step(progress.state)
+            if tol is None or image is None:
+                progress = Progress(state, progress.iterations + 1, progress.converged, progress.running)
+            else:
+                previous, image = image, watched(state)
+                progress = _stop_settled(progress, state, previous, image, tol)
+            # Backward replays checkpointed steps, which must not be reported again.
+            if report is not None and index >= reported[0]:
+                reported[0] = index + 1
+                with torch.no_grad():
+                    report(index + 1, progress)
+            if finished(progress):
+                break
+        return progress
+
+    count = newborn(leaves(state)[0])
+    progress = Progress(state, count, count > 0, count == 0)
+    if settings.grad != "checkpoint" or not torch.is_grad_enabled():
+        return advance(progress, 0, settings.iterations)
+    length = math.isqrt(settings.iterations)
+    for first in range(0, settings.iterations, length):
+        last = min(first + length, settings.iterations)
+        progress = checkpoint(advance, progress, first, last, use_reentrant=False, preserve_rng_state=False)
+        if finished(progress):
+            break
+    return progress

@@ -1,1 +1,0 @@
-"""Fused CPU kernels behind torch custom ops. Numba is loaded when an op first runs."""

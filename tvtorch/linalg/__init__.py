@@ -1,0 +1,1 @@
+"""Symmetric positive definite systems, their solvers and preconditioners."""

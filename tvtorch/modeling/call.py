@@ -1,0 +1,124 @@
+"""Brings the arguments of one call into the form that solvers use: batched, contiguous, at least float32."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._utils.checks import broadcasts_to, floating
+from .._utils.parameters import Declaration, Extent
+from ..operators.generic import as_operator
+from ..problems.problem import Observation
+
+_LAYOUTS = {1: "L", 2: "H, W", 3: "D, H, W"}
+
+
+def full_precision(f: Tensor) -> AbstractContextManager[Any]:
+    device = floating("the input", f).device.type
+    return nullcontext() if device == "meta" else torch.autocast(device, enabled=False)
+
+
+@dataclass
+class Call:
+    observation: Observation
+    values: dict[str, Tensor]  # the parameters
+    inputs: dict[str, Any]  # a model's other arguments, such as a guide image
+    missing_axes: int
+    dtype: torch.dtype
+    is_empty: bool
+
+    @staticmethod
+    def of(f: Tensor, operator: Any, spatial_dims: int, precision: torch.dtype) -> "Call":
+        operator = None if operator is None else as_operator(operator)
+        missing = spatial_dims + 2 - f.ndim if operator is None else operator._missing_axes(f, spatial_dims)
+        layout = _LAYOUTS[spatial_dims]
+        if not 0 <= missing <= 2 or 0 in f[(None,) * missing].shape[1:]:
+            raise ValueError(
+                f"the input has shape {tuple(f.shape)}, but with spatial_dims={spatial_dims} it must be "
+                f"(B, C, {layout}), (C, {layout}) or ({layout}), and only B may be zero"
+            )
+        data = f[(None,) * missing].to(torch.promote_types(f.dtype, precision)).contiguous()
+        is_empty = data.shape[0] == 0
+        if is_empty:  # FFTs and kernels refuse empty batches, so one blank sample stands in
+            data = torch.cat([data, data.new_zeros((1, *data.shape[1:]))])
+        start = data
+        if operator is not None:
+            operator = operator._for_data(data)
+            data = operator._measured(data)
+            start = operator._estimate(data).contiguous()
+            if start.ndim != spatial_dims + 2:
+                raise ValueError(
+                    f"the operator takes data of shape {tuple(f.shape)} back to shape {tuple(start.shape)}, "
+                    f"which is not (B, C, {layout}); check spatial_dims={spatial_dims}"
+                )
+        return Call(Observation(data, operator, start), {}, {}, missing, f.dtype, is_empty)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self.values[name]
+
+    @property
+    def data(self) -> Tensor:
+        return self.observation.data
+
+    @property
+    def start(self) -> Tensor:
+        return self.observation.start
+
+    def field(self, name: str) -> Tensor:
+        """A parameter, ready to broadcast against fields (B, C, K, ...)."""
+        value = self.values[name]
+        return value if value.ndim > self.start.ndim else value.unsqueeze(2)
+
+    def parameter(self, name: str, value: Any, declaration: Declaration) -> Tensor:
+        """`value` with the image's rank (one more for directions), checked against its declared extent."""
+        like = self.start.real
+        if isinstance(value, Real):
+            value = like.new_full((), float(value))
+        value = value.to(like.device, like.dtype)
+        if declaration.extent is Extent.FREE:
+            return value
+        given, rank = tuple(value.shape), like.ndim - self.missing_axes
+        if value.ndim == 0 or (value.ndim == 1 and rank > 1):
+            value = value.reshape(value.numel(), *[1] * (like.ndim - 1))
+        elif value.ndim == rank:
+            value = value[(None,) * self.missing_axes]
+        if self.is_empty and value.shape[0] == 0:
+            value = torch.cat([value, value.new_ones((1, *value.shape[1:]))])
+        directed = value.ndim == like.ndim + 1 and declaration.extent is Extent.DIRECTION
+        shape = (*value.shape[:2], *value.shape[3:]) if directed else tuple(value.shape)
+        free = like.ndim if declaration.extent >= Extent.PIXEL else int(declaration.extent)
+        allowed = (*like.shape[:free], *[1] * (like.ndim - free))
+        if len(shape) != like.ndim or not broadcasts_to(shape, allowed):
+            raise ValueError(
+                f"{name} has shape {given}, which does not fit images of shape "
+                f"{tuple(like.shape[self.missing_axes :])}; "
+                f"give a number, a vector of {like.shape[0]} (one per sample), or a tensor of the image's rank "
+                f"that broadcasts to {allowed[self.missing_axes :]}"
+            )
+        return value
+
+    def companion(self, name: str, image: Any, channels: int | None = None) -> Tensor:
+        """Another tensor on the image's grid, such as a guide, batched like the image."""
+        like = self.start
+        if not isinstance(image, Tensor):
+            raise TypeError(f"{name} must be a tensor, got {type(image).__name__}")
+        batched = image[(None,) * (like.ndim - image.ndim)]
+        fits = batched.shape[2:] == like.shape[2:] and batched.shape[0] in (1, like.shape[0])
+        if not fits or channels not in (None, batched.shape[1]):
+            wanted = (like.shape[0], channels or "C", *like.shape[2:])
+            raise ValueError(f"{name} has shape {tuple(image.shape)}, but the image needs {wanted}")
+        dtype = like.dtype if batched.is_complex() else like.real.dtype
+        return batched.to(like.device, dtype).expand(like.shape[0], *batched.shape[1:]).contiguous()
+
+    def as_given(self, image: Tensor) -> Tensor:
+        """An image in the rank and precision of the input."""
+        if image.is_complex() == self.dtype.is_complex:
+            image = image.to(self.dtype)
+        if self.is_empty:
+            return image[:0]
+        for _ in range(self.missing_axes):
+            image = image.squeeze(0)
+        return image

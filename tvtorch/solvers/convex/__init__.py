@@ -1,0 +1,1 @@
+"""Primal-dual methods for sums of convex terms."""

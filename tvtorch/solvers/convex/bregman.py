@@ -1,0 +1,46 @@
+"""The outer Bregman iteration of Osher, Burger, Goldfarb, Xu and Yin (2005): solve, add the residual back, repeat."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._utils.tensors import per_sample, sample_sum, squared, tree_map
+from ...engine.solver import Solver
+from ...problems.problem import Unknowns
+from .admm import Admm
+from .chambolle_pock import PrimalDualState
+
+
+class BregmanState(NamedTuple):
+    primal: Unknowns
+    dual: tuple[Tensor, ...]
+    age: Tensor
+    added: Tensor
+
+
+class OuterBregman(Solver):
+    """A sample stands still once its squared residual is at most `noise_energy`."""
+
+    def __init__(self, admm: Admm, inner: int, noise_energy: Tensor) -> None:
+        self.admm, self.inner, self.noise_energy = admm, inner, noise_energy
+
+    def initial(self) -> BregmanState:
+        return BregmanState(*self.admm.initial(), torch.zeros_like(self.admm.observation.data))
+
+    def _residual(self, image: Tensor) -> Tensor:
+        return self.admm.observation.data - self.admm.observation.predict(image)
+
+    def step(self, state: BregmanState) -> BregmanState:
+        admm, inner = (
+            self.admm.with_data(self.admm.observation.data + state.added),
+            PrimalDualState(*state[:3]),
+        )
+        for _ in range(self.inner):
+            inner = admm.step(inner)
+        moved = BregmanState(*inner, state.added + self._residual(inner.primal[0]))
+        done = (state.age > 0) & (sample_sum(squared(self._residual(state.primal[0]))) <= self.noise_energy)
+        return tree_map(lambda old, new: torch.where(per_sample(done, old), old, new), state, moved)
+
+    def image(self, state: BregmanState) -> Tensor:
+        return state.primal[0]

@@ -1,0 +1,91 @@
+"""ADMM for textures written as the divergence of a field: the unknowns are the image and that field."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._utils.tensors import per_sample
+from ...engine.solver import Solver
+from ...operators.spectral import Basis
+from ...operators.stencil import Stencil
+from ...problems.problem import Problem, StencilTerm, Term, Unknowns
+from ...prox.levelled import Levelled
+from .admm import Admm
+from .chambolle_pock import PrimalDualState
+from .metric import Inverse, Metric
+
+
+class DivergenceMetric(Metric):
+    """The exact solve for the terms D(s − Dᵀg) and g, and any on s alone. `basis` must diagonalise DᵀD = L.
+
+    Applying Dᵀ to the equations for g leaves a 2×2 system in s and v = Dᵀg at each frequency.
+    """
+
+    def __init__(self, problem: Problem, terms: Sequence[Term], basis: Basis, gradient: Stencil) -> None:
+        super().__init__(problem, terms, basis)
+        self.gradient, self.laplacian = gradient, gradient.gram_bounds(basis)[0]
+        self.grams[:2] = [{}, {}]
+
+    def inverse(self, rhos: Sequence[Tensor]) -> Inverse:
+        basis, own = self.basis, self.diagonal(rhos)
+        assert basis is not None
+        coupling, price = per_sample(rhos[0], self.like) * self.laplacian, per_sample(rhos[1], self.like)
+        stiffness = coupling * self.laplacian + price
+        determinant = own * stiffness + coupling * price
+
+        def solve(slopes: Sequence[Tensor]) -> list[Tensor]:
+            field = torch.stack(list(slopes[1:]), 2)
+            on_image, on_texture = basis.forward(slopes[0]), basis.forward(self.gradient.adjoint(field)[0])
+            image = (stiffness * on_image + coupling * on_texture) / determinant
+            cartoon = (price * on_image - own * on_texture) / determinant
+            moves = (field + self.gradient(basis.inverse(coupling * cartoon))) / price[:, :, None]
+            return [basis.inverse(image), *moves.unbind(2)]
+
+        return solve
+
+
+class UnwrappedTerm(StencilTerm):
+    """A term with a reflecting boundary, on a periodic stencil, so that the FFT diagonalises it.
+
+    The entries that wrap around are left out of the penalty, and are either free or `pinned` to zero.
+    """
+
+    def __init__(self, stencil: Stencil, term: Term, like: Tensor, pinned: bool) -> None:
+        super().__init__(stencil, term.penalty, term.stiffness)
+        ones = torch.ones_like(like[:1, :1].real)
+        self.inside = torch.stack([ones.cumsum(axis) < like.shape[axis] for axis in stencil.grid.axes], 2).to(ones)
+        self.pinned = pinned
+
+    def dual(self, point: Tensor, step: Tensor) -> Tensor:
+        inner = self.penalty.dual(point * self.inside, step)
+        return inner + point * (1 - self.inside) if self.pinned else inner
+
+
+class LevelledState(NamedTuple):
+    primal: Unknowns
+    dual: tuple[Tensor, ...]
+    age: Tensor
+    level: Tensor
+
+
+class LevelledAdmm(Solver):
+    """ADMM whose second term's level follows the iterates."""
+
+    def __init__(self, admm: Admm) -> None:
+        self.admm, self.term = admm, admm.terms[1]
+        assert isinstance(self.term.penalty, Levelled)
+        self.penalty = self.term.penalty
+
+    def initial(self) -> LevelledState:
+        return LevelledState(*self.admm.initial(), self.penalty.level)
+
+    def step(self, state: LevelledState) -> LevelledState:
+        penalty = self.penalty.at(state.level)
+        moved = self.admm.with_penalties({1: penalty}).step(PrimalDualState(*state[:3]))
+        dual = moved.dual[1] * self.term.inside if isinstance(self.term, UnwrappedTerm) else moved.dual[1]
+        return LevelledState(*moved, penalty.next_level(self.term(moved.primal), dual))
+
+    def image(self, state: LevelledState) -> Tensor:
+        return state.primal[0]

@@ -1,0 +1,97 @@
+"""The linear solve inside ADMM, done in a basis where its matrix (or one that dominates it) is diagonal."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..._utils.tensors import per_sample, tiny
+from ...operators.spectral import Basis
+from ...problems.problem import Gram, Observation, Problem, Term, Unknowns, diagonal_bounds
+
+Inverse = Callable[[Sequence[Tensor]], list[Tensor]]
+# From the unknowns and the slopes there to the next unknowns.
+Descent = Callable[[Unknowns, Sequence[Tensor]], Unknowns]
+
+
+class SpectralData:
+    """A quadratic data term that the basis diagonalises. Handled there, a step takes two transforms instead of six.
+
+    For that the image's spectrum travels with it, as a second unknown that no term reads.
+    """
+
+    def __init__(self, observation: Observation, basis: Basis) -> None:
+        self.basis, self.gram = basis, observation.gram_bound(basis)
+        self.target = basis.forward(observation.back_project(observation.data))
+
+    @staticmethod
+    def fitting(problem: Problem, basis: Basis | None) -> "SpectralData | None":
+        operator = problem.observation.operator
+        if basis is None or operator is None or problem.unknowns > 1 or problem.fidelity != "l2":
+            return None
+        fits = operator._is_diagonal and operator._boundary == basis.boundary
+        return SpectralData(problem.observation, basis) if fits else None
+
+    def descent(self, others: Tensor, length: float) -> Descent:
+        """Steps of `length` times (AᴴA + others)⁻¹ applied to the slope plus the data term's gradient."""
+        gain = (-length / (self.gram + others)).to(self.target.dtype)
+        kept, offset = 1 + gain * self.gram, -gain * self.target
+
+        def descend(x: Unknowns, slopes: Sequence[Tensor]) -> Unknowns:
+            spectrum = torch.addcmul(torch.addcmul(offset, kept, x[1]), gain, self.basis.forward(slopes[0]))
+            return self.basis.inverse(spectrum), spectrum
+
+        return descend
+
+
+class Metric:
+    """M = Σ ρ·gram(term), plus the identity on the image when denoising. Without a basis it is diagonal."""
+
+    def __init__(self, problem: Problem, terms: Sequence[Term], basis: Basis | None) -> None:
+        self.basis, self.like, self.unknowns = basis, problem.observation.start, problem.unknowns
+        self.grams = [term.gram(self.like, basis) for term in terms]
+        self.is_denoising = problem.is_denoising
+
+    def _matrix(self, rhos: Sequence[Tensor]) -> Gram:
+        matrix: Gram = {(0, 0): float(self.is_denoising)}
+        for gram, rho in zip(self.grams, rhos, strict=True):
+            for key, entry in gram.items():
+                matrix[key] = matrix.get(key, 0.0) + per_sample(rho, self.like) * entry
+        return matrix
+
+    def _floor(self, rhos: Sequence[Tensor]) -> Tensor:
+        """Keeps M invertible where nothing sees a frequency, such as the mean under a gradient."""
+        smallest = torch.stack(torch.broadcast_tensors(*rhos)).amin(0)
+        return 1e-7 * per_sample(smallest, self.like) + tiny(self.like) ** 0.5
+
+    def diagonal(self, rhos: Sequence[Tensor]) -> Tensor:
+        """M's entry for the image."""
+        return self._matrix(rhos)[0, 0] + self._floor(rhos)
+
+    def inverse(self, rhos: Sequence[Tensor]) -> Inverse:
+        matrix, floor, basis = self._matrix(rhos), self._floor(rhos), self.basis
+        if basis is not None and (0, 1) in matrix:
+            return _pair_inverse(basis, matrix[0, 0] + floor, matrix[0, 1], matrix[1, 1] + 1e3 * floor)
+        symbols = [1 / (entry + floor) for entry in diagonal_bounds(matrix, self.unknowns)]
+        return lambda slopes: [
+            slope * symbol if basis is None or symbol.shape[2:].numel() == 1 else basis.filter(slope, symbol)
+            for slope, symbol in zip(slopes, symbols, strict=True)
+        ]
+
+    def descent(self, rhos: Sequence[Tensor], length: float) -> Descent:
+        solve = self.inverse(rhos)
+        return lambda x, slopes: tuple(torch.add(a, b, alpha=-length) for a, b in zip(x, solve(slopes), strict=True))
+
+
+def _pair_inverse(basis: Basis, a: Tensor, b: Tensor | float, c: Tensor) -> Inverse:
+    """Solves [[a, b], [b, c]] at every frequency."""
+    # Expanded so that the large common part −b of a and c cannot cancel in rounding.
+    own_a, own_c = (a + b).clamp(min=0) + 1e-6 * a, (c + b).clamp(min=0) + 1e-6 * c
+    determinant = own_a * own_c - b * (own_a + own_c)
+
+    def solve(slopes: Sequence[Tensor]) -> list[Tensor]:
+        first, second = (basis.forward(slope) for slope in slopes)
+        both = -b * (first + second)
+        return [basis.inverse((both + own * x) / determinant) for own, x in ((own_c, first), (own_a, second))]
+
+    return solve

@@ -1,0 +1,44 @@
+"""Chambolle's (2004) fixed-point projection on the dual of a denoising problem."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._utils.tensors import per_sample, tiny
+from ...engine.solver import Solver, newborn, scheduled
+from ...problems.problem import Problem
+from ...prox.norms import safe_norm
+from ...prox.penalties import Norm
+from .fista import DualFista, DualState
+
+
+class ProjectionState(NamedTuple):
+    dual: tuple[Tensor, ...]
+    age: Tensor
+
+
+class ChambolleProjection(Solver):
+    """Semi-implicit dual descent for one term.
+
+    At `step=1` the step size is 2 / ‖K‖², the 1/4 that Chambolle reports as stable and fastest in 2-D. His
+    proof covers `step` up to 0.5.
+    """
+
+    def __init__(self, problem: Problem, step: Tensor) -> None:
+        self.fista = DualFista(problem, step)
+        (self.term,) = problem.terms
+
+    def initial(self) -> ProjectionState:
+        return ProjectionState(self.fista.problem.zero_duals(), newborn(self.fista.data))
+
+    def step(self, state: ProjectionState) -> ProjectionState:
+        norm, (dual,) = self.term.penalty, state.dual
+        assert isinstance(norm, Norm)
+        # Just short of the limit, at which a periodic chequerboard would never decay.
+        size = per_sample(scheduled(self.fista.fraction, state.age) * 1.99 * self.fista.limits[0], dual)
+        ascent = size * self.term((self.image(state),))
+        shrinkage = norm.radius / (norm.radius + safe_norm(ascent, norm.axes) + tiny(dual) ** 0.5)
+        return ProjectionState(((dual + ascent) * shrinkage,), state.age + 1)
+
+    def image(self, state: ProjectionState) -> Tensor:
+        return self.fista.image(DualState(state.dual, state.dual, state.age))

@@ -1,0 +1,1 @@
+"""Local methods for energies that are not convex."""

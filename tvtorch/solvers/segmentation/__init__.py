@@ -1,0 +1,1 @@
+"""Solvers that move contours and regions."""
