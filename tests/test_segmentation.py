@@ -7,7 +7,7 @@ from helpers import blocks, close, noisy, rand
 from scipy import ndimage
 
 from tvtorch import AmbrosioTortorelli, ChanVese, FreeEndpointContours, PiecewiseSmooth
-from tvtorch.solvers.segmentation.region_descent import RegionEnergy
+from tvtorch.problems.regions import RegionEnergy
 
 
 def grid(size):

@@ -19,7 +19,7 @@ MOVED = {
     "tvtorch.solvers.chambolle_pock": "tvtorch.solvers.convex.chambolle_pock",
     "tvtorch.solvers.continuation": "tvtorch.solvers.nonconvex.continuation",
     "tvtorch.solvers.diffusion": "tvtorch.solvers.nonconvex.diffusion",
-    "tvtorch.solvers.discrepancy": "tvtorch.solvers.convex.discrepancy",
+    "tvtorch.solvers.discrepancy": "tvtorch.solvers.smooth.augmented_lagrangian",
     "tvtorch.solvers.divergence": "tvtorch.solvers.convex.divergence",
     "tvtorch.solvers.fista": "tvtorch.solvers.convex.fista",
     "tvtorch.solvers.graduated": "tvtorch.solvers.nonconvex.graduated",

@@ -8,8 +8,8 @@ from ._utils.checks import choice
 from ._utils.parameters import Value
 from .layers.higher_order import HessianTV
 from .layers.tv import TV
-from .modeling.convex_layer import ConvexOptions
 from .modeling.layer import Layer
+from .modeling.options import ConvexOptions
 
 __all__ = ["HessianTVLoss", "RegularizerLoss", "TVLoss"]
 

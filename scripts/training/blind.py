@@ -11,7 +11,7 @@ from tvtorch.inference.colour import to_opponent
 from tvtorch.inference.learned import MapDenoiser
 from tvtorch.inference.signature import Signature, signature
 from tvtorch.layers.reweighted_filter_bank import starting_filters, unit_filters
-from tvtorch.problems.problem import Observation
+from tvtorch.problems.observation import Observation
 from tvtorch.solvers.nonconvex.predicted_weights import PredictedWeights, WeightedFilters
 
 from .chance import integer

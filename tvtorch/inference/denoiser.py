@@ -18,10 +18,10 @@ from ..layers.nonconvex import NonconvexHybridTV
 from ..layers.nonlocal_tv import NonlocalTV
 from ..layers.tv import TV
 from ..modeling.call import Call, full_precision
-from ..modeling.grid_layer import GridOptions
 from ..modeling.layer import Layer
+from ..modeling.options import GridOptions
 from ..operators.stencil import Grid
-from ..problems.problem import Observation
+from ..problems.observation import Observation
 from ..solution import Solution, State
 from . import weights_file
 from .excerpts import FOR_STATISTICS, FOR_TRIALS, Layouts, excerpts

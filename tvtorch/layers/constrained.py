@@ -10,14 +10,17 @@ from .._utils.parameters import NON_NEGATIVE, POSITIVE, Value
 from .._utils.tensors import per_sample, rows, safe_divide, sample_dot, sample_sum, spatial_axes
 from ..engine.solver import Outcome, Solver
 from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer, GridOptions
+from ..modeling.grid_layer import GridLayer
+from ..modeling.options import GridOptions
 from ..potentials import Power
-from ..problems.problem import OperatorTerm, Problem, StencilTerm
+from ..problems.problem import Problem
+from ..problems.smooth import SmoothProblem
+from ..problems.terms import OperatorTerm, StencilTerm
 from ..prox.norms import safe_norm, safe_root
 from ..prox.penalties import Ball, Norm
 from ..solvers.convex.admm import Admm
-from ..solvers.convex.discrepancy import AugmentedLagrangian, DiscrepancyFista
-from ..solvers.smooth.descent import SmoothProblem
+from ..solvers.convex.discrepancy import DiscrepancyFista
+from ..solvers.smooth.augmented_lagrangian import AugmentedLagrangian
 
 _LINEAR = Power(1.0)
 

@@ -10,11 +10,13 @@ from .._utils.parameters import NON_NEGATIVE, Extent, Value
 from .._utils.tensors import rows, sample_sum
 from ..engine.solver import Outcome, Solver
 from ..modeling.call import Call
-from ..modeling.convex_layer import ConvexLayer, ConvexOptions
+from ..modeling.convex_layer import ConvexLayer
+from ..modeling.options import ConvexOptions
 from ..operators.base import Operator
 from ..operators.generic import as_operator
 from ..operators.wavelets import WaveletPackets, Wavelets
-from ..problems.problem import OperatorTerm, Problem, StencilTerm, Term
+from ..problems.problem import Problem
+from ..problems.terms import OperatorTerm, StencilTerm, Term
 from ..prox.norms import project, safe_norm
 from ..prox.penalties import Ball
 from ..solvers.convex.chambolle_pock import ChambollePock

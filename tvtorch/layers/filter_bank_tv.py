@@ -8,10 +8,12 @@ from .._utils.checks import count
 from .._utils.parameters import NON_NEGATIVE, REAL, Extent, Value
 from ..engine.solver import Solver
 from ..modeling.call import Call
-from ..modeling.convex_layer import ConvexLayer, ConvexOptions
+from ..modeling.convex_layer import ConvexLayer
+from ..modeling.options import ConvexOptions
 from ..operators.filter_bank import FilterBank, cosine_atoms
 from ..operators.spectral import Basis
-from ..problems.problem import OperatorTerm, Problem, Term
+from ..problems.problem import Problem
+from ..problems.terms import OperatorTerm, Term
 
 
 class FilterBankTV(ConvexLayer):

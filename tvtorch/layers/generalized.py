@@ -11,10 +11,12 @@ from .._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Value
 from .._utils.tensors import sample_dot
 from ..engine.solver import Outcome, Solver
 from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer, GridOptions
+from ..modeling.grid_layer import GridLayer
+from ..modeling.options import GridOptions
 from ..operators.stencil import Stencil
 from ..potentials import GemanMcClure, Power, _as_potential
-from ..solvers.smooth.descent import HalfQuadraticDescent, LaggedDiffusivity, SmoothProblem, TimeMarching
+from ..problems.smooth import SmoothProblem
+from ..solvers.smooth.descent import HalfQuadraticDescent, LaggedDiffusivity, TimeMarching
 from ..solvers.smooth.newton import PrimalDualNewton, PrimalNewton
 
 _METHODS = {

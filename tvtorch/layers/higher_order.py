@@ -4,9 +4,10 @@ from typing import Unpack
 
 from .._utils.parameters import NON_NEGATIVE, Extent, Value
 from ..modeling.call import Call
-from ..modeling.convex_layer import ConvexLayer, ConvexOptions
+from ..modeling.convex_layer import ConvexLayer
+from ..modeling.options import ConvexOptions
 from ..operators.differences import Derivative
-from ..problems.problem import OperatorTerm, StencilTerm, Term
+from ..problems.terms import OperatorTerm, StencilTerm, Term
 from .balance import balance_field, declare_balance
 
 

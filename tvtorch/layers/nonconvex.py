@@ -11,9 +11,11 @@ from .._utils.parameters import NON_NEGATIVE, POSITIVE, POSITIVE_FRACTION, Exten
 from .._utils.tensors import per_sample, sample_mean, tiny
 from ..engine.solver import Solver
 from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer, GridOptions
+from ..modeling.grid_layer import GridLayer
+from ..modeling.options import GridOptions
 from ..operators.stencil import Stencil
-from ..problems.problem import Problem, StencilTerm
+from ..problems.problem import Problem
+from ..problems.terms import StencilTerm
 from ..prox.nonconvex import PowerNorm
 from ..solvers.convex.admm import Admm
 from ..solvers.nonconvex.reweighted import ReweightedAdmm, ReweightedInverse

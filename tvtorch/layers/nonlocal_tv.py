@@ -6,9 +6,10 @@ from torch import Tensor
 
 from .._utils.parameters import NON_NEGATIVE, Extent, Value
 from ..modeling.call import Call, full_precision
-from ..modeling.convex_layer import ConvexLayer, ConvexOptions
+from ..modeling.convex_layer import ConvexLayer
+from ..modeling.options import ConvexOptions
 from ..operators.graph import Graph
-from ..problems.problem import Term
+from ..problems.terms import Term
 from .similarity import Similarity
 
 

@@ -11,7 +11,8 @@ from .._utils.checks import count
 from .._utils.parameters import NON_NEGATIVE, POSITIVE, REAL, Extent, Value, freeze, learned_names
 from ..engine.solver import Solver
 from ..modeling.call import Call
-from ..modeling.layer import Layer, Options
+from ..modeling.layer import Layer
+from ..modeling.options import Options
 from ..operators.block_filters import in_blocks
 from ..operators.filter_bank import FilterBank, cosine_atoms
 from ..prox.norms import safe_norm

@@ -9,8 +9,10 @@ from .._utils.parameters import NON_NEGATIVE, POSITIVE, POSITIVE_FRACTION, Exten
 from .._utils.tensors import sample_mean, sample_sum
 from ..engine.solver import Solver
 from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer, GridOptions
-from ..problems.problem import Problem, StencilTerm
+from ..modeling.grid_layer import GridLayer
+from ..modeling.options import GridOptions
+from ..problems.problem import Problem
+from ..problems.terms import StencilTerm
 from ..prox.nonconvex import Count
 from ..prox.norms import safe_norm
 from ..solvers.nonconvex.continuation import PenaltyContinuation

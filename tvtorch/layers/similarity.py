@@ -10,7 +10,7 @@ from ..modeling.call import Call
 from ..modeling.grid_layer import GridLayer
 from ..operators.blur import mirror_indices
 from ..operators.graph import Graph, GraphGradient, normalised, window_offsets
-from ..problems.problem import OperatorTerm, Term
+from ..problems.terms import OperatorTerm, Term
 
 
 class Similarity(Parametrised):

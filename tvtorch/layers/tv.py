@@ -4,8 +4,9 @@ from typing import Unpack
 
 from .._utils.parameters import NON_NEGATIVE, Extent, Value
 from ..modeling.call import Call
-from ..modeling.convex_layer import ConvexLayer, ConvexOptions
-from ..problems.problem import StencilTerm, Term
+from ..modeling.convex_layer import ConvexLayer
+from ..modeling.options import ConvexOptions
+from ..problems.terms import StencilTerm, Term
 
 
 class TV(ConvexLayer):

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .._utils.checks import choice, count
 from ..layers.tv import TV
-from ..modeling.convex_layer import ConvexOptions
+from ..modeling.options import ConvexOptions
 
 
 class TVBlock(nn.Module):

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import is_transformed
+from .conjugate_gradient import conjugate_gradient
 from .preconditioners import preconditioner
-from .systems import DiffusionSystem, LinearMap, conjugate_gradient
+from .systems import DiffusionSystem, LinearMap
 
 _BACKWARD_RTOL = 1e-10
 

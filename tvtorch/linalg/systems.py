@@ -1,4 +1,4 @@
-"""Symmetric positive definite systems of diffusion type, and per-sample conjugate gradients."""
+"""Symmetric positive definite systems of diffusion type."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._utils.tensors import is_readable, per_sample, safe_divide, sample_dot
 from ..operators.stencil import Stencil
-from ..problems.problem import Observation
+from ..problems.observation import Observation
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -49,27 +48,3 @@ def lumped_mass(mass: Tensor | Observation, like: Tensor) -> Tensor:
 def group_dot(a: Tensor, b: Tensor, axes: tuple[int, ...]) -> Tensor:
     product = (a.conj() * b).real
     return product.sum(axes, keepdim=True) if axes else product
-
-
-def conjugate_gradient(
-    system: LinearMap, rhs: Tensor, precondition: LinearMap, iterations: int, rtol: Tensor | float = 0.0
-) -> Tensor:
-    """Solve from zero. Each sample stops at its own relative residual, or where rounding takes over."""
-    solution, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
-    energy = sample_dot(residual, direction)
-    precision = torch.finfo(energy.dtype).eps * 10
-    goal = sample_dot(rhs, rhs).detach() * (rtol + precision) ** 2
-    # Dividing by this keeps every quotient, and so every gradient, at a moderate scale.
-    unit = energy.detach() + torch.finfo(energy.dtype).tiny ** 0.5
-    running = goal > 0
-    for index in range(iterations):
-        image = system(direction)
-        size = per_sample(safe_divide(energy / unit * running, sample_dot(direction, image) / unit), rhs)
-        solution, residual = solution + size * direction, residual - size * image
-        running = running & (sample_dot(residual, residual) > goal)
-        if index == iterations - 1 or (is_readable(running) and not running.any()):
-            break
-        smoothed = precondition(residual)
-        previous, energy = energy, sample_dot(residual, smoothed)
-        direction = smoothed + per_sample(safe_divide(energy / unit * running, previous / unit), rhs) * direction
-    return solution

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._utils.checks import broadcasts_to, floating
 from .._utils.parameters import Declaration, Extent
 from ..operators.generic import as_operator
-from ..problems.problem import Observation
+from ..problems.observation import Observation
 
 _LAYOUTS = {1: "L", 2: "H, W", 3: "D, H, W"}
 

@@ -7,38 +7,21 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import choice
-from .._utils.parameters import POSITIVE, POSITIVE_FRACTION, Extent, Value, learned_names
+from .._utils.parameters import POSITIVE, POSITIVE_FRACTION, Extent, learned_names
 from .._utils.tensors import sample_dot
 from ..engine.solver import Outcome, Solver
 from ..operators.spectral import Basis
-from ..problems.problem import Observation, Problem, Term
+from ..problems.observation import Observation
+from ..problems.problem import Problem
+from ..problems.terms import Term
 from ..solvers.convex.admm import Admm
 from ..solvers.convex.certificates import best_auxiliaries, duality_gap
 from ..solvers.convex.chambolle_pock import ChambollePock
 from ..solvers.convex.fista import DualFista
 from ..solvers.convex.projection import ChambolleProjection
 from .call import Call
-from .grid_layer import GridLayer, GridOptions
-from .layer import Options
-
-
-class ConvexOptions(GridOptions, total=False):
-    """Keyword arguments of the convex layers, besides those of `GridOptions`.
-
-    Attributes:
-        fidelity: `"l2"` (default) for ½‖Au − f‖², or `"l1"` for ‖Au − f‖₁, which suits impulse noise.
-        solver: `"fista"` (on the dual), `"chambolle-pock"`, `"admm"` (also `"split-bregman"`) or `"chambolle"`
-            (his projection), as far as the layer has them. `"auto"` (default) picks the fastest for the call.
-        step: a factor in (0, 1] on the largest safe step size: a number, or one per iteration.
-            The default is 1, or 0.9 if learned.
-        penalty: a factor on the automatic ADMM penalty, or on the first dual step of Chambolle–Pock: a
-            number (default 1), or one per iteration.
-    """
-
-    fidelity: str
-    solver: str
-    step: Value
-    penalty: Value
+from .grid_layer import GridLayer
+from .options import ConvexOptions, Options
 
 
 class ConvexLayer(GridLayer):

@@ -3,27 +3,10 @@
 from torch import Tensor
 
 from .._utils.checks import choice
-from ..operators.stencil import Grid, Spacing
+from ..operators.stencil import Grid
 from ..prox.penalties import Norm
-from .layer import Layer, Options
-
-
-class GridOptions(Options, total=False):
-    """Keyword arguments of the derivative-based layers, besides those of `Options`.
-
-    Attributes:
-        boundary: `"reflect"` (default; no differences across the border) or `"periodic"`.
-        norm: `"isotropic"` (default; the Euclidean norm over directions) or `"anisotropic"` (their sum).
-        channels: `"independent"` (default) or `"coupled"`, which takes the norm over channels too.
-        spatial_dims: 1, 2 (default) or 3.
-        spacing: the distance between samples, one number or one per axis.
-    """
-
-    boundary: str
-    norm: str
-    channels: str
-    spatial_dims: int
-    spacing: Spacing
+from .layer import Layer
+from .options import GridOptions
 
 
 class GridLayer(Layer):

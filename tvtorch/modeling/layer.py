@@ -4,40 +4,22 @@ import math
 import warnings
 from collections.abc import Callable
 from numbers import Real
-from typing import Any, ClassVar, TypedDict
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import choice, count, floating
-from .._utils.parameters import Learn, Parametrised
+from .._utils.parameters import Parametrised
 from .._utils.tensors import can_branch_on, leaves, sample_sum, squared, tree_map
 from ..engine.loop import Progress
 from ..engine.run import run
 from ..engine.solver import Outcome, Settings, Solver
 from ..solution import ConvergenceWarning, Solution, State
 from .call import Call, full_precision
+from .options import Options
 
 _IMAGE_FIELDS = ("image", "cartoon", "texture", "edges", "mask", "level_sets")
-
-
-class Options(TypedDict, total=False):
-    """Keyword arguments of every layer.
-
-    Attributes:
-        learn: `False` (default), `True` for all model parameters, or a list of names.
-        iterations: the number of steps, or their cap if `tol` is set. By default it follows from the model,
-            the solver and whether there is an operator.
-        tol: stop each sample once ‖uₖ − uₖ₋₁‖ / ‖uₖ‖ falls below this. `None` (default) runs a fixed depth.
-        grad: `"unroll"` (default), `"checkpoint"` or `"implicit"`.
-        backend: `"auto"` (default; a fused kernel where one fits), `"torch"` or `"compile"`.
-    """
-
-    learn: Learn
-    iterations: int | None
-    tol: float | None
-    grad: str
-    backend: str
 
 
 class Layer(Parametrised):

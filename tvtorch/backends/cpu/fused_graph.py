@@ -9,11 +9,13 @@ from torch import Tensor
 from ..._utils.tensors import is_transformed
 from ...engine.solver import Settings
 from ...operators import graph
-from ...problems.problem import OperatorTerm, Problem
+from ...problems.problem import Problem
+from ...problems.terms import OperatorTerm
 from ...prox.norms import project
 from ...prox.penalties import Norm
 from . import ops
-from .fused import KernelState, Planes, coefficient_table, ending_at, kernel_accepts, replayed_gradients
+from .fused import KernelState, kernel_accepts, replayed_gradients
+from .planes import Planes, coefficient_table, ending_at
 
 
 def nearest_patches(

@@ -9,7 +9,8 @@ from ..._utils.tensors import is_transformed
 from ...operators.stencil import Grid, Stencil
 from ...prox.penalties import Norm, Penalty
 from . import ops
-from .fused import MOST_COUPLED, Planes, kernel_accepts, replayed_gradients, scheme_text
+from .fused import MOST_COUPLED, kernel_accepts, replayed_gradients
+from .planes import Planes, scheme_text
 from .scheme import parse
 
 

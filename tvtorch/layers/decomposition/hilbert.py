@@ -10,11 +10,14 @@ from ..._utils.parameters import FRACTION, NON_NEGATIVE, POSITIVE, Extent, Value
 from ..._utils.tensors import sample_mean
 from ...engine.solver import Outcome, Solver
 from ...modeling.call import Call
-from ...modeling.convex_layer import ConvexLayer, ConvexOptions
+from ...modeling.convex_layer import ConvexLayer
+from ...modeling.options import ConvexOptions
 from ...operators.base import Operator
 from ...operators.blur import Blur
 from ...operators.multiplier import LOW_PASSES, Multiplier, low_pass
-from ...problems.problem import Observation, Problem, StencilTerm, Term
+from ...problems.observation import Observation
+from ...problems.problem import Problem
+from ...problems.terms import StencilTerm, Term
 from ...prox.penalties import AnchoredNorm
 from ...solvers.nonconvex.continuation import PenaltyContinuation
 from ..texture import ESTIMATORS, texturedness

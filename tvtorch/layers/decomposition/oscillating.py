@@ -13,13 +13,15 @@ from ..._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Range, Value
 from ..._utils.tensors import sample_dot
 from ...engine.solver import Outcome, Solver
 from ...modeling.call import Call
-from ...modeling.convex_layer import ConvexLayer, ConvexOptions
+from ...modeling.convex_layer import ConvexLayer
+from ...modeling.options import ConvexOptions
 from ...operators.spectral import Basis
-from ...problems.problem import Problem, StencilTerm, Term
+from ...problems.problem import Problem
+from ...problems.terms import StencilTerm, Term, UnwrappedTerm
 from ...prox.levelled import ConcentratedNorm, Levelled, PowerMean
 from ...prox.penalties import Ball, Penalty
 from ...solvers.convex.admm import Admm
-from ...solvers.convex.divergence import DivergenceMetric, LevelledAdmm, UnwrappedTerm
+from ...solvers.convex.divergence import DivergenceMetric, LevelledAdmm
 from ...solvers.convex.metric import Metric
 
 

@@ -12,10 +12,11 @@ from ..._utils.parameters import FRACTION, NON_NEGATIVE, REAL, Extent, Learn, Va
 from ..._utils.tensors import can_branch_on, per_sample
 from ...engine.solver import Outcome, Solver
 from ...modeling.call import Call
-from ...modeling.convex_layer import ConvexLayer, ConvexOptions
+from ...modeling.convex_layer import ConvexLayer
+from ...modeling.options import ConvexOptions
 from ...operators.differences import Derivative
 from ...operators.padding import ZeroPad
-from ...problems.problem import OperatorTerm, Term
+from ...problems.terms import OperatorTerm, Term
 from ...prox.low_rank import PatchNuclearNorm
 from ...prox.patches import Tiling
 from ...solvers.convex.admm import Admm

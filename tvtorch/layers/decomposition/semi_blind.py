@@ -9,10 +9,10 @@ from ..._utils.checks import choice, count
 from ..._utils.parameters import POSITIVE, Value
 from ...engine.solver import Outcome
 from ...modeling.call import Call
-from ...modeling.convex_layer import ConvexOptions
+from ...modeling.options import ConvexOptions
 from ...operators.blur import Blur
 from ...operators.psf import disc_kernel, gaussian_kernel
-from ...problems.problem import Observation
+from ...problems.observation import Observation
 from ...solvers.nonconvex.blur_estimate import REACH, estimate_width
 from .oscillating import WeakTexture
 

@@ -10,8 +10,9 @@ from ..._utils.parameters import NON_NEGATIVE, Value
 from ...engine.solver import Outcome
 from ...modeling.call import Call
 from ...modeling.layer import Layer
-from ...problems.level_sets import blurred, circles, contours, heaviside, principal_channel, two_means
-from ...solvers.segmentation.region_descent import RegionEnergy
+from ...problems.level_sets import blurred, contours, heaviside
+from ...problems.regions import RegionEnergy
+from .starts import circles, principal_channel, two_means
 
 
 class SegmentationLayer(Layer):

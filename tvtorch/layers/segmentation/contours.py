@@ -10,11 +10,13 @@ from ..._utils.parameters import NON_NEGATIVE, POSITIVE, Value
 from ...engine.loop import iterate
 from ...engine.solver import Outcome, Settings, Solver
 from ...modeling.call import Call
-from ...modeling.layer import Options
-from ...problems.level_sets import blurred, contours, dilated, edge_detector, heaviside, principal_channel, saturated
+from ...modeling.options import Options
+from ...problems.level_sets import blurred, contours, dilated, heaviside
+from ...problems.regions import RegionEnergy
 from ...solvers.segmentation.phase_field import PhaseField
-from ...solvers.segmentation.region_descent import RegionDescent, RegionEnergy
+from ...solvers.segmentation.region_descent import RegionDescent
 from .base import LevelSetLayer, SegmentationLayer
+from .starts import edge_detector, principal_channel, saturated
 
 
 class AmbrosioTortorelli(SegmentationLayer):

@@ -9,7 +9,7 @@ from ..._utils.checks import choice, count
 from ..._utils.parameters import NON_NEGATIVE, Value
 from ...engine.solver import Outcome, Solver
 from ...modeling.call import Call
-from ...modeling.layer import Options
+from ...modeling.options import Options
 from ...solvers.segmentation.region_descent import RegionDescent
 from ...solvers.segmentation.two_phase import ConvexTwoPhase
 from .base import LevelSetLayer

@@ -11,7 +11,9 @@ from ..._utils.tensors import is_plain, is_readable, rows, tiny
 from ...engine.solver import Solver, newborn, scheduled
 from ...operators.base import Operator
 from ...operators.spectral import Basis
-from ...problems.problem import Observation, OperatorTerm, Problem, Term, ascend, diagonal_bounds, pull_back
+from ...problems.observation import Observation
+from ...problems.problem import Problem
+from ...problems.terms import OperatorTerm, Term, ascend, diagonal_bounds, pull_back
 from ...prox.penalties import Penalty, Quadratic, fidelity
 from .chambolle_pock import PrimalDualState
 from .metric import Descent, Metric, SpectralData

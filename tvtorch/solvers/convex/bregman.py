@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._utils.tensors import per_sample, sample_sum, squared, tree_map
 from ...engine.solver import Solver
-from ...problems.problem import Unknowns
+from ...problems.terms import Unknowns
 from .admm import Admm
 from .chambolle_pock import PrimalDualState
 

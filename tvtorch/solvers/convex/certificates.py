@@ -9,7 +9,8 @@ from torch import Tensor
 from ..._utils.tensors import per_sample, rows, sample_dot, sample_sum, squared
 from ...engine.loop import iterate
 from ...engine.solver import Settings, Solver
-from ...problems.problem import Problem, pull_back
+from ...problems.problem import Problem
+from ...problems.terms import pull_back
 from ...prox.norms import safe_norm
 
 _AUXILIARY_ITERATIONS = 2000

@@ -8,7 +8,8 @@ from torch import Tensor
 from ..._utils.tensors import per_sample
 from ...backends.cpu.fused import Fusion, KernelState
 from ...engine.solver import Outcome, Settings, Solver, newborn, scheduled
-from ...problems.problem import Problem, Unknowns, ascend, diagonal_bounds, pull_back
+from ...problems.problem import Problem
+from ...problems.terms import Unknowns, ascend, diagonal_bounds, pull_back
 
 # The inverse primal step is _FIRST + _GROWTH · k. Growth up to 0.7 is safe for the 1-strongly convex data term.
 _FIRST = 1.0

@@ -10,7 +10,8 @@ from ..._utils.tensors import per_sample
 from ...engine.solver import Solver
 from ...operators.spectral import Basis
 from ...operators.stencil import Stencil
-from ...problems.problem import Problem, StencilTerm, Term, Unknowns
+from ...problems.problem import Problem
+from ...problems.terms import Term, Unknowns, UnwrappedTerm
 from ...prox.levelled import Levelled
 from .admm import Admm
 from .chambolle_pock import PrimalDualState
@@ -44,23 +45,6 @@ class DivergenceMetric(Metric):
             return [basis.inverse(image), *moves.unbind(2)]
 
         return solve
-
-
-class UnwrappedTerm(StencilTerm):
-    """A term with a reflecting boundary, on a periodic stencil, so that the FFT diagonalises it.
-
-    The entries that wrap around are left out of the penalty, and are either free or `pinned` to zero.
-    """
-
-    def __init__(self, stencil: Stencil, term: Term, like: Tensor, pinned: bool) -> None:
-        super().__init__(stencil, term.penalty, term.stiffness)
-        ones = torch.ones_like(like[:1, :1].real)
-        self.inside = torch.stack([ones.cumsum(axis) < like.shape[axis] for axis in stencil.grid.axes], 2).to(ones)
-        self.pinned = pinned
-
-    def dual(self, point: Tensor, step: Tensor) -> Tensor:
-        inner = self.penalty.dual(point * self.inside, step)
-        return inner + point * (1 - self.inside) if self.pinned else inner
 
 
 class LevelledState(NamedTuple):

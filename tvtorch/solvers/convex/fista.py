@@ -9,7 +9,8 @@ from ..._utils.tensors import per_sample
 from ...backends.cpu.fused import Fusion, KernelState
 from ...backends.cpu.fused_graph import GraphFusion
 from ...engine.solver import Outcome, Settings, Solver, newborn, scheduled
-from ...problems.problem import Problem, ascend, diagonal_bounds, pull_back
+from ...problems.problem import Problem
+from ...problems.terms import ascend, diagonal_bounds, pull_back
 
 # Momentum (k − 1) / (k + a). Chambolle and Dossal (2015) show that a > 2 makes the iterates converge.
 _DAMPING = 2.1

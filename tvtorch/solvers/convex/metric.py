@@ -7,7 +7,9 @@ from torch import Tensor
 
 from ..._utils.tensors import per_sample, tiny
 from ...operators.spectral import Basis
-from ...problems.problem import Gram, Observation, Problem, Term, Unknowns, diagonal_bounds
+from ...problems.observation import Observation
+from ...problems.problem import Problem
+from ...problems.terms import Gram, Term, Unknowns, diagonal_bounds
 
 Inverse = Callable[[Sequence[Tensor]], list[Tensor]]
 # From the unknowns and the slopes there to the next unknowns.

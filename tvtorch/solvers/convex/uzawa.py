@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ..._utils.tensors import per_sample, sample_mean, tiny
 from ...engine.solver import Solver, newborn
-from ...problems.problem import Problem, ascend, diagonal_bounds, pull_back
+from ...problems.problem import Problem
+from ...problems.terms import ascend, diagonal_bounds, pull_back
 from ...prox.norms import squared_norm
 from ...prox.penalties import Norm
 from .chambolle_pock import PrimalDualState

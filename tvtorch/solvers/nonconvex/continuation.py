@@ -8,7 +8,8 @@ from torch import Tensor
 from ..._utils.tensors import per_sample, tiny
 from ...engine.solver import Solver, newborn
 from ...operators.spectral import Basis
-from ...problems.problem import OperatorTerm, Problem, pull_back
+from ...problems.problem import Problem
+from ...problems.terms import OperatorTerm, pull_back
 from ...prox.penalties import fidelity
 from ..convex.metric import Metric
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from ..._utils.tensors import per_sample, rows, tiny
 from ...engine.solver import Solver, newborn
 from ...operators.spectral import Basis
-from ...problems.problem import Observation, StencilTerm
+from ...problems.observation import Observation
+from ...problems.terms import StencilTerm
 from ...prox.norms import project, safe_norm
 from ...prox.penalties import Norm
 

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from ..._utils.tensors import sample_sum
 from ...engine.solver import Solver
-from ...linalg.systems import conjugate_gradient, lumped_mass
+from ...linalg.conjugate_gradient import conjugate_gradient
+from ...linalg.systems import lumped_mass
 from ...operators.block_filters import BlockFilters
-from ...problems.problem import Observation
+from ...problems.observation import Observation
 
 
 class WeightedFilters:

@@ -10,7 +10,7 @@ from ..._utils.tensors import per_sample
 from ...backends.cpu.fused_splitting import split_step
 from ...engine.solver import Solver
 from ...operators.spectral import Basis
-from ...problems.problem import StencilTerm, Term
+from ...problems.terms import StencilTerm, Term
 from ...prox.nonconvex import PowerNorm
 from ...prox.norms import safe_norm
 from ...prox.penalties import Norm, Penalty

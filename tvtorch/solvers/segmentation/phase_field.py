@@ -6,7 +6,8 @@ from torch import Tensor
 
 from ..._utils.tensors import sample_sum, tiny
 from ...engine.solver import Solver
-from ...linalg.systems import DiffusionSystem, conjugate_gradient
+from ...linalg.conjugate_gradient import conjugate_gradient
+from ...linalg.systems import DiffusionSystem
 from ...operators.spectral import Basis
 from ...problems.level_sets import GRADIENT
 from ...prox.norms import squared_norm

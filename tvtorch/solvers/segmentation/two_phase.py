@@ -7,7 +7,9 @@ from torch import Tensor
 from ...engine.run import run
 from ...engine.solver import Settings, Solver
 from ...problems.level_sets import GRADIENT, heaviside, region_mean
-from ...problems.problem import Observation, Problem, StencilTerm
+from ...problems.observation import Observation
+from ...problems.problem import Problem
+from ...problems.terms import StencilTerm
 from ...prox.norms import squared_norm
 from ...prox.penalties import Norm
 from ..convex.fista import DualFista

@@ -1,91 +1,18 @@
 """Smooth energies Σ weight·φ(√(|Ku|² + β)) + ½‖Au − f‖², and first-order methods for them."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import is_readable, per_sample, rows, sample_dot, sample_sum, spatial_axes
+from ..._utils.tensors import per_sample, rows, spatial_axes
 from ...engine.solver import Solver, newborn
+from ...linalg.conjugate_gradient import conjugate_gradient
 from ...linalg.inverse import solve
 from ...linalg.preconditioners import preconditioner
-from ...linalg.systems import DiffusionSystem, LinearMap, conjugate_gradient
+from ...linalg.systems import DiffusionSystem, LinearMap
 from ...operators.spectral import Basis
-from ...operators.stencil import Stencil
-from ...potentials import Potential
-from ...problems.problem import Observation
-from ...prox.norms import squared_norm
-
-_ARMIJO = 1e-4
-_HALVINGS = 20
-
-
-class Local(NamedTuple):
-    """The regulariser around one image."""
-
-    field: Tensor
-    length: Tensor
-    conductance: Tensor  # weight·φ′ / length
-
-
-@dataclass
-class SmoothProblem:
-    observation: Observation
-    stencil: Stencil
-    axes: tuple[int, ...]
-    weight: Tensor
-    potential: Potential
-    values: list[Tensor]  # the potential's parameters
-    beta: Tensor
-
-    def _length(self, field: Tensor) -> Tensor:
-        return (squared_norm(field, self.axes) + self.beta).sqrt()
-
-    def conductance(self, length: Tensor) -> Tensor:
-        return self.weight * self.potential._slope(length, *self.values) / length
-
-    def local(self, image: Tensor) -> Local:
-        field = self.stencil(image)
-        length = self._length(field)
-        return Local(field, length, self.conductance(length))
-
-    def regulariser(self, image: Tensor) -> Tensor:
-        return sample_sum(self.weight * self.potential._phi(self._length(self.stencil(image)), *self.values))
-
-    def energy(self, image: Tensor) -> Tensor:
-        return self.regulariser(image) + self.observation.misfit(image)
-
-    def regulariser_slope(self, local: Local) -> Tensor:
-        return self.stencil.adjoint(local.conductance * local.field)[0]
-
-    def slope(self, image: Tensor, local: Local) -> Tensor:
-        return self.regulariser_slope(local) + self.observation.slope(image)
-
-    def lagged(self, local: Local) -> DiffusionSystem:
-        return DiffusionSystem(self.stencil, local.conductance, self.observation)
-
-    def hessian(self, local: Local, dual: Tensor | None = None) -> DiffusionSystem:
-        """The Hessian, or its symmetrised primal-dual form with `dual` in place of one unit normal."""
-        normal = local.field / local.length
-        excess = self.weight * self.potential._curvature(local.length, *self.values) - local.conductance
-        pair = (excess / 2 * (normal if dual is None else dual), normal)
-        return DiffusionSystem(self.stencil, local.conductance, self.observation, pair, self.axes)
-
-
-def armijo(energy: LinearMap, image: Tensor, direction: Tensor, slope: Tensor) -> Tensor:
-    """For each sample, the longest of the steps 1, 1/2, 1/4, … that lowers `energy` enough."""
-    with torch.no_grad():
-        before, descent = energy(image), sample_dot(slope, direction)
-        # Near the minimum, differences of energies drown in rounding.
-        before = before + 100 * torch.finfo(before.dtype).eps * before.abs()
-        size = torch.ones_like(before)
-        for _ in range(_HALVINGS):
-            too_long = energy(image + per_sample(size, image) * direction) > before + _ARMIJO * size * descent
-            if is_readable(too_long) and not too_long.any():
-                break
-            size = torch.where(too_long, size / 2, size)
-    return per_sample(size, image)
+from ...problems.smooth import SmoothProblem
 
 
 class SmoothState(NamedTuple):

@@ -11,7 +11,8 @@ from ...engine.solver import newborn
 from ...linalg.inverse import solve
 from ...linalg.systems import group_dot
 from ...prox.norms import safe_root, squared_norm
-from .descent import SmoothSolver, SmoothState, armijo
+from .descent import SmoothSolver, SmoothState
+from .line_search import armijo
 
 # Continuation starts β at the squared contrast and multiplies it by this at each step.
 _CONTINUATION = 0.5

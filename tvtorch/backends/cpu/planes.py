@@ -1,0 +1,48 @@
+"""Brings fields and step sizes into the form that the kernels read."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ...operators.stencil import Stencil
+from ...prox.penalties import Norm
+
+
+class Planes:
+    """Rearranges fields (B, C, K, ...) as real planes (P, G·K, ...), each of G channels that share a norm."""
+
+    def __init__(self, data: Tensor, coupled: bool) -> None:
+        self.samples, self.channels, self.is_complex = data.shape[0], data.shape[1], data.is_complex()
+        self.per_sample = 1 if coupled else self.channels
+        self.group = (int(self.channels) if coupled else 1) * (2 if self.is_complex else 1)
+
+    def pack(self, field: Tensor) -> Tensor:
+        if self.is_complex:
+            field = torch.stack([field.real, field.imag], 2).flatten(1, 2)
+        return field.reshape(self.samples * self.per_sample, self.group * field.shape[2], *field.shape[3:])
+
+    def unpack(self, planes: Tensor) -> Tensor:
+        if not self.is_complex:
+            return planes.reshape(self.samples, self.channels, -1, *planes.shape[2:])
+        return torch.complex(*planes.reshape(self.samples, self.channels, 2, -1, *planes.shape[2:]).unbind(2))
+
+    def spread(self, field: Tensor) -> Tensor:
+        """A real field that may broadcast over samples and channels, with one entry per plane."""
+        return field.expand(self.samples, self.per_sample, *field.shape[2:]).flatten(0, 1)
+
+
+def scheme_text(inertial: bool, planes: Planes, unknowns: int, parts: list[tuple[Stencil, Norm]]) -> str:
+    """What `kernels.scheme.parse` reads."""
+    blocks = "".join([f"({s.text}, {2 in norm.axes}, {int(norm.radius.shape[2])})," for s, norm in parts])
+    return f"({inertial}, {parts[0][0].grid.dims}, {planes.group}, {unknowns}, ({blocks}))"
+
+
+def coefficient_table(coefficients: Callable[[Tensor], list[Tensor | float]], ages: Tensor, like: Tensor) -> Tensor:
+    zeros = torch.zeros_like(ages, dtype=like.dtype)
+    return torch.stack([zeros + column for column in coefficients(ages)], -1).detach()
+
+
+def ending_at(table: Tensor, is_last: Tensor) -> Tensor:
+    """An inertial table whose last step neither extrapolates nor forgets, so it ends on the dual's own image."""
+    return torch.cat([table[..., :2] * ~is_last[..., None], table[..., 2:]], -1)

@@ -1,0 +1,64 @@
+"""First guesses for the level sets."""
+
+import torch
+from torch import Tensor
+
+from ..._utils.tensors import per_sample, rows, safe_divide, tiny
+from ...problems.level_sets import GRADIENT, PLANE, blurred
+from ...prox.norms import safe_norm
+
+# Starts level off here, where the step function is within 1e-3 of its limits.
+_PLATEAU = 2.0
+
+
+def saturated(x: Tensor) -> Tensor:
+    return _PLATEAU * torch.tanh(x / _PLATEAU)
+
+
+def principal_channel(image: Tensor) -> Tensor:
+    """The colours along their direction of largest variance, signed to grow with brightness."""
+    if image.shape[1] == 1:
+        return image
+    centred = (image - image.mean(PLANE, keepdim=True)).flatten(2)
+    power = centred @ centred.mT
+    for _ in range(5):
+        power = safe_divide(power, power.diagonal(0, 1, 2).sum(1)[:, None, None])
+        power = power @ power
+    column = power.gather(2, power.diagonal(0, 1, 2).argmax(1)[:, None, None].expand(-1, power.shape[1], 1))
+    direction = safe_divide(column, safe_norm(column, 1)) * torch.where(column.sum(1, keepdim=True) < 0, -1, 1)
+    return (image * direction[..., None]).sum(1, keepdim=True)
+
+
+def two_means(shade: Tensor, member: Tensor | None = None) -> Tensor:
+    """A level set that splits a smooth image, or a soft region of it, into darker and brighter pixels."""
+    stride = 1 if min(shade.shape[2:]) < 64 else 3
+    values = rows(shade[..., ::stride, ::stride])
+    counts = torch.ones_like(values) if member is None else rows(member[..., ::stride, ::stride]) + 1e-8
+    centre = (values * counts).sum(1, keepdim=True) / counts.sum(1, keepdim=True)
+    values = values - centre
+    low, high = (values * counts).amin(1, keepdim=True), (values * counts).amax(1, keepdim=True)
+    floor = 1e-4 * centre.abs() + tiny(shade) ** 0.25
+    for _ in range(3):
+        upper = torch.sigmoid((values - (low + high) / 2) * (30 / (high - low + floor)))
+        sides = torch.stack([1 - upper, upper], 1) * counts[:, None] + 1e-12
+        low, high = ((sides * values[:, None]).sum(2) / sides.sum(2)).split(1, 1)
+    return saturated(
+        (shade - per_sample(centre + (low + high) / 2, shade)) * per_sample(8 / (high - low + floor), shade)
+    )
+
+
+def circles(like: Tensor, shift: float = 0.0) -> Tensor:
+    """A grid of circles of radius 4, 12 pixels apart, positive inside."""
+    y, x = ((torch.arange(n, device=like.device, dtype=like.dtype) + shift) % 12 - 5.5 for n in like.shape[2:])
+    return saturated(4 - (y[:, None] ** 2 + x**2).sqrt()).expand(like.shape[0], 1, -1, -1)
+
+
+def edge_detector(shade: Tensor) -> tuple[Tensor, Tensor]:
+    """A level set that crosses zero along every edge (Marr and Hildreth, 1980), and the height of the jump there."""
+    fine = blurred(shade, 1.5)
+    band = fine - blurred(shade, 4.5)
+    slope, fine_slope = GRADIENT(band), GRADIENT(fine)
+    # Only where the band-pass rises with the image is it an edge; its side lobes fall.
+    rise = (slope * fine_slope).sum(2) / (safe_norm(fine_slope, 2)[:, :, 0] + 1e-4)
+    # A unit step gives a slope of (1/1.5 − 1/4.5) / √(2π) = 0.177.
+    return saturated(3 * band / (blurred(safe_norm(slope, 2)[:, :, 0], 1.5).abs() + 1e-3)), rise / 0.177

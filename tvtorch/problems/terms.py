@@ -1,0 +1,116 @@
+"""The terms of a convex problem: each is a penalty on a linear map of the unknowns."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import is_plain, per_sample
+from ..operators.base import Operator
+from ..operators.spectral import Basis
+from ..operators.stencil import Stencil
+from ..prox.norms import project_
+from ..prox.penalties import Norm, Penalty
+
+Unknowns = tuple[Tensor, ...]
+# Entries (i, j), i ≤ j, of a symmetric matrix over the unknowns. Each is a multiplier in some basis.
+Gram = dict[tuple[int, int], Tensor | float]
+
+
+class Term:
+    """penalty(K x). `stiffness` scales the term's dual step against those of the other terms."""
+
+    penalty: Penalty
+    stiffness: float | Tensor
+
+    def __call__(self, x: Unknowns) -> Tensor:
+        raise NotImplementedError
+
+    def adjoint(self, y: Tensor) -> dict[int, Tensor]:
+        raise NotImplementedError
+
+    def gram(self, like: Tensor, basis: Basis | None) -> Gram:
+        """A matrix that dominates KᵀK."""
+        raise NotImplementedError
+
+    def dual(self, point: Tensor, step: Tensor) -> Tensor:
+        return self.penalty.dual(point, step)
+
+
+class StencilTerm(Term):
+    def __init__(self, stencil: Stencil, penalty: Penalty, stiffness: float | Tensor = 1.0) -> None:
+        self.stencil, self.penalty, self.stiffness = stencil, penalty, stiffness
+
+    def __call__(self, x: Unknowns) -> Tensor:
+        return self.stencil(*x[: self.stencil.inputs])
+
+    def adjoint(self, y: Tensor) -> dict[int, Tensor]:
+        return {i: part for i, part in enumerate(self.stencil.adjoint(y)) if self.stencil.columns[i]}
+
+    def gram(self, like: Tensor, basis: Basis | None) -> Gram:
+        bounds = self.stencil.bounds if basis is None else self.stencil.gram_bounds(basis)
+        return {(i, i): bound for i, bound in enumerate(bounds)}
+
+
+class OperatorTerm(Term):
+    """An operator (None for the identity) on the image x₀, on a part x₁ of it, or on the rest x₀ − x₁."""
+
+    def __init__(
+        self, operator: Operator | None, penalty: Penalty, stiffness: float | Tensor = 1.0, on: str = "image"
+    ) -> None:
+        self.operator, self.penalty, self.stiffness, self.on = operator, penalty, stiffness, on
+
+    def __call__(self, x: Unknowns) -> Tensor:
+        argument = x[0] - x[1] if self.on == "rest" else x[int(self.on == "part")]
+        return argument if self.operator is None else self.operator(argument)
+
+    def adjoint(self, y: Tensor) -> dict[int, Tensor]:
+        back = y if self.operator is None else self.operator.adjoint(y)
+        return {0: back, 1: -back} if self.on == "rest" else {int(self.on == "part"): back}
+
+    def gram(self, like: Tensor, basis: Basis | None) -> Gram:
+        bound = 1.0 if self.operator is None else self.operator._gram_bound(like, basis)
+        if self.on == "rest":
+            return {(0, 0): bound, (0, 1): -bound, (1, 1): bound}
+        return {(1, 1) if self.on == "part" else (0, 0): bound}
+
+
+def pull_back(terms: Sequence[Term], duals: Sequence[Tensor]) -> list[Tensor]:
+    """Σ Kᵀy, for each unknown."""
+    sums: dict[int, Tensor] = {}
+    for term, dual in zip(terms, duals, strict=True):
+        for index, part in term.adjoint(dual).items():
+            sums[index] = sums[index] + part if index in sums else part
+    return [sums[index] for index in range(len(sums))]
+
+
+def diagonal_bounds(gram: Gram, unknowns: int) -> list[Tensor | float]:
+    """A diagonal that dominates `gram`."""
+    return [sum(abs(entry) for key, entry in gram.items() if index in key) for index in range(unknowns)]  # type: ignore[misc]
+
+
+def ascend(term: Term, dual: Tensor, x: Unknowns, step: Tensor) -> Tensor:
+    """One proximal ascent step on a term's dual variable, with a step size for each sample."""
+    step = per_sample(step, dual)
+    norm = term.penalty
+    if type(term) is StencilTerm and type(norm) is Norm and is_plain(dual, step, norm.radius, *x):
+        field = term(x)
+        return project_(torch.addcmul(dual, step, field, out=field), norm.radius, norm.axes)
+    return term.dual(torch.addcmul(dual, step, term(x)), step)
+
+
+class UnwrappedTerm(StencilTerm):
+    """A term with a reflecting boundary, on a periodic stencil, so that the FFT diagonalises it.
+
+    The entries that wrap around are left out of the penalty, and are either free or `pinned` to zero.
+    """
+
+    def __init__(self, stencil: Stencil, term: Term, like: Tensor, pinned: bool) -> None:
+        super().__init__(stencil, term.penalty, term.stiffness)
+        ones = torch.ones_like(like[:1, :1].real)
+        self.inside = torch.stack([ones.cumsum(axis) < like.shape[axis] for axis in stencil.grid.axes], 2).to(ones)
+        self.pinned = pinned
+
+    def dual(self, point: Tensor, step: Tensor) -> Tensor:
+        inner = self.penalty.dual(point * self.inside, step)
+        return inner + point * (1 - self.inside) if self.pinned else inner
