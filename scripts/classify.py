@@ -4,6 +4,7 @@ python scripts/classify.py [--seeds 5]
 """
 
 import argparse
+from typing import Any
 
 import torch
 from common import noisy, table
@@ -15,7 +16,7 @@ from tvtorch.learning import TVBlock, fit
 NOISE_LEVELS = (0.0, 0.2, 0.4)
 
 
-def accuracies(mode: str | None, seed: int, images: Tensor, labels: Tensor) -> list[float]:
+def accuracies(mode: Any, seed: int, images: Tensor, labels: Tensor) -> list[float]:
     torch.manual_seed(seed)
     order = torch.randperm(len(images))
     train, test = order[:1200], order[1200:]

@@ -21,7 +21,7 @@ from torch import Tensor
 from tvtorch import TV, Denoiser, io
 from tvtorch.metrics import psnr
 
-MODELS = ("learned", "tv")
+MODELS: tuple[Any, ...] = ("learned", "tv")
 SIGMA = 25 / 255
 # An unchanged image would score infinity, and swamp a mean.
 HIGHEST_PSNR = 60.0
@@ -40,7 +40,7 @@ def _scores(restore: Callable[[Tensor], Tensor], inputs: list[Tensor], reference
     return torch.cat([psnr(restore(x), y) for x, y in zip(inputs, references, strict=True)]).clamp(max=HIGHEST_PSNR)
 
 
-def _blind(model: str) -> Callable[[Tensor], Tensor]:
+def _blind(model: Any) -> Callable[[Tensor], Tensor]:
     denoiser = Denoiser(model)
     return lambda x: _stored(denoiser(x))
 

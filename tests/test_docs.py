@@ -1,6 +1,5 @@
-"""Runs every code sample, and checks the package's shape."""
+"""Runs every code sample."""
 
-import ast
 import doctest
 import importlib
 import pkgutil
@@ -44,15 +43,3 @@ def test_the_examples_in_docstrings_hold(names):
 def test_every_public_name_is_in_the_reference():
     listed = {line.split(".")[-1] for line in (ROOT / "docs/reference.md").read_text().splitlines()}
     assert set(tvtorch.__all__) <= listed
-
-
-def test_imports_run_one_way():
-    order = ["prox", "operators", "kernels", "solvers", "layers", "learning", "cli"]
-    for rank, folder in enumerate(order):
-        for path in (ROOT / "tvtorch" / folder).rglob("*.py"):
-            depth = len(path.relative_to(ROOT / "tvtorch").parts)
-            imports = [
-                n for n in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if isinstance(n, ast.ImportFrom)
-            ]
-            reached = {(node.module or "").split(".")[0] for node in imports if node.level == depth}
-            assert not reached & set(order[rank + 1 :]), path

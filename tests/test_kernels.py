@@ -44,6 +44,9 @@ def outputs_and_gradients(name, backend, dtype=torch.float64, second_order=False
     )
     inputs = [x, weight, *[p for key, p in layer.named_parameters() if key != "weight_shift"]]
     solution = layer.solve(x, weight=weight)
+    # The graph kernel has a fixed depth. Everything else here claims a kernel, and must not quietly fall back.
+    has_kernel = backend == "auto" and not (kind is NonlocalTV and "tol" in options)
+    assert solution.backend == ("cpu" if has_kernel else "torch"), solution.fallback
     gradients = torch.autograd.grad(
         (solution.image * torch.randn_like(x)).square().sum(), inputs, create_graph=second_order
     )

@@ -46,7 +46,7 @@ def test_adjoint_and_bounds_hold(name, h, w):
     assert np.linalg.norm(matrix, 2) ** 2 <= float(operator.squared_norm(x)) * (1 + 1e-9)
     for boundary in ("reflect", "periodic"):
         basis = Basis(boundary, x, 2)
-        bound = matrix_of(lambda u, basis=basis: basis.filter(u, operator._gram_bound(x, basis)), (h, w))
+        bound = matrix_of(lambda u, basis=basis: basis.filter(u, operator.gram_bound(x, basis)), (h, w))
         assert np.linalg.eigvalsh(bound - matrix.T @ matrix).min() > -1e-6
 
 
@@ -128,7 +128,7 @@ def test_wavelets_match_pywavelets(wavelet):
     bands = [[tree[letters[i // 2, j // 2] + letters[i % 2, j % 2]].data for j in range(4)] for i in range(4)]
     packets = ops.WaveletPackets(wavelet, 2)
     close(packets(x), np.block(bands))
-    close(packets._for_data(x)(x), np.block(bands))
+    close(packets.prepared_for(x)(x), np.block(bands))
     close(
         ops.Wavelets(wavelet, 2)(x),
         pywt.coeffs_to_array(pywt.wavedec2(x.numpy(), wavelet, "periodization", 2))[0],

@@ -57,11 +57,11 @@ def test_thresholding_is_differentiable_at_repeated_singular_values(matrix, expo
     ],
 )
 def test_potentials_and_their_derivatives_match_autograd(potential, formula):
-    s, given = rand(20) + 0.01, potentials._as_potential(formula)
-    values = [potential._value(name, s) for name in potential._declared]
+    s, given = rand(20) + 0.01, potentials.as_potential(formula)
+    values = [potential.value_of(name, s) for name in potential.declared]
     close(potential(s), formula(s))
-    close(potential._slope(s, *values), given._slope(s))
-    close(potential._curvature(s, *values), given._curvature(s))
+    close(potential.slope_at(s, *values), given.slope_at(s))
+    close(potential.curvature_at(s, *values), given.curvature_at(s))
 
 
 def test_metrics_match_scikit_image_per_sample():

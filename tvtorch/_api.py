@@ -1,6 +1,6 @@
 """The public names of `tvtorch`."""
 
-from . import filters, io, learning, losses, metrics, operators, plot, potentials
+from . import filters, io, learning, losses, metrics, modeling, operators, plot, potentials
 from .inference.denoiser import Denoiser
 from .inference.noise import Noise, estimate_noise
 from .inference.tiling import tiled
@@ -20,7 +20,8 @@ from .layers.segmentation.contours import AmbrosioTortorelli, FreeEndpointContou
 from .layers.segmentation.regions import ChanVese, PiecewiseSmooth
 from .layers.sharpening import GraduatedNonconvexity, L0Smoothing, PeronaMalik
 from .layers.tv import TV
-from .solution import ConvergenceWarning, Solution
+from .modeling import Layer, PerIteration
+from .solution import ConvergenceWarning, Solution, State
 
 __all__ = [
     "TGV",
@@ -41,6 +42,7 @@ __all__ = [
     "HybridTV",
     "InfConvTV",
     "L0Smoothing",
+    "Layer",
     "LowPatchRank",
     "MeyerTV",
     "Noise",
@@ -48,11 +50,13 @@ __all__ = [
     "NonconvexHybridTV",
     "NonconvexTV",
     "NonlocalTV",
+    "PerIteration",
     "PeronaMalik",
     "PiecewiseSmooth",
     "ReweightedFilterBank",
     "SemiBlindDeblur",
     "Solution",
+    "State",
     "TVHilbert",
     "VeseOsher",
     "WeakTexture",
@@ -62,6 +66,7 @@ __all__ = [
     "learning",
     "losses",
     "metrics",
+    "modeling",
     "operators",
     "plot",
     "potentials",

@@ -1,4 +1,4 @@
-"""The one table of released module paths that have moved. Pickles name them, so they stay importable."""
+"""The tables of released module paths and attributes that have moved. Pickles name both."""
 
 import importlib
 import sys
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 MOVED = {
     "tvtorch._parameters": "tvtorch._utils.parameters",
@@ -30,6 +31,37 @@ MOVED = {
     "tvtorch.solvers.reweighted": "tvtorch.solvers.nonconvex.reweighted",
     "tvtorch.solvers.two_phase": "tvtorch.solvers.segmentation.two_phase",
 }
+
+# By the class that defines them: attributes that were private in 0.1, and their names now.
+_RENAMED = {
+    "Parametrised": {"_declared": "declared"},
+    "Layer": {
+        "_directions": "directions",
+        "_has_minimiser": "has_minimiser",
+        "_inputs": "call_inputs",
+        "_precision": "least_precision",
+        "_takes_complex": "takes_complex",
+        "_takes_operator": "takes_operator",
+    },
+    "GridLayer": {"_fixed_options": "fixed_options", "_gradient": "gradient", "_grid": "grid"},
+    "ConvexLayer": {"_unknowns": "unknowns", "_uses_penalty": "uses_penalty"},
+    "LevelSetLayer": {"_level_sets": "level_set_count"},
+    "Operator": {
+        "_boundary": "basis_boundary",
+        "_data_stiffness": "data_stiffness",
+        "_is_diagonal": "is_diagonal_in_basis",
+    },
+    "Derivative": {"_stencil": "stencil"},
+}
+
+
+def renamed(kind: type, state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled object's attributes under today's names."""
+    names = {old: new for base in kind.__mro__ for old, new in _RENAMED.get(base.__name__, {}).items()}
+    if not kind.__module__.startswith("tvtorch."):
+        # A user's subclass may have private attributes of its own under these names, so it keeps both.
+        return {new: state[old] for old, new in names.items() if old in state and new not in state} | state
+    return {names.get(name, name): value for name, value in state.items()}
 
 
 class _Redirect(MetaPathFinder, Loader):

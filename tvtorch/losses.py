@@ -1,6 +1,6 @@
 """Regularisers as loss terms."""
 
-from typing import Unpack
+from typing import Literal, Unpack
 
 from torch import Tensor, nn
 
@@ -28,7 +28,7 @@ class RegularizerLoss(nn.Module):
         tensor(2.)
     """
 
-    def __init__(self, layer: Layer, reduction: str = "mean") -> None:
+    def __init__(self, layer: Layer, reduction: Literal["mean", "sum", "none"] = "mean") -> None:
         super().__init__()
         self.layer, self.reduction = layer, choice("reduction", reduction, ("mean", "sum", "none"))
 
@@ -40,12 +40,16 @@ class RegularizerLoss(nn.Module):
 class TVLoss(RegularizerLoss):
     """`weight·|Du|`, with the options of `TV`. Its gradient is zero on flat regions, never NaN."""
 
-    def __init__(self, weight: Value = 1.0, reduction: str = "mean", **options: Unpack[ConvexOptions]) -> None:
+    def __init__(
+        self, weight: Value = 1.0, reduction: Literal["mean", "sum", "none"] = "mean", **options: Unpack[ConvexOptions]
+    ) -> None:
         super().__init__(TV(weight, **options), reduction)
 
 
 class HessianTVLoss(RegularizerLoss):
     """`weight·|Hu|`, with the options of `HessianTV`."""
 
-    def __init__(self, weight: Value = 1.0, reduction: str = "mean", **options: Unpack[ConvexOptions]) -> None:
+    def __init__(
+        self, weight: Value = 1.0, reduction: Literal["mean", "sum", "none"] = "mean", **options: Unpack[ConvexOptions]
+    ) -> None:
         super().__init__(HessianTV(weight, **options), reduction)

@@ -22,18 +22,18 @@ class Potential(Parametrised):
 
     def forward(self, s: Tensor) -> Tensor:
         """φ(s)."""
-        return self._phi(s, *[self._value(name, s) for name in self._declared])
+        return self.value_at(s, *[self.value_of(name, s) for name in self.declared])
 
-    def _phi(self, s: Tensor, *values: Tensor) -> Tensor:
+    def value_at(self, s: Tensor, *values: Tensor) -> Tensor:
         if type(self).forward is Potential.forward:
             raise NotImplementedError(f"{type(self).__name__} must define forward(s)")
         return self(s)
 
-    def _slope(self, s: Tensor, *values: Tensor) -> Tensor:
-        return derivative(lambda at: self._phi(at, *values), s)
+    def slope_at(self, s: Tensor, *values: Tensor) -> Tensor:
+        return derivative(lambda at: self.value_at(at, *values), s)
 
-    def _curvature(self, s: Tensor, *values: Tensor) -> Tensor:
-        return derivative(lambda at: self._slope(at, *values), s)
+    def curvature_at(self, s: Tensor, *values: Tensor) -> Tensor:
+        return derivative(lambda at: self.slope_at(at, *values), s)
 
 
 class _Given(Potential):
@@ -45,7 +45,7 @@ class _Given(Potential):
         return self.function(s)
 
 
-def _as_potential(potential: Callable[[Tensor], Tensor]) -> Potential:
+def as_potential(potential: Callable[[Tensor], Tensor]) -> Potential:
     if isinstance(potential, type) or not callable(potential):
         raise TypeError(
             f"potential must be an instance such as potentials.Huber(0.05), or a function, got {potential!r}"
@@ -58,17 +58,17 @@ class Power(Potential):
 
     def __init__(self, p: Value = 1.1, learn: Learn = False) -> None:
         super().__init__()
-        self._declare("p", p, Range(1.0, 2.0))
-        self._learn(learn)
+        self.declare("p", p, Range(1.0, 2.0))
+        self.mark_learned(learn)
 
-    def _phi(self, s: Tensor, *values: Tensor) -> Tensor:
+    def value_at(self, s: Tensor, *values: Tensor) -> Tensor:
         return s ** values[0]
 
-    def _slope(self, s: Tensor, *values: Tensor) -> Tensor:
+    def slope_at(self, s: Tensor, *values: Tensor) -> Tensor:
         return values[0] * s ** (values[0] - 1)
 
-    def _curvature(self, s: Tensor, *values: Tensor) -> Tensor:
-        return (values[0] - 1) * self._slope(s, *values) / s
+    def curvature_at(self, s: Tensor, *values: Tensor) -> Tensor:
+        return (values[0] - 1) * self.slope_at(s, *values) / s
 
 
 class Huber(Potential):
@@ -76,17 +76,17 @@ class Huber(Potential):
 
     def __init__(self, threshold: Value = 0.05, learn: Learn = False) -> None:
         super().__init__()
-        self._declare("threshold", threshold, POSITIVE)
-        self._learn(learn)
+        self.declare("threshold", threshold, POSITIVE)
+        self.mark_learned(learn)
 
-    def _phi(self, s: Tensor, *values: Tensor) -> Tensor:
+    def value_at(self, s: Tensor, *values: Tensor) -> Tensor:
         capped = torch.minimum(s, values[0])
         return capped * (2 * s - capped)
 
-    def _slope(self, s: Tensor, *values: Tensor) -> Tensor:
+    def slope_at(self, s: Tensor, *values: Tensor) -> Tensor:
         return 2 * torch.minimum(s, values[0])
 
-    def _curvature(self, s: Tensor, *values: Tensor) -> Tensor:
+    def curvature_at(self, s: Tensor, *values: Tensor) -> Tensor:
         return 2 * (s < values[0]).to(s.dtype)
 
 
@@ -95,20 +95,20 @@ class _OfSquare(Potential):
 
     def __init__(self, alpha: Value = 100.0, learn: Learn = False) -> None:
         super().__init__()
-        self._declare("alpha", alpha, POSITIVE)
-        self._learn(learn)
+        self.declare("alpha", alpha, POSITIVE)
+        self.mark_learned(learn)
 
     def _outer(self, t: Tensor, order: int) -> Tensor:
         """g(t), or its first or second derivative."""
         raise NotImplementedError
 
-    def _phi(self, s: Tensor, *values: Tensor) -> Tensor:
+    def value_at(self, s: Tensor, *values: Tensor) -> Tensor:
         return self._outer(values[0] * s * s, 0)
 
-    def _slope(self, s: Tensor, *values: Tensor) -> Tensor:
+    def slope_at(self, s: Tensor, *values: Tensor) -> Tensor:
         return 2 * values[0] * s * self._outer(values[0] * s * s, 1)
 
-    def _curvature(self, s: Tensor, *values: Tensor) -> Tensor:
+    def curvature_at(self, s: Tensor, *values: Tensor) -> Tensor:
         t = values[0] * s * s
         return 2 * values[0] * (self._outer(t, 1) + 2 * t * self._outer(t, 2))
 

@@ -12,7 +12,7 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True)
 class State:
-    """Where a solver stopped, detached from autograd. Pass it as `state=` to go on; its fields are private."""
+    """Where a solver stopped. Pass it as `state=` to go on; its fields are private."""
 
     solver: str
     variables: Any = field(repr=False)
@@ -46,6 +46,8 @@ class Solution:
         edges: a segmentation's contours, in [0, 1], with one channel.
         mask: its regions, in [0, 1]; for `GradientConstrainedTV`, 1 where the image is not textured.
         level_sets: its level-set functions, one per channel.
+        backend: what ran: `"cpu"` if a fused kernel did all or part of each step, else `"torch"` or `"compile"`.
+        fallback: why no kernel ran, or `None` if one did.
     """
 
     image: Tensor
@@ -68,6 +70,8 @@ class Solution:
     edges: Tensor | None = None
     mask: Tensor | None = None
     level_sets: Tensor | None = None
+    backend: str = "torch"
+    fallback: str | None = None
 
     def __repr__(self) -> str:
         shown = [f"{k}=<{tuple(v.shape)}>" for k, v in vars(self).items() if isinstance(v, Tensor)]

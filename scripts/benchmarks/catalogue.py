@@ -45,7 +45,7 @@ def _solver_rows() -> Iterator[list[Any]]:
         kind, cells = getattr(tvtorch, name), []
         goal = kind(iterations=20_000)(f)
         for solver in ("fista", "chambolle-pock", "admm", "chambolle"):
-            if solver not in kind._depths:
+            if solver not in kind.depths:
                 cells.append("–")
                 continue
 

@@ -69,7 +69,7 @@ def start() -> None:
 def _growth_rows() -> Iterator[list[Any]]:
     for name in tvtorch.__all__:
         kind = getattr(tvtorch, name)
-        if isinstance(kind, type) and issubclass(kind, Layer):
+        if isinstance(kind, type) and issubclass(kind, Layer) and kind not in (Layer, tvtorch.Model):
             # Without this the allocator keeps freed blocks, and the peak measures its history.
             small, low, large, high = _measure(
                 _GROWTH,

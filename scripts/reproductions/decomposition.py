@@ -106,7 +106,8 @@ def _patch_rank(images: Images) -> Iterator[list[Any]]:
 
 def _semi_blind(images: Images) -> Iterator[list[Any]]:
     for name, clean in images.each(*TEXTURES, "barbara256_crop", "fingerprint256_resized", size=256):
-        for family, kernel, width in (("gaussian", gaussian_kernel, 1.5), ("disc", disc_kernel, 2.5)):
+        blurs: Any = (("gaussian", gaussian_kernel, 1.5), ("disc", disc_kernel, 2.5))
+        for family, kernel, width in blurs:
             true = kernel(width)
             wobble = noisy(0 * true, 1.0) * (true > 0)
             actual = true + 0.05 * true.norm() * wobble / wobble.norm()

@@ -103,7 +103,7 @@ def automatic(images: Images, out: Path) -> None:
     )
     rows = ([name, *[shortfall(clean, sigma) for sigma in sigmas]] for name, clean in images.each(*names, size=256))
     table('Denoiser("tv"): dB below the best weight', ["image", *[f"σ = {sigma}" for sigma in sigmas]], rows)
-    models = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank")
+    models: tuple[Any, ...] = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank")
     rows = (
         [name, *[psnr(Denoiser(m)(noisy(clean, SIGMA), SIGMA), clean) for m in models]]
         for name, clean in images.each(*names[:3])

@@ -28,7 +28,7 @@ class Reached(Exception):
     pass
 
 
-def _history(f: Tensor, beta: float, solver: str, most: int) -> tuple[list[float], float]:
+def _history(f: Tensor, beta: float, solver: Any, most: int) -> tuple[list[float], float]:
     """The relative residual after each step until it is below 1e-8, and the seconds taken."""
     layer = GeneralizedTV(WEIGHT, beta=beta / GRADIENT_UNIT**2, solver=solver, iterations=most, inner_iterations=300)
     with torch.enable_grad():

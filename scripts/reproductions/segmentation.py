@@ -1,6 +1,7 @@
 """Contours on a photograph and on a crack, and the two kinds of descent."""
 
 from pathlib import Path
+from typing import Any
 
 import torch
 from common import noisy, table, timed
@@ -11,7 +12,7 @@ from tvtorch import AmbrosioTortorelli, ChanVese, FreeEndpointContours, Piecewis
 from .images import Images
 
 
-def _energies(f: Tensor, descent: str, start: str, steps: int) -> Tensor:
+def _energies(f: Tensor, descent: Any, start: Any, steps: int) -> Tensor:
     layer, values = FreeEndpointContours(descent=descent, start=start, iterations=steps), []
     layer.solve(f, callback=lambda _, now: values.append(layer.energy(now, f)))
     return torch.cat(values)

@@ -3,16 +3,60 @@
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from .._moved import renamed
 from .tensors import is_readable
 
-Value = float | Sequence[float] | Tensor
+
+class PerIteration:
+    """One value for each step of a solver, in place of any model parameter.
+
+    The layer then runs that many steps, each on the model with its own value, and takes the torch path. Each
+    value learns by itself. `energy` and the solution's other fields use the last one.
+
+    Args:
+        values: numbers, or tensors of one shape; or a tensor with the steps along its first axis.
+
+    Examples:
+        >>> layer = TV(PerIteration([0.2, 0.1, 0.05]), learn=["weight"])
+        >>> layer.weight.shape, layer.solve(torch.rand(8, 8)).iterations
+        (torch.Size([3]), tensor([3]))
+    """
+
+    def __init__(self, values: Sequence[float | Tensor] | Tensor) -> None:
+        if isinstance(values, Tensor):
+            self.values = values
+        elif isinstance(values, Iterable) and not isinstance(values, str):
+            self.values = _stacked(list(values))
+        else:
+            raise TypeError(f"PerIteration needs a list with one value for each step, got {values!r}")
+        if self.values.ndim == 0 or len(self.values) == 0:
+            raise ValueError(f"PerIteration needs one value for each step, and at least one, got {values!r}")
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"PerIteration(<{tuple(self.values.shape)}>)"
+
+
+def _stacked(values: list[Any]) -> Tensor:
+    if any(isinstance(value, nn.Module) for value in values):
+        raise TypeError("PerIteration holds numbers; for one module at each step, give Prior a list of them")
+    tensors = [torch.as_tensor(value, dtype=torch.float64) for value in values]
+    shapes = {tuple(tensor.shape) for tensor in tensors}
+    if len(shapes) > 1:
+        raise ValueError(f"the values of PerIteration must have one shape, got {sorted(shapes)}")
+    return torch.stack(tensors) if tensors else torch.zeros(0)
+
+
+Value = float | Sequence[float] | Tensor | PerIteration
 Learn = bool | str | Iterable[str]
 
 # Learning may scale a value by e^±20 at most, which keeps its square finite and non-zero in float32.
@@ -31,16 +75,20 @@ class Extent(IntEnum):
 
 @dataclass(frozen=True)
 class Range:
+    """The valid values of a parameter. Learning moves it on a scale that cannot leave them."""
+
     low: float = -math.inf
     high: float = math.inf
     open_low: bool = False
 
     def __str__(self) -> str:
         opening = "(" if self.open_low or self.low == -math.inf else "["
-        return f"{opening}{self.low:g}, {self.high:g}{')' if self.high == math.inf else ']'}"
+        closing = ")" if self.high == math.inf else "]"
+        return f"{opening}{self.low:g}, {self.high:g}{closing}"
 
     def excludes(self, value: Any) -> Any:
-        return (value <= self.low if self.open_low else value < self.low) | (value > self.high)
+        is_below = value <= self.low if self.open_low else value < self.low
+        return is_below | (value > self.high)
 
     def move(self, start: Tensor, shift: Tensor) -> Tensor:
         """`start` moved by `shift` on a linear, log or logit scale. A zero shift returns `start`."""
@@ -64,6 +112,7 @@ class Declaration:
     range: Range
     extent: Extent
     of_model: bool  # False for step sizes, which `learn=True` leaves alone
+    per_iteration: bool = False  # whether the stored value has the solver's steps along its first axis
 
     def check(self, name: str, value: Any) -> None:
         if isinstance(value, Tensor):
@@ -78,6 +127,28 @@ class Declaration:
             raise ValueError(f"{name} must be finite and lie in {self.range}, got {value!r}")
 
 
+class Slot(NamedTuple):
+    """Where a parameter is stored: in a layer, or in one of its parts."""
+
+    owner: "Parametrised"
+    name: str
+
+    @property
+    def declaration(self) -> Declaration:
+        return self.owner.declared[self.name]
+
+    @property
+    def shift(self) -> Tensor:
+        return getattr(self.owner, f"{self.name}_shift")
+
+    @property
+    def is_learned(self) -> bool:
+        return isinstance(self.shift, nn.Parameter)
+
+    def value(self, like: Tensor | None = None) -> Tensor:
+        return self.owner.value_of(self.name, like)
+
+
 class Parametrised(nn.Module):
     """A module whose parameters read as their real values, whether they are fixed or learned.
 
@@ -88,82 +159,97 @@ class Parametrised(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self._declared: dict[str, Declaration] = {}
+        self.declared: dict[str, Declaration] = {}
 
-    def _declare(
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(renamed(type(self), state))
+
+    def declare(
         self, name: str, value: Value, valid: Range, extent: Extent = Extent.SAMPLE, of_model: bool = True
     ) -> None:
-        declaration = Declaration(valid, extent, of_model)
+        """Add a parameter, which can then be learned, overridden in a call, and read as an attribute.
+
+        Args:
+            name: its name in all three places.
+            value: what it starts as.
+            valid: its range, such as `NON_NEGATIVE`.
+            extent: how finely it may vary over the input.
+            of_model: `False` for one that `learn=True` should leave alone.
+        """
+        declaration = Declaration(valid, extent, of_model, isinstance(value, PerIteration))
         start = _starting_value(name, value, declaration)
         self.register_buffer(f"{name}_start", start)
         self.register_buffer(f"{name}_shift", torch.zeros_like(start, dtype=torch.get_default_dtype()))
-        self._declared[name] = declaration
+        self.declared[name] = declaration
 
-    def _owners(self) -> dict[str, "Parametrised"]:
-        """Each parameter name, with the module that holds it: this one or a part such as a potential."""
-        owners: dict[str, Parametrised] = {}
+    def parameter_slots(self) -> dict[str, Slot]:
+        """Each parameter by the name that calls use, including those of parts such as a potential."""
+        slots: dict[str, Slot] = {}
         for child in self.children():
             if isinstance(child, Parametrised):
-                owners.update(child._owners())
-        return owners | dict.fromkeys(self._declared, self)
+                slots.update(child.parameter_slots())
+        return slots | {name: Slot(self, name) for name in self.declared}
 
-    def _learn(self, learn: Learn) -> None:
-        owners = self._owners()
-        if isinstance(learn, bool):
-            names = [name for name, owner in owners.items() if learn and owner._declared[name].of_model]
-        else:
-            names = learned_names(learn)
+    def mark_learned(self, learn: Learn) -> None:
+        """Turn the named parameters, or with `True` all of the model's, into `nn.Parameter`s."""
+        slots = self.parameter_slots()
+        names = learned_names(learn)
+        if learn is True:
+            names = [name for name, slot in slots.items() if slot.declaration.of_model]
         for name in names:
-            if name not in owners:
-                raise ValueError(f"{type(self).__name__} cannot learn {name!r}; it has {sorted(owners)}")
-            owners[name]._make_learnable(name)
+            if name not in slots:
+                raise ValueError(f"{type(self).__name__} cannot learn {name!r}; it has {sorted(slots)}")
+            _make_learnable(slots[name])
 
-    def _make_learnable(self, name: str) -> None:
-        shift, start = getattr(self, f"{name}_shift"), getattr(self, f"{name}_start")
-        if isinstance(shift, nn.Parameter):
-            return
-        valid = self._declared[name].range
-        if is_readable(start) and ((start == valid.low) | (start == valid.high)).all():
-            warnings.warn(
-                f"{name} starts on the edge of {valid}, where learning cannot move it; start it inside",
-                stacklevel=4,
-            )
-        delattr(self, f"{name}_shift")
-        self.register_parameter(f"{name}_shift", nn.Parameter(shift))
-
-    def _value(self, name: str, like: Tensor | None = None) -> Tensor:
+    def value_of(self, name: str, like: Tensor | None = None) -> Tensor:
         """The real value, in the precision and on the device of `like`."""
-        shift, start = getattr(self, f"{name}_shift"), getattr(self, f"{name}_start")
+        shift = getattr(self, f"{name}_shift")
         like = shift if like is None else like.real
         # A copy, since DistributedDataParallel rewrites buffers in place between forward and backward.
-        start = start.to(like.device, like.dtype, copy=True)
-        return self._declared[name].range.move(start, shift.to(like.device, like.dtype))
+        start = getattr(self, f"{name}_start").to(like.device, like.dtype, copy=True)
+        return self.declared[name].range.move(start, shift.to(like.device, like.dtype))
+
+    def _slot(self, name: str) -> Slot | None:
+        if "declared" not in self.__dict__ or name.startswith("_"):
+            return None
+        return self.parameter_slots().get(name)
 
     def __getattr__(self, name: str) -> Any:
-        if name in self.__dict__.get("_declared", ()):
-            return self._value(name)
+        if name in self.__dict__.get("declared", ()):
+            return self.value_of(name)
         try:
             return super().__getattr__(name)
         except AttributeError:
-            owner = self._owners().get(name) if "_declared" in self.__dict__ else None
-            if owner is None:
+            slot = self._slot(name)
+            if slot is None:
                 raise
-            return owner._value(name)
+            return slot.value()
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in self.__dict__.get("_declared", ()):
-            return super().__setattr__(name, value)
-        start, shift = _starting_value(name, value, self._declared[name]), getattr(self, f"{name}_shift")
+        if name in self.__dict__.get("declared", ()):
+            self._restart(name, value)
+        elif isinstance(value, nn.Module) or (slot := self._slot(name)) is None:
+            super().__setattr__(name, value)
+        else:
+            setattr(slot.owner, slot.name, value)
+
+    def _restart(self, name: str, value: Value) -> None:
+        declaration = replace(self.declared[name], per_iteration=isinstance(value, PerIteration))
+        start = _starting_value(name, value, declaration)
+        shift = getattr(self, f"{name}_shift")
         setattr(self, f"{name}_start", start.to(shift.device))
-        shift.data, shift.grad = shift.new_zeros(start.shape), None
+        shift.data = shift.new_zeros(start.shape)
+        shift.grad = None
+        self.declared[name] = declaration
 
     def _describe(self, name: str) -> str:
-        value = self._value(name).detach()
+        value = self.value_of(name).detach()
         text = f"{value.item():.4g}" if value.ndim == 0 and is_readable(value) else f"<{tuple(value.shape)}>"
-        return f"{name}={text}" + (" (learned)" if f"{name}_shift" in self._parameters else "")
+        text = f"PerIteration({text})" if self.declared[name].per_iteration else text
+        return f"{name}={text}" + (" (learned)" if Slot(self, name).is_learned else "")
 
     def extra_repr(self) -> str:
-        shown = [n for n, d in self._declared.items() if d.of_model or f"{n}_shift" in self._parameters]
+        shown = [name for name, declared in self.declared.items() if declared.of_model or Slot(self, name).is_learned]
         return ", ".join(self._describe(name) for name in shown)
 
 
@@ -182,10 +268,27 @@ def freeze(network: nn.Module) -> None:
             module.register_buffer(name, value.detach())
 
 
+def _make_learnable(slot: Slot) -> None:
+    if slot.is_learned:
+        return
+    owner, name = slot
+    start = getattr(owner, f"{name}_start")
+    valid = slot.declaration.range
+    if is_readable(start) and ((start == valid.low) | (start == valid.high)).all():
+        warnings.warn(
+            f"{name} starts on the edge of {valid}, where learning cannot move it; start it inside", stacklevel=5
+        )
+    shift = getattr(owner, f"{name}_shift")
+    delattr(owner, f"{name}_shift")
+    owner.register_parameter(f"{name}_shift", nn.Parameter(shift))
+
+
 def _starting_value(name: str, value: Value, declaration: Declaration) -> Tensor:
     if isinstance(value, str | bool) or value is None:
         declaration.check(name, value)
-    if isinstance(value, Tensor) and value.requires_grad and value.is_leaf:
+    is_schedule = isinstance(value, PerIteration)
+    value = value.values if isinstance(value, PerIteration) else value
+    if isinstance(value, Tensor) and value.requires_grad and (value.is_leaf or is_schedule):
         raise ValueError(
             f"{name} requires gradients, but the layer would only keep a copy; "
             f"pass it per call, as layer(x, {name}=...), or use learn=[{name!r}]"

@@ -4,11 +4,11 @@ import argparse
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 from .. import __version__
 
-LEARNED = "learned"
+LEARNED: Final = "learned"
 RESTORERS = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank")
 DECOMPOSERS = ("gradient", "meyer", "vese-osher", "hilbert", "weak", "patch-rank")
 SEGMENTERS = ("chan-vese", "piecewise-smooth", "ambrosio-tortorelli", "free-endpoints")

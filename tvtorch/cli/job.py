@@ -44,7 +44,7 @@ class Job:
     def page(self, x: Tensor, scale: float, index: int) -> Result:
         raise NotImplementedError
 
-    def _apply(
+    def apply(
         self, function: Callable[..., Tensor], x: Tensor, scale: float, black: float = 0.0, **maps: Tensor
     ) -> Tensor:
         """`function` of `(x − black) / scale`, back in the units of `x`."""
@@ -55,23 +55,23 @@ class Job:
             change = function(scaled, **cut) - scaled.nan_to_num(0, 0, 0)
             return piece.nan_to_num(black, black, black) + change * scale
 
-        return self._over_page(Tiling(run, self.dims), x, **maps)
+        return self.over_page(Tiling(run, self.dims), x, **maps)
 
-    def _over_page(self, tiling: Tiling, x: Tensor, **maps: Any) -> Tensor:
+    def over_page(self, tiling: Tiling, x: Tensor, **maps: Any) -> Tensor:
         largest = LARGEST_WHOLE if tiling.tile is None else (2 * tiling.tile) ** self.dims
         if x.shape[2:].numel() <= largest or getattr(self.model, "is_global", False):
             return tiling.run(x.to(self.device), **maps).cpu()
         return tiled(tiling, x, device=self.device, progress=not self.arguments.quiet, **maps)
 
-    def _pieces(self, x: Tensor) -> Tensor:
+    def pieces(self, x: Tensor) -> Tensor:
         """Excerpts `(P, C, ...)` of a page."""
         return excerpts(x, self.dims, layouts=FOR_STATISTICS)[:, 0]
 
-    def _is_automatic(self) -> bool:
+    def is_automatic(self) -> bool:
         """Whether nothing ties the weight to the file's range, so that the job may measure a better one."""
         return self.arguments.weight is None and self.arguments.checkpoint is None
 
-    def _parameters(self, weight: float, sigma: float) -> dict[str, float]:
+    def keywords(self, weight: float, sigma: float) -> dict[str, float]:
         """Keywords for the model: the user's weight, else a checkpoint's own, else `weight` in TV's units."""
         if isinstance(self.model, WeightMaps | ReweightedFilterBank):
             return {"sigma": sigma}

@@ -10,7 +10,7 @@ from .restoration import Deblur, Denoise, Inpaint
 class Decompose(Job):
     def page(self, x: Tensor, scale: float, index: int) -> Result:
         chosen = _single(self.model, "weight", self.arguments.weight)
-        return Result(self._apply(lambda piece: self.model.solve(piece, **chosen).cartoon, x, scale), chosen)
+        return Result(self.apply(lambda piece: self.model.solve(piece, **chosen).cartoon, x, scale), chosen)
 
 
 class Segment(Job):

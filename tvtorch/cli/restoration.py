@@ -52,11 +52,11 @@ class Denoise(Job):
         """A model whose strength the user or a checkpoint has set."""
         sigma = NOMINAL_NOISE
         if isinstance(self.model, WeightMaps | ReweightedFilterBank) or self.arguments.model == "dictionary":
-            sigma = white_level(self._pieces(x)) / scale if self.arguments.sigma is None else self.arguments.sigma
-        chosen = self._parameters(0.0, sigma)
+            sigma = white_level(self.pieces(x)) / scale if self.arguments.sigma is None else self.arguments.sigma
+        chosen = self.keywords(0.0, sigma)
         if self.arguments.weight == 0 or (isinstance(self.model, ReweightedFilterBank) and sigma == 0):
             return Result(x, chosen)
-        return Result(self._apply(lambda piece: self.model(piece, **chosen), x, scale), chosen)
+        return Result(self.apply(lambda piece: self.model(piece, **chosen), x, scale), chosen)
 
     def page(self, x: Tensor, scale: float, index: int) -> Result:
         arguments = self.arguments
@@ -76,7 +76,7 @@ class Denoise(Job):
         tiling = denoiser.for_tiles(x, sigma, self.device)
         chosen = {} if sigma is None else {"sigma": arguments.sigma}
         chosen |= {key: float(value) / scale for key, value in tiling.chosen.items()}
-        return Result(self._over_page(tiling, x, sigma=sigma), chosen, name)
+        return Result(self.over_page(tiling, x, sigma=sigma), chosen, name)
 
 
 class Deblur(Job):
@@ -112,15 +112,15 @@ class Deblur(Job):
             kernel = _KERNELS[self.family](found["width"])
         sigma, black, unit, per_variance = self.arguments.sigma, 0.0, scale, _WEIGHT_PER_VARIANCE_IN_FILE_RANGE
         if sigma is None:
-            measured = conditions(self._pieces(x), kernel)
+            measured = conditions(self.pieces(x), kernel)
             sigma = measured.sigma / scale
             if self.arguments.weight is None and not x.is_complex():
                 # Left in, an impulse would ring far around itself.
                 x = measured.impulses.removed(x)
-            if self._is_automatic() and measured.span > 0:
+            if self.is_automatic() and measured.span > 0:
                 black, unit, per_variance = measured.black, measured.span, _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE
         level = max(sigma * scale / unit, LEAST_NOISE)
-        chosen = self._parameters(min(per_variance * level**2, _LARGEST_DEBLURRING_WEIGHT * level), level)
+        chosen = self.keywords(min(per_variance * level**2, _LARGEST_DEBLURRING_WEIGHT * level), level)
         # A photograph goes on beyond its frame, so nothing is assumed there, and the margin is cut off again.
         blur = operators.Blur(kernel, "valid")
         top, left = (size - 1 - size // 2 for size in kernel.shape)
@@ -129,7 +129,7 @@ class Deblur(Job):
             return cropped(self.model(piece, blur, **chosen)[..., top:, left:], piece.shape[2:])
 
         reported = {name: value * unit / scale for name, value in ({"sigma": level} | chosen).items()}
-        return Result(self._apply(sharpen, x, unit, black), reported | found)
+        return Result(self.apply(sharpen, x, unit, black), reported | found)
 
 
 class Inpaint(Job):
@@ -166,18 +166,18 @@ class Inpaint(Job):
         keeps_known = self.arguments.weight is None and not self.arguments.sigma
         sigma, black, unit = self.arguments.sigma or 0.0, 0.0, scale
         source = x
-        if self.arguments.sigma is None and self._is_automatic():
+        if self.arguments.sigma is None and self.is_automatic():
             holed = torch.where(known, x, torch.nan)
-            measured = conditions(self._pieces(holed))
+            measured = conditions(self.pieces(holed))
             if measured.span > 0:
                 sigma, black, unit = measured.sigma / measured.span, measured.black, measured.span
             # Impulses would bleed into the holes beside them.
             source = x if x.is_complex() else measured.impulses.removed(holed)
-        chosen = self._parameters(max(_INPAINTING_WEIGHT * sigma, _LEAST_INPAINTING_WEIGHT), sigma)
+        chosen = self.keywords(max(_INPAINTING_WEIGHT * sigma, _LEAST_INPAINTING_WEIGHT), sigma)
 
         def fill(piece: Tensor, known: Tensor) -> Tensor:
             return self.model(piece, operators.Mask(known), **chosen)
 
-        restored = self._apply(fill, source, unit, black, known=known)
+        restored = self.apply(fill, source, unit, black, known=known)
         reported = {name: value * unit / scale for name, value in chosen.items()}
         return Result(torch.where(known, x, restored) if keeps_known else restored, reported)

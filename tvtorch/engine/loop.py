@@ -26,11 +26,13 @@ def _compiled(step: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return torch._dynamo.config.patch(recompile_limit=256)(torch.compile(step, dynamic=False))
 
 
-def _stepper(solver: Solver, settings: Settings) -> Callable[[Any], Any]:
-    if settings.backend != "compile" or torch.compiler.is_compiling():
-        return solver.step
-    step = _compiled(type(solver).step)
-    return lambda state: step(solver, state)
+def is_compiled(settings: Settings) -> bool:
+    """Whether the loop compiles its step. Inside a caller's own compilation it leaves that to them."""
+    return settings.backend == "compile" and not torch.compiler.is_compiling()
+
+
+def _step(solver: Solver, state: Any, settings: Settings) -> Any:
+    return _compiled(type(solver).step)(solver, state) if is_compiled(settings) else solver.step(state)
 
 
 def _stop_settled(before: Progress, state: Any, old: Tensor, new: Tensor, tol: float) -> Progress:
@@ -43,31 +45,31 @@ def _stop_settled(before: Progress, state: Any, old: Tensor, new: Tensor, tol: f
 
 
 def iterate(
-    solver: Solver, state: Any, settings: Settings, report: Callable[[int, Progress], None] | None = None
+    solver: Solver, state: Any, settings: Settings, watch: Callable[[int, Progress], None] | None = None
 ) -> Progress:
-    step, tol = _stepper(solver, settings), settings.tol
+    tol = settings.tol
     reported = [0]
 
     def finished(progress: Progress) -> bool:
         return tol is not None and can_branch_on(progress.running) and not progress.running.any()
 
-    def watched(state: Any) -> Tensor:
+    def current_image(state: Any) -> Tensor:
         return solver.image(tree_map(Tensor.detach, state)).detach()
 
     def advance(progress: Progress, first: int, last: int) -> Progress:
-        image = None if tol is None else watched(progress.state)
+        image = None if tol is None else current_image(progress.state)
         for index in range(first, last):
-            state = step(progress.state)
+            state = _step(solver.at(index), progress.state, settings)
             if tol is None or image is None:
                 progress = Progress(state, progress.iterations + 1, progress.converged, progress.running)
             else:
-                previous, image = image, watched(state)
+                previous, image = image, current_image(state)
                 progress = _stop_settled(progress, state, previous, image, tol)
             # Backward replays checkpointed steps, which must not be reported again.
-            if report is not None and index >= reported[0]:
+            if watch is not None and index >= reported[0]:
                 reported[0] = index + 1
                 with torch.no_grad():
-                    report(index + 1, progress)
+                    watch(index + 1, progress)
             if finished(progress):
                 break
         return progress
@@ -79,7 +81,7 @@ def iterate(
     length = math.isqrt(settings.iterations)
     for first in range(0, settings.iterations, length):
         last = min(first + length, settings.iterations)
-        progress = checkpoint(advance, progress, first, last, use_reentrant=False, preserve_rng_state=False)
+        progress = checkpoint(advance, progress, first, last, use_reentrant=False)
         if finished(progress):
             break
     return progress

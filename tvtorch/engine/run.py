@@ -7,31 +7,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.tensors import is_transformed, tree_map
+from .._utils.tensors import is_transformed, leaves, tree_map
 from .implicit import attach
-from .loop import Progress, iterate
+from .loop import Progress, is_compiled, iterate
 from .solver import Outcome, Settings, Solver
 
 
 def run(
-    solver: Solver,
-    settings: Settings,
-    state: Any = None,
-    report: Callable[[int, Progress], None] | None = None,
-    keep_state: bool = True,
+    solver: Solver, settings: Settings, state: Any = None, watch: Callable[[int, Progress], None] | None = None
 ) -> Outcome:
-    if not torch.is_grad_enabled():
-        settings = replace(settings, grad="unroll")
+    """Run `solver` from `state`, or from its start. `watch` sees every step."""
+    if torch.is_grad_enabled():
+        has_history = state is not None and any(leaf.requires_grad for leaf in leaves(state))
+        settings = replace(settings, differentiates_state=settings.differentiates_state or has_history)
+    else:
+        settings = replace(settings, grad="unroll", differentiates_state=False)
     if settings.grad != "unroll" and is_transformed():
         raise RuntimeError(f"grad={settings.grad!r} does not work under torch.func or forward mode; use grad='unroll'")
-    if settings.backend == "auto" and report is None and not is_transformed():
-        outcome = solver.fused(state, settings, keep_state)
-        if outcome is not None:
-            return outcome
+
+    fused = solver.fused(state, replace(settings, is_watched=watch is not None))
+    if isinstance(fused, Outcome):
+        return fused
     if settings.grad == "implicit":
         with torch.no_grad():
-            outcome = run(solver, settings, state, report)
+            outcome = run(solver, replace(settings, keeps_state=True), state, watch)
         state = attach(solver, tree_map(Tensor.detach, outcome.state), settings)
-        return Outcome(solver.image(state), state, outcome.iterations, outcome.converged)
-    progress = iterate(solver, solver.initial() if state is None else state, settings, report)
-    return Outcome(solver.image(progress.state), progress.state, progress.iterations, progress.converged)
+        return outcome._replace(image=solver.image(state), state=state)
+
+    progress = iterate(solver, solver.initial() if state is None else state, settings, watch)
+    backend = "compile" if is_compiled(settings) else "cpu" if fused is None else "torch"
+    return Outcome(
+        solver.image(progress.state), progress.state, progress.iterations, progress.converged, backend, fused
+    )

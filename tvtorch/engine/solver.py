@@ -9,21 +9,32 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Settings:
+    """How to run a solver. The first four are the layer's options."""
+
     iterations: int
     tol: float | None = None
     grad: str = "unroll"
     backend: str = "auto"
+    # Whether the caller needs the final state, and whether gradients must flow through it.
+    keeps_state: bool = True
+    differentiates_state: bool = False
+    # Whether a callback looks at every step.
+    is_watched: bool = False
 
 
 class Outcome(NamedTuple):
+    """The end of a run."""
+
     image: Tensor
     state: Any  # None if a kernel was told that nobody needs it
     iterations: Tensor
     converged: Tensor
+    backend: str = "torch"
+    fallback: str | None = None  # why no kernel ran
 
 
 class Solver:
-    """An algorithm bound to one problem.
+    """An algorithm bound to one problem. A subclass needs `initial`, `step` and `image`.
 
     A state is a named tuple of batch-first tensors, or of tuples of them. A field `age`, if present, counts
     the steps that drive a schedule. It returns to zero when a warm start meets changed data.
@@ -31,11 +42,15 @@ class Solver:
 
     # How many steps the adjoint of `frozen_step` needs, if not as many as the forward pass.
     adjoint_iterations: int | None = None
+    # Why `step` calls no kernel for a part of its work, or None if it does.
+    step_fallback: str | None = "this solver has no kernel"
 
     def initial(self) -> Any:
+        """The state before the first step."""
         raise NotImplementedError
 
     def step(self, state: Any) -> Any:
+        """The next state. It must not change `state`, mix samples or read values on the host."""
         raise NotImplementedError
 
     def image(self, state: Any) -> Tensor:
@@ -50,9 +65,13 @@ class Solver:
         """The extrapolation that speeds up `frozen_step`, and hence its adjoint."""
         return None
 
-    def fused(self, state: Any, settings: Settings, keep_state: bool) -> Outcome | None:
-        """The whole run from `state` (None for the initial one) in a kernel, if one fits."""
-        return None
+    def at(self, index: int) -> "Solver":
+        """The solver that takes the step with this index in the call."""
+        return self
+
+    def fused(self, state: Any, settings: Settings) -> Outcome | str | None:
+        """The whole run from `state` (None for the initial one) in a kernel, or else why that cannot be."""
+        return self.step_fallback
 
 
 def newborn(like: Tensor) -> Tensor:

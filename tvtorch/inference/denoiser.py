@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Final, Literal, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -40,7 +40,8 @@ MODELS: dict[str, Callable[..., Layer]] = {
     "dictionary": DictionaryTV,
     "patch-rank": partial(LowPatchRank, texture_weight=0.075),
 }
-LEARNED = "learned"
+LEARNED: Final = "learned"
+ModelName = Literal["tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank", "learned"]
 # The options that leave the shipped weights valid.
 _LEARNED_OPTIONS = ("learn", "iterations", "grad", "backend", "spatial_dims")
 _SIGMA = Declaration(NON_NEGATIVE, Extent.PIXEL, of_model=True)
@@ -96,7 +97,7 @@ class Denoiser(nn.Module):
     # The weight's shift when this module was built, or None if later learning is not meant to scale the choice.
     _first_shift: float | None = None
 
-    def __init__(self, model: str | Layer = "tv", **options: Unpack[GridOptions]) -> None:
+    def __init__(self, model: ModelName | Layer = "tv", **options: Unpack[GridOptions]) -> None:
         super().__init__()
         if isinstance(model, Layer):
             if options:
@@ -104,8 +105,13 @@ class Denoiser(nn.Module):
                     f"options {list(options)} apply to a model given by name; set them on the layer itself"
                 )
             self.layer = model
-            if isinstance(getattr(model, "weight_shift", None), nn.Parameter):
-                self._first_shift = model.weight_shift.detach().mean().item()
+            slot = model.parameter_slots().get("weight")
+            if slot is None or slot.declaration.per_iteration:
+                raise ValueError(
+                    f"Denoiser chooses one weight, which this {type(model).__name__} does not have; call it directly"
+                )
+            if slot.is_learned:
+                self._first_shift = slot.shift.detach().mean().item()
         elif choice("model", model, (*MODELS, LEARNED)) == LEARNED:
             self.learned = _learned_model(dict(options))
         else:
@@ -128,7 +134,7 @@ class Denoiser(nn.Module):
     def _learned_factor(self) -> Tensor | float:
         if self._first_shift is None:
             return 1.0
-        return torch.exp(self.layer.weight_shift.mean() - self._first_shift)
+        return torch.exp(self.layer.parameter_slots()["weight"].shift.mean() - self._first_shift)
 
     def _search(self, pieces: Tensor, **noise: Tensor | None) -> float:
         # From the weight before learning, so that the learned factor is all that learning changes.
@@ -136,10 +142,7 @@ class Denoiser(nn.Module):
 
     def _solve(self, data: Tensor, weight: Tensor | float) -> Solution:
         if self._is_learned:
-            # The solver's state is several times the size of the maps, and nothing here goes on from it.
-            image = self._layer(data, weight=weight)
-            steps = torch.tensor([self._layer.iterations], device=data.device)
-            return Solution(image, steps, steps < 0, _no_state(steps))
+            return self._layer.solve(data, weight=weight)
         return self.layer.solve(data, weight=weight * self._learned_factor())
 
     def _sigma(self, call: Call, sigma: Any) -> Tensor | None:
@@ -190,7 +193,7 @@ class Denoiser(nn.Module):
         batch = x[(None,) * (self.spatial_dims + 2 - x.ndim)]
         # A view without data is enough to check `sigma` against.
         blank = torch.zeros((), dtype=as_tensor(x[(slice(1),) * x.ndim]).real.dtype).expand(batch.shape)
-        shape = Call(Observation(blank, None, blank), {}, {}, batch.ndim - x.ndim, blank.dtype, False)
+        shape = Call(Observation(blank, None, blank), batch.ndim - x.ndim, blank.dtype)
         sigmas = self._sigma(shape, as_tensor(sigma) if getattr(sigma, "ndim", 0) else sigma)
         plans = [self._plan(batch[i : i + 1], _row(sigmas, i), device) for i in range(len(batch))]
 
@@ -215,8 +218,8 @@ class Denoiser(nn.Module):
         if torch.is_grad_enabled() and not all(runs):
             # Distributed training waits for a gradient to every parameter, even from a picture without noise.
             image = image + sum(0 * value.sum() for value in (*self.parameters(), sigma) if value is not None)
-        iterations, converged, state = _progress(runs, image)
-        return Solution(call.as_given(image), iterations, converged, state, **_chosen(plans, image))
+        fields: dict[str, Any] = _progress(runs, image) | _chosen(plans, image)
+        return Solution(call.as_given(image), **fields)
 
     def _restore(self, plan: Plan, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
         is_large = self._is_learned and x.shape[2:].numel() > _LARGEST_LEARNED
@@ -260,8 +263,8 @@ def _chosen(plans: list[Plan], like: Tensor) -> dict[str, Tensor]:
     return {name: like.real.new_tensor(column) for name, column in columns.items() if None not in column}
 
 
-def _progress(runs: list[list[Solution]], like: Tensor) -> tuple[Tensor, Tensor, State]:
-    """Iterations, convergence and state of a batch, from each sample's runs of the layer."""
+def _progress(runs: list[list[Solution]], like: Tensor) -> dict[str, Any]:
+    """What a `Solution` says about how a batch was solved, from each sample's runs of the layer."""
     iterations = [max((int(run.iterations) for run in solutions), default=0) for solutions in runs]
     converged = [all(bool(run.converged) for run in solutions) for solutions in runs]
     state = _no_state(like)
@@ -270,4 +273,12 @@ def _progress(runs: list[list[Solution]], like: Tensor) -> tuple[Tensor, Tensor,
     if all(len(solutions) == 1 for solutions in runs) and len(shapes) == 1:
         variables = tree_map(lambda *parts: torch.cat(parts), *[state.variables for state in states])
         state = State(states[0].solver, variables, torch.cat([state.fingerprint for state in states]))
-    return torch.tensor(iterations, device=like.device), torch.tensor(converged, device=like.device), state
+    fields = {
+        "iterations": torch.tensor(iterations, device=like.device),
+        "converged": torch.tensor(converged, device=like.device),
+        "state": state,
+    }
+    first = next((run for solutions in runs for run in solutions), None)
+    if first is None:
+        return fields | {"fallback": "there was no noise to remove"}
+    return fields | {"backend": first.backend, "fallback": first.fallback}

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils.parameters import Extent
 from .._utils.tensors import per_sample, spatial_axes, tree_map
 from ..modeling.layer import Layer
 from ..prox.norms import safe_root
@@ -115,10 +116,8 @@ class Modelled(Plan):
 
     def __init__(self, layer: Layer, search: Search, pieces: Excerpts) -> None:
         # Parameters that were set channel by channel would lose their meaning in another basis.
-        is_per_channel = any(
-            name.endswith("_start") and value.ndim > 2 and value.shape[1] == 3 and "filters" not in name
-            for name, value in layer.named_buffers()
-        )
+        maps = [slot.value() for slot in layer.parameter_slots().values() if slot.declaration.extent >= Extent.CHANNEL]
+        is_per_channel = any(value.ndim > 2 and value.shape[1] == 3 for value in maps)
         self.noise: NoiseModel = study_noise(pieces.for_statistics, separate_colour=not is_per_channel)
         self.sigma = float(self.noise.channel_spectra().mean().sqrt())
         self.levels = self.noise.spectra.flatten(1).mean(1).sqrt() * (self.noise.growth.level > 0)

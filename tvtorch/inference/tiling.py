@@ -133,7 +133,7 @@ def tiled(
     tiles = list(itertools.product(*[_spans(size, tile, overlap) for size in shape]))
     for spans in tqdm(tiles, disable=not progress, unit="tile", leave=False):
         where = tuple(extent for extent, _ in spans)
-        arguments = [] if operator is None else [as_operator(operator)._on_tile(partial(cut, where=where))]
+        arguments = [] if operator is None else [as_operator(operator).on_tile(partial(cut, where=where))]
         piece = as_tensor(f[(..., *where)]).to(device)
         result = tiling.run(piece, *arguments, **{name: cut(value, where) for name, value in parameters.items()})
         for axis, (_, weights) in zip(range(-dims, 0), spans, strict=True):

@@ -35,5 +35,5 @@ def write(file: BinaryIO, picture: Picture) -> None:
         raise ValueError("JPEG cannot hold the alpha channel; write a .png or .tif file")
     samples = to_samples(for_display(picture, "JPEG"), np.dtype(np.uint8))[0]
     image = Image.frombytes(_MODES[samples.shape[2]], samples.shape[1::-1], samples.tobytes())
-    known = {"icc_profile": picture.icc_profile, "dpi": picture.dpi, "exif": picture._native.get("jpeg")}
+    known = {"icc_profile": picture.icc_profile, "dpi": picture.dpi, "exif": picture.native.get("jpeg")}
     image.save(file, "JPEG", quality=95, subsampling=0, **{key: value for key, value in known.items() if value})

@@ -29,5 +29,5 @@ def read(path: Path, max_pixels: int) -> Picture:
 def write(file: BinaryIO, picture: Picture) -> None:
     samples = to_samples(picture, picture.dtype, picture.bits)
     natural = tuple(n for axis, n in enumerate(samples.shape) if n > 1 or axis in (1, 2))
-    shape, channels_first = picture._native.get("npy", (natural, False))
+    shape, channels_first = picture.native.get("npy", (natural, False))
     np.save(file, (np.moveaxis(samples, 3, 1) if channels_first else samples).reshape(shape), allow_pickle=False)

@@ -53,6 +53,11 @@ class Picture:
     # By format, what only that format's writer can use.
     _native: dict[str, Any] = field(default_factory=dict, repr=False)
 
+    @property
+    def native(self) -> dict[str, Any]:
+        """By format, what only that format's writer can use. Its contents may change between releases."""
+        return self._native
+
     def with_pixels(self, pixels: Tensor) -> "Picture":
         """The same file description around new pixels of the same shape."""
         if pixels.shape != self.pixels.shape:

@@ -86,7 +86,7 @@ def write(file: BinaryIO, picture: Picture) -> None:
     else:
         samples = to_samples(picture, np.dtype(np.uint8 if picture.dtype.itemsize == 1 else np.uint16))[0]
         data = bytes(imagecodecs.png_encode(samples[..., 0] if samples.shape[2] == 1 else samples))
-    chunks = list(picture._native.get("png", []))
+    chunks = list(picture.native.get("png", []))
     if picture.icc_profile:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile)))
     if picture.dpi:

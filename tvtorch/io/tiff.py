@@ -112,7 +112,7 @@ def _inverted(samples: np.ndarray, bits: int | None) -> np.ndarray:
 def write(file: BinaryIO, picture: Picture) -> None:
     import tifffile
 
-    native, samples = picture._native.get("tiff", {}), to_samples(picture, picture.dtype, picture.bits)
+    native, samples = picture.native.get("tiff", {}), to_samples(picture, picture.dtype, picture.bits)
     channels, inverted = picture.pixels.shape[1], native.get("inverted", False)
     photometric, colours = (_INKS, 4) if picture.cmyk else (_RGB, 3) if channels == 3 else (int(not inverted), 1)
     samples = _inverted(samples, picture.bits) if inverted else samples

@@ -2,9 +2,7 @@
 
 from torch import Tensor
 
-from .._utils.parameters import FRACTION, Extent, Value
-from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer
+from ..modeling import FRACTION, Call, Extent, GridLayer, Value
 from ..operators.blur import Blur
 from ..operators.psf import gaussian_kernel
 from ..prox.norms import squared_norm
@@ -18,7 +16,7 @@ def declare_balance(layer: GridLayer, balance: Value | str) -> bool:
     """Declare `balance`, and return whether it multiplies the edge detector."""
     if isinstance(balance, str) and balance != "edge":
         raise ValueError(f"balance must be a number in [0, 1], a map or 'edge', got {balance!r}")
-    layer._declare("balance", 0.8 if isinstance(balance, str) else balance, FRACTION, Extent.PIXEL)
+    layer.declare("balance", 0.8 if isinstance(balance, str) else balance, FRACTION, Extent.PIXEL)
     return isinstance(balance, str)
 
 
@@ -27,7 +25,7 @@ def balance_field(layer: GridLayer, call: Call, detects_edges: bool) -> Tensor:
     if not detects_edges:
         return balance
     smooth, taps = call.start, gaussian_kernel(call.start.real.new_ones(()), 7).sum(0)
-    for axis in layer._grid.axes:
+    for axis in layer.grid.axes:
         smooth = Blur(taps, layer.boundary)(smooth.movedim(axis, -1)).movedim(-1, axis)
-    slope = squared_norm(layer._gradient(smooth), (1, 2) if layer.channels == "coupled" else 2)
+    slope = squared_norm(layer.gradient(smooth), (1, 2) if layer.channels == "coupled" else 2)
     return balance / (1 + slope / _EDGE_CONTRAST**2)

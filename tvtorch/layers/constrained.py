@@ -1,23 +1,30 @@
 """Total variation with the noise level in place of a weight."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import choice, count
-from .._utils.parameters import NON_NEGATIVE, POSITIVE, Value
 from .._utils.tensors import per_sample, rows, safe_divide, sample_dot, sample_sum, spatial_axes
-from ..engine.solver import Outcome, Solver
-from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer
-from ..modeling.options import GridOptions
+from ..modeling import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Ball,
+    Call,
+    GridLayer,
+    GridOptions,
+    Norm,
+    OperatorTerm,
+    Outcome,
+    Problem,
+    Solver,
+    StencilTerm,
+    Value,
+)
 from ..potentials import Power
-from ..problems.problem import Problem
 from ..problems.smooth import SmoothProblem
-from ..problems.terms import OperatorTerm, StencilTerm
 from ..prox.norms import safe_norm, safe_root
-from ..prox.penalties import Ball, Norm
 from ..solvers.convex.admm import Admm
 from ..solvers.convex.discrepancy import DiscrepancyFista
 from ..solvers.smooth.augmented_lagrangian import AugmentedLagrangian
@@ -50,18 +57,18 @@ class ConstrainedTV(GridLayer):
     """
 
     is_global = True
-    _shown = ("solver",)
+    shown_options = ("solver",)
 
     def __init__(
         self,
         sigma: Value = 0.1,
-        solver: str = "first-order",
+        solver: Literal["first-order", "augmented-lagrangian"] = "first-order",
         epsilon: float = 1e-5,
         homotopy: bool = True,
         inner_iterations: int = 100,
         **options: Unpack[GridOptions],
     ) -> None:
-        super().__init__(options)
+        super().__init__(**options)
         self.solver = choice("solver", solver, ("first-order", "augmented-lagrangian"))
         if POSITIVE.excludes(epsilon):
             raise ValueError(f"epsilon must be positive, got {epsilon!r}")
@@ -71,14 +78,13 @@ class ConstrainedTV(GridLayer):
             count("inner_iterations", inner_iterations),
         )
         if solver == "augmented-lagrangian":
-            self._takes_operator, self._takes_complex, self._precision = False, False, torch.float64
-        self._declare("sigma", sigma, NON_NEGATIVE)
-        self._configure(options)
+            self.takes_operator, self.takes_complex, self.least_precision = False, False, torch.float64
+        self.declare("sigma", sigma, NON_NEGATIVE)
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return 80 if self.solver != "first-order" else 500 if call.observation.operator is None else 700
 
-    def _solver(self, call: Call) -> Solver:
+    def make_solver(self, call: Call) -> Solver:
         observation, one = call.observation, call.start.real.new_ones(())
         root_count = observation.measurements().sqrt()
         sigma, unit = call["sigma"].flatten(), one.expand((1,) * (call.start.ndim + 1))
@@ -88,28 +94,32 @@ class ConstrainedTV(GridLayer):
             # Any TV weight gives the same minimiser. One near the equivalent weight gives good step sizes.
             weight = 0.3 * sigma + 1e-3 * observation.contrast() + 1e-12
             terms = [
-                StencilTerm(self._gradient, self._norm(per_sample(weight, unit))),
+                StencilTerm(self.gradient, self.norm_penalty(per_sample(weight, unit))),
                 OperatorTerm(observation.operator, ball),
             ]
-            terms[1].stiffness = observation.operator._data_stiffness**0.5 / 2
-            return Admm(Problem(observation, terms, fidelity=None), observation.basis(self.boundary), one, one)
+            terms[1].stiffness = observation.operator.data_stiffness**0.5 / 2
+            return Admm(Problem(observation, terms, data_term=None), observation.basis(self.boundary), one, one)
         # Beyond the contrast the answer is known. Stopping just short of it keeps the iteration regular.
         radius = torch.minimum(radius, 0.99999 * observation.contrast() * root_count)
         if self.solver == "first-order":
-            return DiscrepancyFista(Problem(observation, [StencilTerm(self._gradient, self._norm(unit))]), radius, one)
-        problem = SmoothProblem(observation, self._gradient, self._axes, unit, _LINEAR, [one], unit * self.epsilon**2)
+            return DiscrepancyFista(
+                Problem(observation, [StencilTerm(self.gradient, self.norm_penalty(unit))]), radius, one
+            )
+        problem = SmoothProblem(
+            observation, self.gradient, self.norm_axes, unit, _LINEAR, [one], unit * self.epsilon**2
+        )
         return AugmentedLagrangian(problem, radius, self.homotopy, self.inner_iterations)
 
     def _is_flat(self, call: Call) -> Tensor:
         return call["sigma"].flatten() >= call.observation.contrast()
 
-    def _output(self, call: Call, outcome: Outcome) -> Tensor:
+    def result_image(self, call: Call, outcome: Outcome) -> Tensor:
         if call.observation.operator is not None:
             return outcome.image
         mean = call.data.mean(spatial_axes(call.data), keepdim=True)
         return torch.where(per_sample(self._is_flat(call), mean), mean, outcome.image)
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         if isinstance(solver, Admm):
             norm, ball = (term.penalty for term in solver.terms)
             assert isinstance(norm, Norm) and isinstance(ball, Ball)
@@ -118,15 +128,15 @@ class ConstrainedTV(GridLayer):
         weight = (
             1 / outcome.state.multiplier
             if isinstance(solver, AugmentedLagrangian)
-            else solver.weight(outcome.state.dual)[0]
+            else solver.weight(outcome.state.dual)
         )
         # Any weight from max|D(DᵀD)⁻¹f| on flattens the image.
         basis = call.observation.basis(self.boundary)
-        laplacian = self._gradient.gram_bounds(basis)[0]
+        laplacian = self.gradient.gram_bounds(basis)[0]
         assert isinstance(laplacian, Tensor)
         potential = basis.filter(call.data, safe_divide(torch.ones_like(laplacian), laplacian))
-        flattening = rows(safe_norm(self._gradient(potential), self._axes)).amax(1)
+        flattening = rows(safe_norm(self.gradient(potential), self.norm_axes)).amax(1)
         return {"weight": torch.where(self._is_flat(call), flattening, weight)}
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        return sample_sum(safe_norm(self._gradient(image), self._axes))
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        return sample_sum(safe_norm(self.gradient(image), self.norm_axes))

@@ -1,29 +1,43 @@
 """Total variation with a bound on what the residual may contain."""
 
-from typing import Any, Unpack
+from collections.abc import Mapping
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import broadcasts_to, choice
-from .._utils.parameters import NON_NEGATIVE, Extent, Value
 from .._utils.tensors import rows, sample_sum
-from ..engine.solver import Outcome, Solver
-from ..modeling.call import Call
-from ..modeling.convex_layer import ConvexLayer
-from ..modeling.options import ConvexOptions
+from ..modeling import (
+    NON_NEGATIVE,
+    Ball,
+    Call,
+    ConvexLayer,
+    ConvexOptions,
+    Extent,
+    LeastSquares,
+    OperatorTerm,
+    Outcome,
+    Problem,
+    Solver,
+    StencilTerm,
+    Term,
+    Value,
+    tuning,
+)
 from ..operators.base import Operator
 from ..operators.generic import as_operator
 from ..operators.wavelets import WaveletPackets, Wavelets
-from ..problems.problem import Problem
-from ..problems.terms import OperatorTerm, StencilTerm, Term
 from ..prox.norms import project, safe_norm
-from ..prox.penalties import Ball
 from ..solvers.convex.chambolle_pock import ChambollePock
 from ..solvers.convex.uzawa import Uzawa
 from .nonlocal_tv import NonlocalTV
 
-_CONSTRAINT_STIFFNESS = 0.3
+# Without projections or a preconditioner, the multipliers of the constraints build up slowly.
+_UNPROJECTED_DEPTH = 1500
+# An excess counts as a violation beyond this share of `tau`, and this many roundings.
+_VIOLATION = 1e-4
+_ROUNDINGS = 10
 
 
 class DictionaryTV(ConvexLayer):
@@ -53,35 +67,39 @@ class DictionaryTV(ConvexLayer):
         tensor([0.])
     """
 
-    _depths = {"chambolle-pock": 100, "admm": 300, "uzawa": 1000}
-    _fixed_options: tuple[str, ...] = ("spatial_dims",)
-    _shown = ("dictionary", "regularizer")
+    depths = {"chambolle-pock": 100, "admm": 300, "uzawa": 1000}
+    fixed_options: tuple[str, ...] = ("spatial_dims",)
+    shown_options = ("dictionary", "regularizer")
 
     def __init__(
         self,
         weight: Value = 0.1,
         tau: Value = 0.32,
         dictionary: Operator | None = None,
-        regularizer: str = "tv",
+        regularizer: Literal["tv", "nonlocal"] = "tv",
         quadratic: bool = True,
         similarity: dict[str, Any] | None = None,
         **options: Unpack[ConvexOptions],
     ) -> None:
         self.regularizer = choice("regularizer", regularizer, ("tv", "nonlocal"))
         if regularizer == "nonlocal":
-            self._fixed_options, self._inputs = ("boundary", "spatial_dims", "spacing"), ("guide", "graph")
+            self.fixed_options, self.call_inputs = ("boundary", "spatial_dims", "spacing"), ("guide", "graph")
         elif similarity is not None:
             raise ValueError("similarity describes a nonlocal graph; add regularizer='nonlocal'")
         for key in similarity or ():
             choice("similarity", key, ("h", "patch_size", "patch_sigma", "search_size", "neighbors", "adjacent"))
-        super().__init__(options)
-        choice("fidelity", self.fidelity, ("l2",))
+        super().__init__(**options)
+        if not self.data_term.is_least_squares:
+            raise ValueError(f"fidelity={self.fidelity!r} is not available here; use 'l2'")
         self.dictionary = WaveletPackets() if dictionary is None else as_operator(dictionary)
         self.quadratic = bool(quadratic)
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self._declare("tau", tau, NON_NEGATIVE, Extent.FREE)
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("tau", tau, NON_NEGATIVE, Extent.FREE)
         self.similarity = NonlocalTV(**(similarity or {})).similarity if regularizer == "nonlocal" else None
-        self._configure(options)
+
+    @classmethod
+    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+        return {**super().narrowed_options(), "fidelity": ("l2",)}
 
     def _projects(self, call: Call) -> bool:
         is_orthonormal = isinstance(self.dictionary, WaveletPackets)
@@ -92,14 +110,14 @@ class DictionaryTV(ConvexLayer):
             and self.solver in ("auto", "chambolle-pock")
         )
 
-    def _method(self, call: Call) -> str:
+    def method(self, call: Call) -> str:
         return self.solver if self.solver != "auto" else "chambolle-pock" if self._projects(call) else "admm"
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return (
-            1500
-            if self._method(call) == "chambolle-pock" and not self._projects(call)
-            else super()._default_iterations(call)
+            _UNPROJECTED_DEPTH
+            if self.method(call) == "chambolle-pock" and not self._projects(call)
+            else super().default_iterations(call)
         )
 
     def _bound(self, call: Call) -> tuple[Operator, Tensor, Tensor]:
@@ -112,7 +130,7 @@ class DictionaryTV(ConvexLayer):
                 and not isinstance(self.dictionary, Wavelets)
             ):
                 is_per_band = tau.shape == (2**self.dictionary.depth,) * 2
-                tau = self.dictionary._per_band(tau, coefficients) if is_per_band else tau
+                tau = self.dictionary.per_band(tau, coefficients) if is_per_band else tau
             tau = tau.reshape(-1, *[1] * (coefficients.ndim - 1)) if tau.ndim == 1 else tau
             if not broadcasts_to(tau.shape, coefficients.shape):
                 raise ValueError(
@@ -120,37 +138,37 @@ class DictionaryTV(ConvexLayer):
                     f"{tuple(coefficients.shape)}; "
                     "give a number, one per sample, a square grid with one per sub-band, or a tensor that broadcasts"
                 )
-            call.inputs["bound"] = self.dictionary._for_data(coefficients), coefficients, tau
+            call.inputs["bound"] = self.dictionary.prepared_for(coefficients), coefficients, tau
         return call.inputs["bound"]
 
-    def _terms(self, call: Call) -> list[Term]:
+    def terms(self, call: Call) -> list[Term]:
         if self.similarity is not None:
             return [self.similarity.term(self, call)]
-        return [StencilTerm(self._gradient, self._norm(call.field("weight")))]
+        return [StencilTerm(self.gradient, self.norm_penalty(call.field("weight")))]
 
-    def _problem(self, call: Call) -> Problem:
+    def problem(self, call: Call) -> Problem:
         dictionary, coefficients, tau = self._bound(call)
-        problem = Problem(call.observation, self._terms(call), fidelity="l2" if self.quadratic else None)
+        problem = Problem(call.observation, self.terms(call), data_term=LeastSquares() if self.quadratic else None)
         if self._projects(call):
             problem.constraint = lambda u: call.data + dictionary.adjoint(project(dictionary(u - call.data), tau))
         else:
             operator = dictionary if call.observation.operator is None else dictionary @ call.observation.operator
-            problem.terms.append(OperatorTerm(operator, Ball(tau, centre=coefficients), _CONSTRAINT_STIFFNESS))
+            problem.terms.append(OperatorTerm(operator, Ball(tau, centre=coefficients), tuning.DICTIONARY_CONSTRAINT))
         return problem
 
-    def _solver(self, call: Call) -> Solver:
-        problem, method = self._problem(call), self._method(call)
+    def make_solver(self, call: Call) -> Solver:
+        problem, method = self.problem(call), self.method(call)
         if method == "uzawa":
             return Uzawa(problem)
         if self._projects(call):
             return ChambollePock(problem, call["step"], call["penalty"])
-        return self._admm(call, problem, call.observation.basis(self.boundary) if method == "admm" else None)
+        return self.make_admm(call, problem, call.observation.basis(self.boundary) if method == "admm" else None)
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         dictionary, _, tau = self._bound(call)
         with torch.no_grad():
             excess = (safe_norm(dictionary(call.observation.predict(outcome.image) - call.data)) - tau).clamp(min=0)
-            violated = excess > 1e-4 * tau + 10 * torch.finfo(excess.dtype).eps
+            violated = excess > _VIOLATION * tau + _ROUNDINGS * torch.finfo(excess.dtype).eps
             number = sample_sum(violated.to(excess.dtype))
             return {
                 "max_violation": rows(excess).amax(1),

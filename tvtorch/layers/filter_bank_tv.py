@@ -1,19 +1,28 @@
 """A sparsity prior on a learnable bank of filters."""
 
-from typing import Unpack
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 from torch import Tensor
 
 from .._utils.checks import count
-from .._utils.parameters import NON_NEGATIVE, REAL, Extent, Value
-from ..engine.solver import Solver
-from ..modeling.call import Call
-from ..modeling.convex_layer import ConvexLayer
-from ..modeling.options import ConvexOptions
+from ..modeling import (
+    NON_NEGATIVE,
+    REAL,
+    Call,
+    ConvexLayer,
+    ConvexOptions,
+    Extent,
+    OperatorTerm,
+    PerIteration,
+    Problem,
+    Solver,
+    Term,
+    Value,
+    tuning,
+)
 from ..operators.filter_bank import FilterBank, cosine_atoms
 from ..operators.spectral import Basis
-from ..problems.problem import Problem
-from ..problems.terms import OperatorTerm, Term
 
 
 class FilterBankTV(ConvexLayer):
@@ -33,24 +42,30 @@ class FilterBankTV(ConvexLayer):
         torch.Size([8, 3, 3])
     """
 
-    _depths = {"fista": 50, "admm": 100}
-    _fixed_options = ("boundary", "spatial_dims", "spacing")
+    depths = {"fista": 50, "admm": 100}
+    fixed_options = ("boundary", "spatial_dims", "spacing")
 
-    def __init__(self, weight: Value = 0.04, filters: Tensor | int = 3, **options: Unpack[ConvexOptions]) -> None:
+    @classmethod
+    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+        return {**super().narrowed_options(), "norm": ("anisotropic", "isotropic")}
+
+    def __init__(
+        self, weight: Value = 0.04, filters: Tensor | PerIteration | int = 3, **options: Unpack[ConvexOptions]
+    ) -> None:
         options.setdefault("norm", "anisotropic")
-        super().__init__(options)
-        if not isinstance(filters, Tensor):
+        super().__init__(**options)
+        if not isinstance(filters, Tensor | PerIteration):
             side = count("filters", filters, 3)
             filters = cosine_atoms(side) / side
-        self._directions = len(filters)
-        self._declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
-        self._declare("filters", FilterBank(filters).filters, REAL, Extent.FREE)
-        self._configure(options)
+        first = filters.values[0] if isinstance(filters, PerIteration) else filters
+        self.directions = len(FilterBank(first).filters)
+        self.declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
+        self.declare("filters", filters, REAL, Extent.FREE)
 
-    def _terms(self, call: Call) -> list[Term]:
+    def terms(self, call: Call) -> list[Term]:
         filters = FilterBank(call["filters"]).filters
         bank = FilterBank(filters - filters.mean((1, 2), keepdim=True))
-        return [OperatorTerm(bank, self._norm(call.field("weight"), len(filters)), 2.0)]
+        return [OperatorTerm(bank, self.norm_penalty(call.field("weight"), len(filters)), tuning.FILTER_BANK)]
 
-    def _admm(self, call: Call, problem: Problem, basis: Basis | None) -> Solver:
-        return super()._admm(call, problem, call.observation.basis("periodic"))
+    def make_admm(self, call: Call, problem: Problem, basis: Basis | None) -> Solver:
+        return super().make_admm(call, problem, call.observation.basis("periodic"))

@@ -1,20 +1,16 @@
 """Smooth potentials of the gradient or Hessian."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import choice, count
-from .._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Value
 from .._utils.tensors import sample_dot
-from ..engine.solver import Outcome, Solver
-from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer
-from ..modeling.options import GridOptions
+from ..modeling import NON_NEGATIVE, POSITIVE, Call, Extent, GridLayer, GridOptions, Outcome, Solver, Value
 from ..operators.stencil import Stencil
-from ..potentials import GemanMcClure, Power, _as_potential
+from ..potentials import GemanMcClure, Power, as_potential
 from ..problems.smooth import SmoothProblem
 from ..solvers.smooth.descent import HalfQuadraticDescent, LaggedDiffusivity, TimeMarching
 from ..solvers.smooth.newton import PrimalDualNewton, PrimalNewton
@@ -33,24 +29,24 @@ class _PotentialLayer(GridLayer):
         weight: Value,
         potential: Callable[[Tensor], Tensor],
         inner_iterations: int,
-        options: GridOptions,
+        **options: Unpack[GridOptions],
     ) -> None:
-        super().__init__(options)
-        self._stencil: Stencil = self._gradient
+        super().__init__(**options)
+        self._stencil: Stencil = self.gradient
         self.inner_iterations = count("inner_iterations", inner_iterations)
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self.potential = _as_potential(potential)
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.potential = as_potential(potential)
 
-    def _problem(self, call: Call) -> SmoothProblem:
-        weight = self._checked_field(call.field("weight"), 1)
+    def problem(self, call: Call) -> SmoothProblem:
+        weight = self.checked_field(call.field("weight"), 1)
         beta = call.field("beta") if "beta" in call.values else weight.new_full((1,) * weight.ndim, 1e-12)
-        values = [call.field(name) for name in self.potential._declared]
-        return SmoothProblem(call.observation, self._stencil, self._axes, weight, self.potential, values, beta)
+        values = [call.field(name) for name in self.potential.declared]
+        return SmoothProblem(call.observation, self._stencil, self.norm_axes, weight, self.potential, values, beta)
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        return self._problem(call).energy(image)
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        return self.problem(call).energy(image)
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         with torch.no_grad():
             slope = solver.problem.slope(outcome.image, solver.problem.local(outcome.image))
             return {"residual": sample_dot(slope, slope).sqrt()}
@@ -81,31 +77,30 @@ class GeneralizedTV(_PotentialLayer):
         tensor([True])
     """
 
-    _takes_complex = False
-    _precision = torch.float64
-    _shown = ("solver",)
+    takes_complex = False
+    least_precision = torch.float64
+    shown_options = ("solver",)
 
     def __init__(
         self,
         weight: Value = 0.1,
         potential: Callable[[Tensor], Tensor] | None = None,
         beta: Value = 1e-5,
-        solver: str = "primal-dual-newton",
+        solver: Literal["primal-dual-newton", "lagged-diffusivity", "newton", "time-marching"] = "primal-dual-newton",
         inner_iterations: int = 100,
         **options: Unpack[GridOptions],
     ) -> None:
-        super().__init__(weight, Power() if potential is None else potential, inner_iterations, options)
+        super().__init__(weight, Power() if potential is None else potential, inner_iterations, **options)
         if not self.potential.convex:
             raise ValueError(f"{type(self.potential).__name__} is not convex; use HalfQuadratic for it")
         self.solver = choice("solver", solver, _METHODS)
-        self._declare("beta", beta, POSITIVE)
-        self._configure(options)
+        self.declare("beta", beta, POSITIVE)
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return _METHODS[self.solver][1] * (1 if call.observation.operator is None else 2)
 
-    def _solver(self, call: Call) -> Solver:
-        return _METHODS[self.solver][0](self._problem(call), self.inner_iterations)
+    def make_solver(self, call: Call) -> Solver:
+        return _METHODS[self.solver][0](self.problem(call), self.inner_iterations)
 
 
 class HalfQuadratic(_PotentialLayer):
@@ -128,23 +123,22 @@ class HalfQuadratic(_PotentialLayer):
         torch.Size([16, 16])
     """
 
-    _shown = ("order",)
+    shown_options = ("order",)
 
     def __init__(
         self,
         weight: Value = 0.028,
         potential: Callable[[Tensor], Tensor] | None = None,
-        order: int = 1,
+        order: Literal[1, 2] = 1,
         inner_iterations: int = 5,
         **options: Unpack[GridOptions],
     ) -> None:
-        super().__init__(weight, GemanMcClure(40.0) if potential is None else potential, inner_iterations, options)
+        super().__init__(weight, GemanMcClure(40.0) if potential is None else potential, inner_iterations, **options)
         self.order = choice("order", order, (1, 2))
-        self._stencil = self._gradient if order == 1 else self._grid.hessian()
-        self._configure(options)
+        self._stencil = self.gradient if order == 1 else self.grid.hessian()
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return 20 if call.observation.operator is None else 50
 
-    def _solver(self, call: Call) -> Solver:
-        return HalfQuadraticDescent(self._problem(call), self.inner_iterations, call.observation.basis(self.boundary))
+    def make_solver(self, call: Call) -> Solver:
+        return HalfQuadraticDescent(self.problem(call), self.inner_iterations, call.observation.basis(self.boundary))

@@ -1,13 +1,20 @@
 """Convex models with second derivatives, which keep slopes free of steps."""
 
-from typing import Unpack
+from typing import Literal, Unpack
 
-from .._utils.parameters import NON_NEGATIVE, Extent, Value
-from ..modeling.call import Call
-from ..modeling.convex_layer import ConvexLayer
-from ..modeling.options import ConvexOptions
+from ..modeling import (
+    NON_NEGATIVE,
+    Call,
+    ConvexLayer,
+    ConvexOptions,
+    Extent,
+    OperatorTerm,
+    StencilTerm,
+    Term,
+    Value,
+    tuning,
+)
 from ..operators.differences import Derivative
-from ..problems.terms import OperatorTerm, StencilTerm, Term
 from .balance import balance_field, declare_balance
 
 
@@ -27,14 +34,13 @@ class HessianTV(ConvexLayer):
     """
 
     def __init__(self, weight: Value = 0.045, **options: Unpack[ConvexOptions]) -> None:
-        super().__init__(options)
-        self._hessian = self._grid.hessian()
-        self._directions = self._hessian.size
-        self._declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
-        self._configure(options)
+        super().__init__(**options)
+        self._hessian = self.grid.hessian()
+        self.directions = self._hessian.size
+        self.declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
 
-    def _terms(self, call: Call) -> list[Term]:
-        return [StencilTerm(self._hessian, self._norm(call.field("weight"), self._hessian.size), 7.0)]
+    def terms(self, call: Call) -> list[Term]:
+        return [StencilTerm(self._hessian, self.norm_penalty(call.field("weight"), self._hessian.size), tuning.HESSIAN)]
 
 
 class HybridTV(ConvexLayer):
@@ -53,22 +59,23 @@ class HybridTV(ConvexLayer):
         torch.Size([3, 16, 16])
     """
 
-    def __init__(self, weight: Value = 0.06, balance: Value | str = 0.5, **options: Unpack[ConvexOptions]) -> None:
-        super().__init__(options)
-        self._hessian = self._grid.hessian()
-        self._directions = self._gradient.size + self._hessian.size
-        self._declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
+    def __init__(
+        self, weight: Value = 0.06, balance: Value | Literal["edge"] = 0.5, **options: Unpack[ConvexOptions]
+    ) -> None:
+        super().__init__(**options)
+        self._hessian = self.grid.hessian()
+        self.directions = self.gradient.size + self._hessian.size
+        self.declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
         self.detects_edges = declare_balance(self, balance)
-        self._configure(options)
 
-    def _terms(self, call: Call) -> list[Term]:
-        sizes = [self._gradient.size, self._hessian.size]
-        weight = self._checked_field(call.field("weight"), sum(sizes))
+    def terms(self, call: Call) -> list[Term]:
+        sizes = [self.gradient.size, self._hessian.size]
+        weight = self.checked_field(call.field("weight"), sum(sizes))
         first, second = weight.split(sizes, 2) if weight.shape[2] > 1 else (weight, weight)
         balance = balance_field(self, call, self.detects_edges)
         return [
-            StencilTerm(self._gradient, self._norm(first * (1 - balance), sizes[0])),
-            StencilTerm(self._hessian, self._norm(second * balance, sizes[1]), 4.0),
+            StencilTerm(self.gradient, self.norm_penalty(first * (1 - balance), sizes[0])),
+            StencilTerm(self._hessian, self.norm_penalty(second * balance, sizes[1]), tuning.HESSIAN_BESIDE_GRADIENT),
         ]
 
 
@@ -88,21 +95,25 @@ class InfConvTV(ConvexLayer):
         torch.Size([16, 16])
     """
 
-    _depths = {"admm": 200}
-    _unknowns = 2
+    depths = {"admm": 200}
+    unknowns = 2
 
     def __init__(self, weight: Value = 0.08, ratio: Value = 2.0, **options: Unpack[ConvexOptions]) -> None:
-        super().__init__(options)
-        self._hessian = self._grid.hessian()
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self._declare("ratio", ratio, NON_NEGATIVE, Extent.PIXEL)
-        self._configure(options)
+        super().__init__(**options)
+        self._hessian = self.grid.hessian()
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("ratio", ratio, NON_NEGATIVE, Extent.PIXEL)
 
-    def _terms(self, call: Call) -> list[Term]:
+    def terms(self, call: Call) -> list[Term]:
         weight = call.field("weight")
         return [
-            OperatorTerm(Derivative(self._gradient), self._norm(weight), 0.6, on="rest"),
-            OperatorTerm(Derivative(self._hessian), self._norm(weight * call.field("ratio")), 6.0, on="part"),
+            OperatorTerm(Derivative(self.gradient), self.norm_penalty(weight), tuning.INF_CONV_JUMPS, on="rest"),
+            OperatorTerm(
+                Derivative(self._hessian),
+                self.norm_penalty(weight * call.field("ratio")),
+                tuning.INF_CONV_CURVATURE,
+                on="part",
+            ),
         ]
 
 
@@ -111,8 +122,7 @@ class TGV(ConvexLayer):
 
     Minimises `Σ weight·(|Du − v| + ratio·|Ev|) + ½‖Au − f‖²` over the image `u` and a slope field `v`. `E` is
     the symmetrised gradient built from −Dᵀ, with its off-diagonal entry counted twice in the isotropic norm
-    (and √2 times in the anisotropic one). It keeps both jumps and slopes, and is the best local model for
-    most photographs.
+    (and √2 times in the anisotropic one). It keeps both jumps and slopes.
 
     Args:
         weight: a number, one per sample, or a map. Learnable.
@@ -124,20 +134,19 @@ class TGV(ConvexLayer):
         torch.Size([1, 3, 16, 16])
     """
 
-    _depths = {"chambolle-pock": 400, "admm": 400}
-    _inverse_depth = 500
+    depths = {"chambolle-pock": 400, "admm": 400}
+    inverse_depth = 500
 
     def __init__(self, weight: Value = 0.08, ratio: Value = 2.0, **options: Unpack[ConvexOptions]) -> None:
-        super().__init__(options)
-        self._unknowns = 1 + self.spatial_dims
-        self._first, self._second = self._grid.gradient_minus_field(), self._grid.symmetrised_gradient()
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self._declare("ratio", ratio, NON_NEGATIVE, Extent.PIXEL)
-        self._configure(options)
+        super().__init__(**options)
+        self.unknowns = 1 + self.spatial_dims
+        self._first, self._second = self.grid.gradient_minus_field(), self.grid.symmetrised_gradient()
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("ratio", ratio, NON_NEGATIVE, Extent.PIXEL)
 
-    def _terms(self, call: Call) -> list[Term]:
+    def terms(self, call: Call) -> list[Term]:
         weight = call.field("weight")
         return [
-            StencilTerm(self._first, self._norm(weight), 0.4),
-            StencilTerm(self._second, self._norm(weight * call.field("ratio")), 0.8),
+            StencilTerm(self._first, self.norm_penalty(weight), tuning.TGV_JUMPS),
+            StencilTerm(self._second, self.norm_penalty(weight * call.field("ratio")), tuning.TGV_CURVATURE),
         ]

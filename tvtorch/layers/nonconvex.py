@@ -1,25 +1,40 @@
 """Concave powers of the gradient and the Hessian."""
 
 import math
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack, get_args
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import choice, count
-from .._utils.parameters import NON_NEGATIVE, POSITIVE, POSITIVE_FRACTION, Extent, Value
 from .._utils.tensors import per_sample, sample_mean, tiny
-from ..engine.solver import Solver
-from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer
-from ..modeling.options import GridOptions
+from ..modeling import (
+    NON_NEGATIVE,
+    POSITIVE,
+    POSITIVE_FRACTION,
+    Call,
+    Extent,
+    GridLayer,
+    GridOptions,
+    Problem,
+    Solver,
+    StencilTerm,
+    Value,
+    tuning,
+)
 from ..operators.stencil import Stencil
-from ..problems.problem import Problem
-from ..problems.terms import StencilTerm
 from ..prox.nonconvex import PowerNorm
 from ..solvers.convex.admm import Admm
 from ..solvers.nonconvex.reweighted import ReweightedAdmm, ReweightedInverse
 from .balance import balance_field, declare_balance
+
+PowerSolver = Literal["reweighted", "shrinkage"]
+# The exponents whose proximal maps have a closed form.
+_SOLVABLE = (0.5, 2 / 3, 1.0)
+# The paper's depths: reweightings, and ADMM steps in each. An inverse problem needs more of the latter.
+_REWEIGHTINGS = 7
+_DENOISING_STEPS = 20
+_INVERSE_STEPS = 50
 
 
 class NonconvexOptions(GridOptions, total=False):
@@ -28,40 +43,48 @@ class NonconvexOptions(GridOptions, total=False):
     Attributes:
         inner_iterations: ADMM steps per reweighting; by default 20, or 50 with an operator. `iterations`
             (default 7) counts the reweightings.
-        solver: `"reweighted"` (default), or `"shrinkage"`: ADMM with the powers' closed-form proximal maps,
+        solver: `"reweighted"`, or `"shrinkage"`: ADMM with the powers' closed-form proximal maps,
             for denoising with fixed exponents 1/2, 2/3 or 1.
-        penalty: the ADMM penalty when denoising, over the weight; by default 10.
-        eta: added to each magnitude before reweighting, to keep the weights finite; by default 1e-5.
+        penalty: the ADMM penalty when denoising, over the weight.
+        eta: added to each magnitude before reweighting, to keep the weights finite.
     """
 
     inner_iterations: int | None
-    solver: str
+    solver: PowerSolver
     penalty: float
     eta: float
 
 
 class _PowerLayer(GridLayer):
-    _has_minimiser = False
+    has_minimiser = False
 
-    def __init__(self, weight: Value, exponents: dict[str, Value], options: NonconvexOptions) -> None:
-        super().__init__(options)
-        inner = options.pop("inner_iterations", None)
-        self.inner_iterations = None if inner is None else count("inner_iterations", inner)
-        self.solver = choice("solver", options.pop("solver", "reweighted"), ("reweighted", "shrinkage"))
-        self.penalty, self.eta = options.pop("penalty", 10.0), options.pop("eta", 1e-5)
+    def __init__(
+        self,
+        weight: Value,
+        exponents: dict[str, Value],
+        *,
+        inner_iterations: int | None = None,
+        solver: PowerSolver = "reweighted",
+        penalty: float = 10.0,
+        eta: float = 1e-5,
+        **options: Unpack[GridOptions],
+    ) -> None:
+        super().__init__(**options)
+        self.inner_iterations = None if inner_iterations is None else count("inner_iterations", inner_iterations)
+        self.solver = choice("solver", solver, get_args(PowerSolver))
+        self.penalty = penalty
+        self.eta = eta
         for name in ("penalty", "eta"):
             if POSITIVE.excludes(getattr(self, name)):
                 raise ValueError(f"{name} must be positive, got {getattr(self, name)!r}")
-        self._hessian = self._grid.hessian()
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self._hessian = self.grid.hessian()
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self._exact: dict[str, float] = {}
         for name, value in exponents.items():
             if self.solver == "shrinkage":
                 # Not a parameter: the formula, and so the solver, depends on it.
                 matches = [
-                    a
-                    for a in (0.5, 2 / 3, 1.0)
-                    if isinstance(value, float | int) and math.isclose(value, a, abs_tol=1e-3)
+                    a for a in _SOLVABLE if isinstance(value, float | int) and math.isclose(value, a, abs_tol=1e-3)
                 ]
                 if not matches:
                     raise ValueError(
@@ -70,37 +93,37 @@ class _PowerLayer(GridLayer):
                 self._exact[name] = matches[0]
                 setattr(self, name, matches[0])
             else:
-                self._declare(name, value, POSITIVE_FRACTION, Extent.PIXEL)
+                self.declare(name, value, POSITIVE_FRACTION, Extent.PIXEL)
 
     def _parts(self, call: Call) -> list[tuple[Stencil, str, Tensor]]:
         """Each term's stencil, the name of its exponent, and its share of the weight."""
         raise NotImplementedError
 
     def _term(self, call: Call, stencil: Stencil, exponent: str, radius: Tensor) -> StencilTerm:
-        alpha = self._exact.get(exponent) or self._checked_field(call.field(exponent), 1)
+        alpha = self._exact.get(exponent) or self.checked_field(call.field(exponent), 1)
         return StencilTerm(
             stencil,
-            PowerNorm(self._checked_field(radius, 1), self._axes, alpha),
-            3.0 if stencil is self._gradient else 15.0,
+            PowerNorm(self.checked_field(radius, 1), self.norm_axes, alpha),
+            tuning.REWEIGHTED_GRADIENT if stencil is self.gradient else tuning.REWEIGHTED_HESSIAN,
         )
 
-    def _problem(self, call: Call) -> Problem:
+    def problem(self, call: Call) -> Problem:
         weight = call.field("weight")
         return Problem(
             call.observation,
             [self._term(call, s, name, weight * share) for s, name, share in self._parts(call)],
         )
 
-    def _default_iterations(self, call: Call) -> int:
-        return 7
+    def default_iterations(self, call: Call) -> int:
+        return _REWEIGHTINGS
 
-    def _solver(self, call: Call) -> Solver:
+    def make_solver(self, call: Call) -> Solver:
         if call.observation.operator is not None:
             if self.solver == "shrinkage":
                 raise ValueError("solver='shrinkage' only denoises; use solver='reweighted' with an operator")
             one = call.start.real.new_ones(())
-            admm = Admm(self._problem(call), call.observation.basis(self.boundary), one, one)
-            return ReweightedInverse(admm, self.inner_iterations or 50, self.eta)
+            admm = Admm(self.problem(call), call.observation.basis(self.boundary), one, one)
+            return ReweightedInverse(admm, self.inner_iterations or _INVERSE_STEPS, self.eta)
         weight, terms, rhos = call.field("weight"), [], []
         level = sample_mean(weight)
         floor = tiny(weight) ** 0.5
@@ -119,10 +142,12 @@ class _PowerLayer(GridLayer):
             rhos.append(self.penalty * level * presence)
         eta = None if self.solver == "shrinkage" else self.eta
         basis = call.observation.basis(self.boundary)
-        return ReweightedAdmm(call.data, terms, rhos, basis, self.inner_iterations or 20, eta, self.backend == "auto")
+        return ReweightedAdmm(
+            call.data, terms, rhos, basis, self.inner_iterations or _DENOISING_STEPS, eta, self.backend
+        )
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        return self._problem(call).energy((image,))
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        return self.problem(call).energy((image,))
 
 
 class NonconvexTV(_PowerLayer):
@@ -142,11 +167,10 @@ class NonconvexTV(_PowerLayer):
     """
 
     def __init__(self, weight: Value = 0.05, alpha: Value = 0.9, **options: Unpack[NonconvexOptions]) -> None:
-        super().__init__(weight, {"alpha": alpha}, options)
-        self._configure(options)
+        super().__init__(weight, {"alpha": alpha}, **options)
 
     def _parts(self, call: Call) -> list[tuple[Stencil, str, Tensor]]:
-        return [(self._gradient, "alpha", call.start.real.new_ones((1,) * (call.start.ndim + 1)))]
+        return [(self.gradient, "alpha", call.start.real.new_ones((1,) * (call.start.ndim + 1)))]
 
 
 class NonconvexHessianTV(_PowerLayer):
@@ -163,8 +187,7 @@ class NonconvexHessianTV(_PowerLayer):
     """
 
     def __init__(self, weight: Value = 0.018, alpha: Value = 0.7, **options: Unpack[NonconvexOptions]) -> None:
-        super().__init__(weight, {"alpha": alpha}, options)
-        self._configure(options)
+        super().__init__(weight, {"alpha": alpha}, **options)
 
     def _parts(self, call: Call) -> list[tuple[Stencil, str, Tensor]]:
         return [(self._hessian, "alpha", call.start.real.new_ones((1,) * (call.start.ndim + 1)))]
@@ -193,15 +216,14 @@ class NonconvexHybridTV(_PowerLayer):
     def __init__(
         self,
         weight: Value = 0.027,
-        balance: Value | str = 0.5,
+        balance: Value | Literal["edge"] = 0.5,
         alpha1: Value = 0.9,
         alpha2: Value = 0.7,
         **options: Unpack[NonconvexOptions],
     ) -> None:
-        super().__init__(weight, {"alpha1": alpha1, "alpha2": alpha2}, options)
+        super().__init__(weight, {"alpha1": alpha1, "alpha2": alpha2}, **options)
         self.detects_edges = declare_balance(self, balance)
-        self._configure(options)
 
     def _parts(self, call: Call) -> list[tuple[Stencil, str, Tensor]]:
         balance = balance_field(self, call, self.detects_edges)
-        return [(self._gradient, "alpha1", 1 - balance), (self._hessian, "alpha2", balance)]
+        return [(self.gradient, "alpha1", 1 - balance), (self._hessian, "alpha2", balance)]

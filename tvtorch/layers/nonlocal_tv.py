@@ -4,12 +4,9 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from .._utils.parameters import NON_NEGATIVE, Extent, Value
-from ..modeling.call import Call, full_precision
-from ..modeling.convex_layer import ConvexLayer
-from ..modeling.options import ConvexOptions
+from ..modeling import NON_NEGATIVE, Call, ConvexLayer, ConvexOptions, Extent, Term, Value
+from ..modeling.call import full_precision
 from ..operators.graph import Graph
-from ..problems.terms import Term
 from .similarity import Similarity
 
 
@@ -41,9 +38,9 @@ class NonlocalTV(ConvexLayer):
         True
     """
 
-    _depths = {"fista": 50, "chambolle-pock": 100, "admm": 200}
-    _fixed_options = ("boundary", "spatial_dims", "spacing")
-    _inputs = ("guide", "graph")
+    depths = {"fista": 50, "chambolle-pock": 100, "admm": 200}
+    fixed_options = ("boundary", "spatial_dims", "spacing")
+    call_inputs = ("guide", "graph")
 
     def __init__(
         self,
@@ -56,15 +53,14 @@ class NonlocalTV(ConvexLayer):
         adjacent: bool = False,
         **options: Unpack[ConvexOptions],
     ) -> None:
-        super().__init__(options)
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        super().__init__(**options)
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.similarity = Similarity(h, patch_size, patch_sigma, search_size, neighbors, adjacent)
-        self._configure(options)
 
     def graph(self, image: Tensor, **parameters: Any) -> Graph:
         """The graph of `image`, to reuse as `graph=`. Keywords override `h` and `patch_sigma`."""
         with full_precision(image):
-            return self.similarity.build(self, self._bind(image, None, parameters))
+            return self.similarity.build(self, self.bind(image, None, parameters))
 
-    def _terms(self, call: Call) -> list[Term]:
+    def terms(self, call: Call) -> list[Term]:
         return [self.similarity.term(self, call)]

@@ -8,11 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._utils.checks import count
-from .._utils.parameters import NON_NEGATIVE, POSITIVE, REAL, Extent, Value, freeze, learned_names
-from ..engine.solver import Solver
-from ..modeling.call import Call
-from ..modeling.layer import Layer
-from ..modeling.options import Options
+from .._utils.parameters import Learn, freeze, learned_names
+from ..modeling import NON_NEGATIVE, POSITIVE, REAL, Call, Extent, Layer, Options, PerIteration, Solver, Value
 from ..operators.block_filters import in_blocks
 from ..operators.filter_bank import FilterBank, cosine_atoms
 from ..prox.norms import safe_norm
@@ -26,6 +23,10 @@ _DEPTHS = ((1, 3), (1, 1))
 _TREND_SIDE = 7
 # With this weight on every filter, the untrained layer is a mild linear smoother.
 _BASE_WEIGHT = 0.15
+# In short training runs, a third reweighting gained less than the time it took.
+_REWEIGHTINGS = 2
+_DENOISING_STEPS = 4
+_INVERSE_STEPS = 20
 
 
 def starting_filters() -> Tensor:
@@ -67,40 +68,41 @@ class ReweightedFilterBank(Layer):
     """
 
     is_global = True
-    _takes_complex = False
-    _has_minimiser = False
-    _shown = ("inner_iterations",)
+    takes_complex = False
+    has_minimiser = False
+    shown_options = ("inner_iterations",)
 
     def __init__(
         self,
         weight: Value = 1.0,
         sigma: Value = 0.1,
-        filters: Tensor | None = None,
+        filters: Tensor | PerIteration | None = None,
         inner_iterations: int | None = None,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__()
-        filters = starting_filters() if filters is None else FilterBank(filters).filters
-        if filters.shape[1] != filters.shape[2]:
-            raise ValueError(f"filters must be square, got shape {tuple(filters.shape)}; pad them with zeros")
+        super().__init__(**options)
+        filters = starting_filters() if filters is None else filters
+        first = FilterBank(filters.values[0] if isinstance(filters, PerIteration) else filters).filters
+        if first.shape[1] != first.shape[2]:
+            raise ValueError(f"filters must be square, got shape {tuple(first.shape)}; pad them with zeros")
         self.inner_iterations = None if inner_iterations is None else count("inner_iterations", inner_iterations)
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self._declare("sigma", sigma, POSITIVE, Extent.PIXEL)
-        self._declare("filters", filters, REAL, Extent.FREE)
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("sigma", sigma, POSITIVE, Extent.PIXEL)
+        self.declare("filters", filters, REAL, Extent.FREE)
         # As for every layer, the same arguments build the same model, and the user's generator stays where it is.
         with torch.random.fork_rng([]), torch.device("cpu"):
             torch.default_generator.manual_seed(0)
-            network = UNet(2, len(filters), _WIDTHS, _DEPTHS)
+            network = UNet(2, len(first), _WIDTHS, _DEPTHS)
         self.network = network.to(self.weight.device)
-        learn = options.get("learn", False)
+
+    def mark_learned(self, learn: Learn) -> None:
         names = learned_names(learn)
         if learn is not True and "network" not in names:
             freeze(self.network)
-        options["learn"] = learn if isinstance(learn, bool) else [name for name in names if name != "network"]
-        self._configure(options)
+        super().mark_learned(learn if isinstance(learn, bool) else [name for name in names if name != "network"])
 
-    def _default_iterations(self, call: Call) -> int:
-        return 2
+    def default_iterations(self, call: Call) -> int:
+        return _REWEIGHTINGS
 
     def _prior(self, call: Call) -> WeightedFilters:
         filters = unit_filters(call["filters"])
@@ -117,9 +119,9 @@ class ReweightedFilterBank(Layer):
         # Repeated with the channels last, which is how the factors lie in memory.
         return factors * base.to(factors).movedim(1, -1).repeat(1, 1, 1, len(call["filters"])).movedim(-1, 1)
 
-    def _solver(self, call: Call) -> Solver:
-        inner = self.inner_iterations or (4 if call.observation.operator is None else 20)
+    def make_solver(self, call: Call) -> Solver:
+        inner = self.inner_iterations or (_DENOISING_STEPS if call.observation.operator is None else _INVERSE_STEPS)
         return PredictedWeights(call.observation, self._prior(call), partial(self._weights, call), inner)
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
         return self._prior(call).value(image, self._weights(call, image)) + call.observation.misfit(image)

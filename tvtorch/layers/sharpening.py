@@ -1,18 +1,25 @@
 """Classical edge-sharpening models: graduated non-convexity, L0 smoothing and Perona–Malik diffusion."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from torch import Tensor
 
 from .._utils.checks import choice, count
-from .._utils.parameters import NON_NEGATIVE, POSITIVE, POSITIVE_FRACTION, Extent, Value
 from .._utils.tensors import sample_mean, sample_sum
-from ..engine.solver import Solver
-from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer
-from ..modeling.options import GridOptions
-from ..problems.problem import Problem
-from ..problems.terms import StencilTerm
+from ..modeling import (
+    NON_NEGATIVE,
+    POSITIVE,
+    POSITIVE_FRACTION,
+    Call,
+    Extent,
+    GridLayer,
+    GridOptions,
+    Problem,
+    Solver,
+    StencilTerm,
+    Value,
+)
+from ..problems.diffusion import DiffusionEnergy
 from ..prox.nonconvex import Count
 from ..prox.norms import safe_norm
 from ..solvers.nonconvex.continuation import PenaltyContinuation
@@ -41,35 +48,34 @@ class GraduatedNonconvexity(GridLayer):
         torch.Size([16, 16])
     """
 
-    _has_minimiser = False
-    _shown = ("order", "splitting")
+    has_minimiser = False
+    shown_options = ("order", "splitting")
 
     def __init__(
         self,
         weight: Value = 0.06,
         alpha: Value = 2.0,
-        order: int = 1,
-        splitting: str = "gradient",
+        order: Literal[1, 2] = 1,
+        splitting: Literal["gradient", "image"] = "gradient",
         inner_iterations: int = 10,
         **options: Unpack[GridOptions],
     ) -> None:
-        super().__init__(options)
+        super().__init__(**options)
         self.order, self.splitting = (
             choice("order", order, (1, 2)),
             choice("splitting", splitting, ("gradient", "image")),
         )
         self.inner_iterations = count("inner_iterations", inner_iterations)
-        self._stencil = self._gradient if order == 1 else self._grid.hessian()
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self._declare("alpha", alpha, POSITIVE)
-        self._configure(options)
+        self._stencil = self.gradient if order == 1 else self.grid.hessian()
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("alpha", alpha, POSITIVE)
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return 12 if call.observation.operator is None else 40
 
-    def _solver(self, call: Call) -> Solver:
+    def make_solver(self, call: Call) -> Solver:
         term, basis = (
-            StencilTerm(self._stencil, self._norm(call.field("weight"))),
+            StencilTerm(self._stencil, self.norm_penalty(call.field("weight"))),
             call.observation.basis(self.boundary),
         )
         stages = min(self.iterations or 10, 10)
@@ -77,8 +83,8 @@ class GraduatedNonconvexity(GridLayer):
             call.observation, term, call.field("alpha"), basis, stages, self.inner_iterations, self.splitting
         )
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        t = call.field("alpha") * safe_norm(self._stencil(image), self._axes)
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        t = call.field("alpha") * safe_norm(self._stencil(image), self.norm_axes)
         return sample_sum(call.field("weight") * t / (1 + t)) + call.observation.misfit(image)
 
 
@@ -98,31 +104,30 @@ class L0Smoothing(GridLayer):
         torch.Size([3, 16, 16])
     """
 
-    _has_minimiser = False
+    has_minimiser = False
     _STAGES = 24
 
     def __init__(self, weight: Value = 0.012, **options: Unpack[GridOptions]) -> None:
-        super().__init__(options)
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self._configure(options)
+        super().__init__(**options)
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
 
-    def _problem(self, call: Call) -> Problem:
+    def problem(self, call: Call) -> Problem:
         return Problem(
             call.observation,
-            [StencilTerm(self._gradient, Count(self._checked_field(call.field("weight"), 1), self._axes))],
+            [StencilTerm(self.gradient, Count(self.checked_field(call.field("weight"), 1), self.norm_axes))],
         )
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return self._STAGES
 
-    def _solver(self, call: Call) -> Solver:
+    def make_solver(self, call: Call) -> Solver:
         first, inner = 4 * sample_mean(call["weight"]), 1 if call.observation.operator is None else 5
         return PenaltyContinuation(
-            self._problem(call), call.observation.basis(self.boundary), first, self._STAGES, inner
+            self.problem(call), call.observation.basis(self.boundary), first, self._STAGES, inner
         )
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        return self._problem(call).energy((image,))
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        return self.problem(call).energy((image,))
 
 
 class PeronaMalik(GridLayer):
@@ -143,31 +148,31 @@ class PeronaMalik(GridLayer):
         torch.Size([16, 16])
     """
 
-    _has_minimiser = False
-    _takes_operator = False
-    _shown = ("diffusivity",)
+    has_minimiser = False
+    takes_operator = False
+    shown_options = ("diffusivity",)
 
     def __init__(
         self,
         contrast: Value = 0.08,
-        diffusivity: str = "rational",
+        diffusivity: Literal["rational", "exponential"] = "rational",
         step: float = 0.8,
         **options: Unpack[GridOptions],
     ) -> None:
-        super().__init__(options)
+        super().__init__(**options)
         self.diffusivity = choice("diffusivity", diffusivity, ("rational", "exponential"))
-        self._declare("contrast", contrast, POSITIVE, Extent.PIXEL)
-        self._declare("step", step, POSITIVE_FRACTION, of_model=False)
-        self._configure(options)
+        self.declare("contrast", contrast, POSITIVE, Extent.PIXEL)
+        self.declare("step", step, POSITIVE_FRACTION, of_model=False)
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return 15
 
-    def _solver(self, call: Call) -> ExplicitDiffusion:
-        contrast = self._checked_field(call.field("contrast"), 1)
-        return ExplicitDiffusion(
-            call.data, self._gradient, self._axes, contrast, self.diffusivity == "rational", call["step"]
-        )
+    def _energy(self, call: Call) -> DiffusionEnergy:
+        contrast = self.checked_field(call.field("contrast"), 1)
+        return DiffusionEnergy(self.gradient, self.norm_axes, contrast, self.diffusivity == "rational")
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        return self._solver(call).energy(image)
+    def make_solver(self, call: Call) -> Solver:
+        return ExplicitDiffusion(call.data, self._energy(call), call["step"])
+
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        return self._energy(call).value(image)

@@ -3,14 +3,12 @@
 import torch
 
 from .._utils.checks import count
-from .._utils.parameters import POSITIVE, Parametrised, Value
+from .._utils.parameters import Parametrised
 from .._utils.tensors import is_readable
-from ..backends.cpu.fused_graph import nearest_patches
-from ..modeling.call import Call
-from ..modeling.grid_layer import GridLayer
+from ..backends.dispatch import nearest_patches
+from ..modeling import POSITIVE, Call, GridLayer, OperatorTerm, Term, Value
 from ..operators.blur import mirror_indices
 from ..operators.graph import Graph, GraphGradient, normalised, window_offsets
-from ..problems.terms import OperatorTerm, Term
 
 
 class Similarity(Parametrised):
@@ -31,9 +29,9 @@ class Similarity(Parametrised):
                 f"neighbors={neighbors} is more than the {len(self._offsets) - self._fixed} that "
                 f"search_size={search_size} offers; enlarge the window"
             )
-        self._declare("h", h, POSITIVE)
+        self.declare("h", h, POSITIVE)
         if patch_sigma is not None:
-            self._declare("patch_sigma", patch_sigma, POSITIVE)
+            self.declare("patch_sigma", patch_sigma, POSITIVE)
 
     def extra_repr(self) -> str:
         sizes = f"patch_size={self.patch_size}, search_size={self.search_size}, neighbors={self.neighbors}"
@@ -53,13 +51,9 @@ class Similarity(Parametrised):
         for axis in (2, 3):
             guide = guide.index_select(axis, mirror_indices(guide.shape[axis], reach, reach, guide.device))
         line = torch.arange(-reach, reach + 1, dtype=guide.dtype, device=guide.device)
-        logits = (
-            -0.5 * (line / call["patch_sigma"].reshape(-1, 1)) ** 2 if "patch_sigma" in self._declared else 0 * line
-        )
+        logits = -0.5 * (line / call["patch_sigma"].reshape(-1, 1)) ** 2 if "patch_sigma" in self.declared else 0 * line
         taps = logits.softmax(-1).expand(samples, -1).repeat_interleave(graphs, 0)
-        found = nearest_patches(
-            guide, taps, self._offsets, self._fixed, self._fixed + self.neighbors, layer.backend == "auto"
-        )
+        found = nearest_patches(guide, taps, self._offsets, self._fixed, self._fixed + self.neighbors, layer.backend)
         index, distance = (x.unflatten(0, (samples, graphs)) for x in found)
         exists = distance.isfinite()
         # The cap keeps the strengths clear of denormals, which are slow.
@@ -69,13 +63,15 @@ class Similarity(Parametrised):
     def term(self, layer: GridLayer, call: Call) -> Term:
         given = call.inputs.get("graph")
         graph, scale = normalised(self.build(layer, call) if given is None else _checked(given, layer, call))
-        return OperatorTerm(GraphGradient(graph), layer._norm(call.field("weight") * scale))
+        return OperatorTerm(GraphGradient(graph), layer.norm_penalty(call.field("weight") * scale))
 
 
 def _checked(graph: Graph, layer: GridLayer, call: Call) -> Graph:
     if not isinstance(graph, Graph):
         raise TypeError(f"graph must come from layer.graph(image), got {type(graph).__name__}")
-    unused = [name for name in ("guide", "h", "patch_sigma") if call.inputs.get(name) is not None]
+    unused = [
+        name for name in ("guide", "h", "patch_sigma") if name in call.overridden or call.inputs.get(name) is not None
+    ]
     if unused:
         raise ValueError(f"a ready graph ignores {unused}; pass them to layer.graph(image, ...) instead")
     image, shape = call.start, graph.neighbors.shape

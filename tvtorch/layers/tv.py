@@ -2,11 +2,7 @@
 
 from typing import Unpack
 
-from .._utils.parameters import NON_NEGATIVE, Extent, Value
-from ..modeling.call import Call
-from ..modeling.convex_layer import ConvexLayer
-from ..modeling.options import ConvexOptions
-from ..problems.terms import StencilTerm, Term
+from ..modeling import NON_NEGATIVE, Call, ConvexLayer, ConvexOptions, Extent, StencilTerm, Term, Value
 
 
 class TV(ConvexLayer):
@@ -27,13 +23,12 @@ class TV(ConvexLayer):
         tensor([0.1000, 0.9000])
     """
 
-    _depths = {"fista": 200, "chambolle-pock": 300, "admm": 100, "chambolle": 1000}
+    depths = {"fista": 200, "chambolle-pock": 300, "admm": 100, "chambolle": 1000}
 
     def __init__(self, weight: Value = 0.08, **options: Unpack[ConvexOptions]) -> None:
-        super().__init__(options)
-        self._directions = self._gradient.size
-        self._declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
-        self._configure(options)
+        super().__init__(**options)
+        self.directions = self.gradient.size
+        self.declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
 
-    def _terms(self, call: Call) -> list[Term]:
-        return [StencilTerm(self._gradient, self._norm(call.field("weight"), self._gradient.size))]
+    def terms(self, call: Call) -> list[Term]:
+        return [StencilTerm(self.gradient, self.norm_penalty(call.field("weight"), self.gradient.size))]

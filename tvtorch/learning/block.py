@@ -1,6 +1,6 @@
 """A TV layer for feature maps."""
 
-from typing import Unpack
+from typing import Literal, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -28,7 +28,11 @@ class TVBlock(nn.Module):
     """
 
     def __init__(
-        self, features: int, mode: str = "smooth", weight: float = 0.01, **options: Unpack[ConvexOptions]
+        self,
+        features: int,
+        mode: Literal["smooth", "sharpen"] = "smooth",
+        weight: float = 0.01,
+        **options: Unpack[ConvexOptions],
     ) -> None:
         super().__init__()
         self.mode = choice("mode", mode, ("smooth", "sharpen"))

@@ -50,18 +50,22 @@ class WeightMaps(nn.Module):
     ) -> None:
         super().__init__()
         choice("spatial_dims", layer.spatial_dims, (2,))
-        takes_maps = [name for name, declared in layer._declared.items() if declared.extent >= Extent.PIXEL]
+        takes_maps = [
+            name
+            for name, slot in layer.parameter_slots().items()
+            if slot.declaration.extent >= Extent.PIXEL and not slot.declaration.per_iteration
+        ]
         self.sizes = {
             choice("parameters", name, takes_maps): 1
             for name in ([parameters] if isinstance(parameters, str) else parameters)
         }
         if directions:
-            if "weight" not in self.sizes or layer._directions is None or layer.norm != "anisotropic":
+            if "weight" not in self.sizes or layer.directions is None or layer.norm != "anisotropic":
                 raise ValueError(
                     "directions=True needs the weight of TV, HessianTV, HybridTV or FilterBankTV, "
                     "with norm='anisotropic'"
                 )
-            self.sizes["weight"] = layer._directions
+            self.sizes["weight"] = layer.directions
         self.layer, self.pilot = layer, TV(iterations=20)
         sizes = [
             4 * _FEATURES,
@@ -98,8 +102,9 @@ class WeightMaps(nn.Module):
         shifts, maps = self._shifts(call.start, level), {}
         shifts = shifts.mean(1, keepdim=True) if self.layer.channels == "coupled" else shifts
         for (name, size), shift in zip(self.sizes.items(), shifts.split(list(self.sizes.values()), 2), strict=True):
-            declared = self.layer._declared[name]
-            base = call.parameter(name, self.layer._value(name, level), declared)
+            slot = self.layer.parameter_slots()[name]
+            declared = slot.declaration
+            base = call.parameter(name, slot.value(level), declared)
             base = base * level / NOMINAL_NOISE if name == "weight" else base
             maps[name] = (
                 declared.range.move(base[:, :, None], shift) if size > 1 else declared.range.move(base, shift[:, :, 0])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.checks import choice, count
+from .._utils.parameters import Parametrised, Slot
 from .._utils.tensors import squared
 from ..inference.risk import sure
 from ..metrics import psnr
@@ -67,9 +68,10 @@ def _pair(batch: Any, degradation: Degradation | None, device: torch.device) -> 
 
 def _learned_scalars(model: nn.Module) -> Iterator[tuple[str, float]]:
     for prefix, module in model.named_modules():
-        for name in getattr(module, "_declared", ()):
-            if f"{name}_shift" in module._parameters and getattr(module, name).numel() == 1:
-                yield f"{prefix}.{name}".lstrip("."), getattr(module, name).item()
+        for name in module.declared if isinstance(module, Parametrised) else ():
+            slot = Slot(module, name)  # type: ignore[arg-type]
+            if slot.is_learned and slot.value().numel() == 1:
+                yield f"{prefix}.{name}".lstrip("."), slot.value().item()
 
 
 def fit(

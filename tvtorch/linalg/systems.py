@@ -2,14 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..operators.stencil import Stencil
-from ..problems.observation import Observation
 
 LinearMap = Callable[[Tensor], Tensor]
+
+
+class Measurement(Protocol):
+    """A linear map A, with `operator` `None` for the identity, whose AᴴA serves as a system's mass."""
+
+    operator: Any
+
+    def predict(self, image: Tensor) -> Tensor: ...
+
+    def back_project(self, data: Tensor) -> Tensor: ...
+
+    def gram_bound(self, basis: None) -> Tensor | float: ...
 
 
 @dataclass
@@ -18,7 +30,7 @@ class DiffusionSystem:
 
     stencil: Stencil
     conductance: Tensor
-    mass: Tensor | Observation
+    mass: Tensor | Measurement
     pair: tuple[Tensor, Tensor] | None = None
     axes: tuple[int, ...] = ()
 
@@ -35,7 +47,7 @@ class DiffusionSystem:
         return lumped_mass(self.mass, like)
 
 
-def lumped_mass(mass: Tensor | Observation, like: Tensor) -> Tensor:
+def lumped_mass(mass: Tensor | Measurement, like: Tensor) -> Tensor:
     """A positive diagonal that stands in for the mass in preconditioners."""
     if isinstance(mass, Tensor):
         return mass.expand(like.shape)

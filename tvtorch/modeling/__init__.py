@@ -1,1 +1,62 @@
-"""What a model is built from."""
+"""What a model is built from. Every layer in tvtorch is written with these parts.
+
+State a convex model with `Model`, or subclass `ConvexLayer` and list its terms. For any other kind, subclass
+`Layer` and give it a `Solver`.
+"""
+
+from .._utils.parameters import (
+    FRACTION,
+    NON_NEGATIVE,
+    POSITIVE,
+    POSITIVE_FRACTION,
+    REAL,
+    Extent,
+    PerIteration,
+    Range,
+    Value,
+)
+from ..engine.solver import Outcome, Solver
+from ..problems.data_terms import DataTerm, LeastAbsolute, LeastSquares
+from ..problems.observation import Observation
+from ..problems.problem import Problem
+from ..problems.terms import OperatorTerm, StencilTerm, Term
+from ..prox.penalties import Ball, Norm, Penalty
+from ..solution import State
+from .call import Call
+from .convex_layer import ConvexLayer
+from .grid_layer import GridLayer
+from .layer import Layer
+from .options import ConvexOptions, GridOptions, Options
+
+__all__ = [
+    "FRACTION",
+    "NON_NEGATIVE",
+    "POSITIVE",
+    "POSITIVE_FRACTION",
+    "REAL",
+    "Ball",
+    "Call",
+    "ConvexLayer",
+    "ConvexOptions",
+    "DataTerm",
+    "Extent",
+    "GridLayer",
+    "GridOptions",
+    "Layer",
+    "LeastAbsolute",
+    "LeastSquares",
+    "Norm",
+    "Observation",
+    "OperatorTerm",
+    "Options",
+    "Outcome",
+    "Penalty",
+    "PerIteration",
+    "Problem",
+    "Range",
+    "Solver",
+    "State",
+    "StencilTerm",
+    "Term",
+    "Value",
+]

@@ -1,7 +1,7 @@
 """Brings the arguments of one call into the form that solvers use: batched, contiguous, at least float32."""
 
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._utils.checks import broadcasts_to, floating
 from .._utils.parameters import Declaration, Extent
+from .._utils.tensors import per_sample
 from ..operators.generic import as_operator
 from ..problems.observation import Observation
 
@@ -23,17 +24,26 @@ def full_precision(f: Tensor) -> AbstractContextManager[Any]:
 
 @dataclass
 class Call:
+    """One call of a layer. `call["name"]` is a parameter, shaped to broadcast against images `(B, C, ...)`."""
+
     observation: Observation
-    values: dict[str, Tensor]  # the parameters
-    inputs: dict[str, Any]  # a model's other arguments, such as a guide image
     missing_axes: int
     dtype: torch.dtype
-    is_empty: bool
+    is_empty: bool = False
+    # The parameters. Those that change from step to step have their last value here, and all in `schedules`.
+    values: dict[str, Tensor] = field(default_factory=dict)
+    schedules: dict[str, list[Tensor]] = field(default_factory=dict)
+    # The parameters that the caller gave.
+    overridden: set[str] = field(default_factory=set)
+    # A model's other arguments, such as a guide image.
+    inputs: dict[str, Any] = field(default_factory=dict)
+    # The index of the step that the values are for.
+    step: int = -1
 
     @staticmethod
     def of(f: Tensor, operator: Any, spatial_dims: int, precision: torch.dtype) -> "Call":
         operator = None if operator is None else as_operator(operator)
-        missing = spatial_dims + 2 - f.ndim if operator is None else operator._missing_axes(f, spatial_dims)
+        missing = spatial_dims + 2 - f.ndim if operator is None else operator.missing_axes(f, spatial_dims)
         layout = _LAYOUTS[spatial_dims]
         if not 0 <= missing <= 2 or 0 in f[(None,) * missing].shape[1:]:
             raise ValueError(
@@ -46,26 +56,43 @@ class Call:
             data = torch.cat([data, data.new_zeros((1, *data.shape[1:]))])
         start = data
         if operator is not None:
-            operator = operator._for_data(data)
-            data = operator._measured(data)
-            start = operator._estimate(data).contiguous()
+            operator = operator.prepared_for(data)
+            data = operator.zero_unmeasured(data)
+            start = operator.first_guess(data).contiguous()
             if start.ndim != spatial_dims + 2:
                 raise ValueError(
                     f"the operator takes data of shape {tuple(f.shape)} back to shape {tuple(start.shape)}, "
                     f"which is not (B, C, {layout}); check spatial_dims={spatial_dims}"
                 )
-        return Call(Observation(data, operator, start), {}, {}, missing, f.dtype, is_empty)
+        return Call(Observation(data, operator, start), missing, f.dtype, is_empty)
 
     def __getitem__(self, name: str) -> Tensor:
         return self.values[name]
 
     @property
     def data(self) -> Tensor:
+        """The measurements, batched."""
         return self.observation.data
 
     @property
     def start(self) -> Tensor:
+        """A first guess of the image; without an operator, the data."""
         return self.observation.start
+
+    def at_step(self, index: int) -> "Call":
+        """This call with the values of one step."""
+        due = {name: values[index] for name, values in self.schedules.items()}
+        return replace(self, values=self.values | due, inputs=dict(self.inputs), step=index)
+
+    def scaled(self, names: tuple[str, ...], factor: Tensor) -> "Call":
+        """This call with some parameters multiplied by a factor for each sample."""
+
+        def multiplied(name: str, value: Tensor) -> Tensor:
+            return value * per_sample(factor, value) if name in names else value
+
+        values = {name: multiplied(name, value) for name, value in self.values.items()}
+        schedules = {name: [multiplied(name, value) for value in steps] for name, steps in self.schedules.items()}
+        return replace(self, values=values, schedules=schedules)
 
     def field(self, name: str) -> Tensor:
         """A parameter, ready to broadcast against fields (B, C, K, ...)."""

@@ -1,111 +1,184 @@
 """The base of convex layers: a list of terms, handed to a shared solver."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import torch
 from torch import Tensor
 
 from .._utils.checks import choice
-from .._utils.parameters import POSITIVE, POSITIVE_FRACTION, Extent, learned_names
+from .._utils.parameters import POSITIVE, POSITIVE_FRACTION, Extent, PerIteration, Value, learned_names
 from .._utils.tensors import sample_dot
 from ..engine.solver import Outcome, Solver
 from ..operators.spectral import Basis
+from ..problems.data_terms import DataTerm, data_term
 from ..problems.observation import Observation
 from ..problems.problem import Problem
 from ..problems.terms import Term
 from ..solvers.convex.admm import Admm
-from ..solvers.convex.certificates import best_auxiliaries, duality_gap
+from ..solvers.convex.certificates import best_auxiliaries, duality_gap, has_duality_gap
 from ..solvers.convex.chambolle_pock import ChambollePock
 from ..solvers.convex.fista import DualFista
 from ..solvers.convex.projection import ChambolleProjection
+from ..solvers.convex.proximal_gradient import ProximalGradient
 from .call import Call
 from .grid_layer import GridLayer
-from .options import ConvexOptions, Options
+from .options import ConvexSolver, Fidelity, GridOptions
+
+# Solvers that work on the dual of a least-squares denoising problem, and have no penalty to set.
+_DUAL_SOLVERS = ("fista", "chambolle")
+# A learned step starts inside its range, since on the edge it could not move.
+_LEARNED_STEP = 0.9
+# On an inverse problem, solvers without ADMM's exact linear step need about this many times its depth.
+_WITHOUT_PRECONDITIONER = 5
 
 
 class ConvexLayer(GridLayer):
-    # The solvers on offer with their default depths. The first is the default for denoising.
-    _depths: ClassVar[dict[str, int]] = {"fista": 300, "chambolle-pock": 400, "admm": 150}
-    _inverse_depth: ClassVar[int] = 300
-    _unknowns = 1
+    """A sum of convex terms and a data term. A subclass declares its parameters and defines `terms`.
 
-    def __init__(self, options: ConvexOptions) -> None:
-        super().__init__(options)
-        self.fidelity = choice("fidelity", options.pop("fidelity", "l2"), ("l2", "l1"))
-        solver = options.pop("solver", "auto")
-        self.solver = choice("solver", "admm" if solver == "split-bregman" else solver, ("auto", *self._depths))
-        learn = options.get("learn", False)
-        names = learned_names(learn)
-        options["learn"] = learn if isinstance(learn, bool) else names
-        self._uses_penalty = "penalty" in options or "penalty" in names
-        self._schedules = options.pop("step", 0.9 if "step" in names else 1.0), options.pop("penalty", 1.0)
-        if self.solver in ("fista", "chambolle") and (self.fidelity == "l1" or self._uses_penalty):
-            option = "fidelity='l1'" if self.fidelity == "l1" else "a penalty"
-            raise ValueError(f"solver={self.solver!r} cannot honour {option}; use 'admm' or 'chambolle-pock'")
+    It gets operators, the solvers, the gradient methods, and a fused kernel if its terms are norms of stencils.
 
-    def _configure(self, options: Options) -> None:
-        for name, value, valid in zip(("step", "penalty"), self._schedules, (POSITIVE_FRACTION, POSITIVE), strict=True):
-            self._declare(name, value, valid, Extent.FREE, of_model=False)
-            shape = tuple(self._value(name).shape)
-            if shape and shape != (options.get("iterations"),):
+    Attributes:
+        depths: the solvers on offer, with their default depths when denoising. The first is the default there.
+        inverse_depth: ADMM's default depth on any other problem.
+        unknowns: how many images the terms act on. The first is the result, and the others start at zero.
+    """
+
+    depths: ClassVar[dict[str, int]] = {"fista": 300, "chambolle-pock": 400, "admm": 150}
+    inverse_depth: ClassVar[int] = 300
+    unknowns = 1
+
+    def __init__(
+        self,
+        *,
+        fidelity: Fidelity = "l2",
+        solver: ConvexSolver = "auto",
+        step: Value | None = None,
+        penalty: Value | None = None,
+        **options: Unpack[GridOptions],
+    ) -> None:
+        super().__init__(**options)
+        self.fidelity = fidelity
+        self.solver = choice("solver", "admm" if solver == "split-bregman" else solver, ("auto", *self.depths))
+        learned = learned_names(self.to_learn)
+        self.uses_penalty = penalty is not None or "penalty" in learned
+        self._check_solver(has_operator=False, uses_penalty=self.uses_penalty)
+        default_step = _LEARNED_STEP if "step" in learned else 1.0
+        self._schedules = {
+            "step": default_step if step is None else step,
+            "penalty": 1.0 if penalty is None else penalty,
+        }
+
+    @classmethod
+    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+        return {**super().narrowed_options(), "solver": ("auto", *cls.depths, "split-bregman")}
+
+    def finish(self) -> None:
+        # Declared last, so that the model's own parameters come first in `repr` and for an optimiser.
+        for name, valid in (("step", POSITIVE_FRACTION), ("penalty", POSITIVE)):
+            value = self._schedules[name]
+            if isinstance(value, PerIteration):
+                # The solvers read these vectors themselves, which keeps the kernels.
+                self.iterations = self.iterations or len(value)
+                value = value.values
+            self.declare(name, value, valid, Extent.FREE, of_model=False)
+            shape = tuple(self.value_of(name).shape)
+            if shape and shape != (self.iterations,):
                 raise ValueError(f"{name} has shape {shape}; give one number, or one per iteration and set iterations")
         del self._schedules
-        super()._configure(options)
+        super().finish()
 
-    def _terms(self, call: Call) -> list[Term]:
-        raise NotImplementedError
+    @property
+    def data_term(self) -> DataTerm:
+        """What `fidelity` stands for."""
+        return data_term(self.fidelity)
 
-    def _problem(self, call: Call) -> Problem:
-        return Problem(call.observation, self._terms(call), self._unknowns, self.fidelity)
+    def terms(self, call: Call) -> list[Term]:
+        """The regulariser: one `StencilTerm` or `OperatorTerm` for each summand."""
+        raise NotImplementedError(f"{type(self).__name__} must define terms(call)")
 
-    def _method(self, call: Call) -> str:
-        is_denoising = call.observation.operator is None and self.fidelity == "l2"
-        uses_penalty = self._uses_penalty or "penalty" in call.inputs
-        if self.solver == "auto":
-            default = next(iter(self._depths))
-            return default if is_denoising and not (uses_penalty and default == "fista") else "admm"
-        if self.solver in ("fista", "chambolle") and (uses_penalty or not is_denoising):
-            raise ValueError(f"solver={self.solver!r} takes no operator or penalty; use 'admm' or 'chambolle-pock'")
-        return self.solver
+    def constraint(self, call: Call) -> Callable[[Tensor], Tensor] | None:
+        """The projection onto a convex set that the image must lie in, if there is one. It holds at any depth."""
+        return None
 
-    def _default_iterations(self, call: Call) -> int:
-        method = self._method(call)
-        if call.observation.operator is None and self.fidelity == "l2":
-            return self._depths[method]
-        return self._inverse_depth * (1 if method == "admm" else 5)
+    def problem(self, call: Call) -> Problem:
+        """All that is minimised."""
+        return Problem(call.observation, self.terms(call), self.unknowns, self.data_term, self.constraint(call))
 
-    def _solver(self, call: Call) -> Solver:
-        problem, method = self._problem(call), self._method(call)
-        if method in ("fista", "chambolle"):
-            return (DualFista if method == "fista" else ChambolleProjection)(problem, call["step"])
-        if method == "chambolle-pock" and problem.is_denoising:
+    def _is_denoising(self, call: Call) -> bool:
+        return call.observation.operator is None and self.data_term.is_least_squares
+
+    def _check_solver(self, has_operator: bool, uses_penalty: bool) -> None:
+        refused = {
+            f"fidelity={self.fidelity!r}": not self.data_term.is_least_squares,
+            "a penalty": uses_penalty,
+            "an operator": has_operator and self.solver in _DUAL_SOLVERS,
+        }
+        for option, is_refused in refused.items():
+            if is_refused and self.solver in (*_DUAL_SOLVERS, "proximal-gradient"):
+                raise ValueError(f"solver={self.solver!r} cannot honour {option}; use 'admm' or 'chambolle-pock'")
+
+    def method(self, call: Call) -> str:
+        """The name of the solver for this call."""
+        uses_penalty = self.uses_penalty or "penalty" in call.overridden
+        self._check_solver(call.observation.operator is not None, uses_penalty)
+        if self.solver != "auto":
+            return self.solver
+        default = next(iter(self.depths))
+        fits = self._is_denoising(call) and not (uses_penalty and default in _DUAL_SOLVERS)
+        return default if fits else "admm"
+
+    def default_iterations(self, call: Call) -> int:
+        method = self.method(call)
+        if self._is_denoising(call):
+            return self.depths[method]
+        return self.inverse_depth * (1 if method == "admm" else _WITHOUT_PRECONDITIONER)
+
+    def make_solver(self, call: Call) -> Solver:
+        problem = self.problem(call)
+        method = self.method(call)
+        if method == "fista":
+            return DualFista(problem, call["step"])
+        if method == "chambolle":
+            return ChambolleProjection(problem, call["step"])
+        if method == "proximal-gradient":
+            return ProximalGradient(problem, call["step"])
+        # The accelerated form shrinks its steps as it goes, which would change a denoiser's strength.
+        has_denoiser = any(term.penalty.is_denoiser for term in problem.terms)
+        if method == "chambolle-pock" and problem.is_denoising and not has_denoiser:
             return ChambollePock(problem, call["step"], call["penalty"])
-        basis = problem.observation.basis(self.boundary) if method == "admm" else None
-        return self._admm(call, problem, basis)
+        return self.make_admm(call, problem, self.basis(call) if method == "admm" else None)
 
-    def _admm(self, call: Call, problem: Problem, basis: Basis | None) -> Solver:
+    def basis(self, call: Call) -> Basis:
+        """The basis of ADMM's linear step."""
+        return call.observation.basis(self.boundary)
+
+    def make_admm(self, call: Call, problem: Problem, basis: Basis | None) -> Solver:
+        """ADMM in `basis`, or without one Chambolle–Pock with fixed steps."""
         return Admm(problem, basis, call["step"], call["penalty"])
 
-    def _variables_for(self, call: Call, image: Tensor) -> Any:
-        problem = replace(self._problem(call), observation=Observation(image, None, image), fidelity=None)
-        return best_auxiliaries(self._admm(call, problem, None))
+    def variables_for(self, call: Call, image: Tensor) -> Any:
+        """The solver's state with the best hidden unknowns for `image`."""
+        pinned = Observation(image, None, image)
+        problem = replace(self.problem(call), observation=pinned, data_term=None, constraint=None)
+        return best_auxiliaries(self.make_admm(call, problem, None))
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        problem = self._problem(call)
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        problem = self.problem(call)
         if problem.unknowns == 1:
             return problem.energy((image,))
-        state = variables or self._variables_for(call, image)
-        x = (image, *state.primal[1:])
-        # The auxiliaries sit on kinks of the norms, where only the multipliers know the image's gradient.
-        linear = torch.stack([sample_dot(y, term(x)) for term, y in zip(problem.terms, state.dual, strict=False)]).sum(
-            0
-        )
-        regulariser = replace(problem, fidelity=None).energy((image.detach(), *x[1:]))
-        return regulariser + (linear - linear.detach()) + call.observation.misfit(image, self.fidelity)
+        state = variables or self.variables_for(call, image)
+        hidden = state.primal[1:]
+        regulariser = replace(problem, data_term=None).energy((image.detach(), *hidden))
+        # The hidden unknowns sit on kinks of the norms, where only the multipliers know the image's gradient.
+        pairs = zip(problem.terms, state.dual, strict=False)
+        linear = torch.stack([sample_dot(dual, term((image, *hidden))) for term, dual in pairs]).sum(0)
+        return regulariser + (linear - linear.detach()) + call.observation.misfit(image, self.data_term)
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
-        if self._unknowns > 1 or call.observation.operator is not None:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+        if self.unknowns > 1 or call.observation.operator is not None or isinstance(solver, ProximalGradient):
             return {}
         with torch.no_grad():
-            return {"gap": duality_gap(self._problem(call), outcome.image, outcome.state.dual)}
+            problem = self.problem(call)
+            return {"gap": duality_gap(problem, outcome.image, outcome.state.dual)} if has_duality_gap(problem) else {}

@@ -1,43 +1,60 @@
 """The options of derivative-based layers: the grid, and which entries share a norm."""
 
+from collections.abc import Mapping
+from typing import Any, Unpack, get_args
+
 from torch import Tensor
 
 from .._utils.checks import choice
-from ..operators.stencil import Grid
+from ..operators.stencil import Grid, Spacing
 from ..prox.penalties import Norm
 from .layer import Layer
-from .options import GridOptions
+from .options import Boundary, Channels, Dimensions, NormKind, Options
+
+_DEFAULTS = {"boundary": "reflect", "norm": "isotropic", "spatial_dims": 2, "spacing": 1.0}
 
 
 class GridLayer(Layer):
-    # Options that the model supports only at their defaults.
-    _fixed_options: tuple[str, ...] = ()
+    """A layer whose regulariser is made of derivatives.
 
-    def __init__(self, options: GridOptions) -> None:
-        """Removes the grid's options from `options`; `_configure` takes the rest."""
-        super().__init__()
-        for key, default in {
-            "boundary": "reflect",
-            "spatial_dims": 2,
-            "spacing": 1.0,
-            "norm": "isotropic",
-        }.items():
-            if key in self._fixed_options:
-                choice(key, options.get(key, default), (default,))
-        self._grid = Grid.checked(
-            options.pop("spatial_dims", 2), options.pop("boundary", "reflect"), options.pop("spacing", 1.0)
-        )
-        self.spatial_dims, self.boundary, self.spacing = self._grid
-        self.norm = choice("norm", options.pop("norm", "isotropic"), ("isotropic", "anisotropic"))
-        self.channels = choice("channels", options.pop("channels", "independent"), ("independent", "coupled"))
-        self._gradient = self._grid.gradient()
+    Attributes:
+        grid: the sampling grid, which builds stencils such as `grid.hessian()`.
+        gradient: the stencil of forward differences on it.
+        fixed_options: those that the model supports only at their defaults.
+    """
+
+    fixed_options: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        *,
+        boundary: Boundary = "reflect",
+        norm: NormKind = "isotropic",
+        channels: Channels = "independent",
+        spatial_dims: Dimensions = 2,
+        spacing: Spacing = 1.0,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(**options)
+        given = {"boundary": boundary, "norm": norm, "spatial_dims": spatial_dims, "spacing": spacing}
+        for name in self.fixed_options:
+            choice(name, given[name], (_DEFAULTS[name],))
+        self.grid = Grid.checked(spatial_dims, boundary, spacing)
+        self.spatial_dims, self.boundary, self.spacing = self.grid
+        self.norm = choice("norm", norm, get_args(NormKind))
+        self.channels = choice("channels", channels, get_args(Channels))
+        self.gradient = self.grid.gradient()
+
+    @classmethod
+    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+        return {name: (_DEFAULTS[name],) for name in cls.fixed_options}
 
     @property
-    def _axes(self) -> tuple[int, ...]:
+    def norm_axes(self) -> tuple[int, ...]:
         """The axes of a field (B, C, K, ...) that share a norm."""
         return (1,) * (self.channels == "coupled") + (2,) * (self.norm == "isotropic")
 
-    def _checked_field(self, value: Tensor, components: int) -> Tensor:
+    def checked_field(self, value: Tensor, components: int) -> Tensor:
         """`value`, if it is constant over the entries that share a norm."""
         if self.channels == "coupled" and value.shape[1] > 1:
             raise ValueError(
@@ -51,16 +68,13 @@ class GridLayer(Layer):
             )
         return value
 
-    def _norm(self, radius: Tensor, components: int = 1) -> Norm:
-        return Norm(self._checked_field(radius, components), self._axes)
+    def norm_penalty(self, radius: Tensor, components: int = 1) -> Norm:
+        """The norm that the layer's options ask for, weighted by a `call.field`, which may have `components` maps."""
+        return Norm(self.checked_field(radius, components), self.norm_axes)
 
     def extra_repr(self) -> str:
-        defaults = {
-            "boundary": "reflect",
-            "norm": "isotropic",
-            "channels": "independent",
-            "spacing": (1.0,) * self.spatial_dims,
-        }
+        defaults = _DEFAULTS | {"channels": "independent", "spacing": (1.0,) * self.spatial_dims}
+        del defaults["spatial_dims"]
         changed = [
             f"{key}={getattr(self, key)!r}" for key, default in defaults.items() if getattr(self, key) != default
         ]

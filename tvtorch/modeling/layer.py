@@ -1,83 +1,163 @@
 """The interface that every layer shares."""
 
+import functools
+import inspect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, get_args
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._utils.checks import choice, count, floating
-from .._utils.parameters import Parametrised
-from .._utils.tensors import can_branch_on, leaves, sample_sum, squared, tree_map
+from .._utils.parameters import Learn, Parametrised, PerIteration, Slot, learned_names
+from .._utils.tensors import can_branch_on, tree_map
 from ..engine.loop import Progress
 from ..engine.run import run
+from ..engine.schedule import Scheduled
 from ..engine.solver import Outcome, Settings, Solver
 from ..solution import ConvergenceWarning, Solution, State
 from .call import Call, full_precision
-from .options import Options
+from .options import Backend, ConvexOptions, GradientMethod, GridOptions, Options
+from .signatures import full_signature, options_section
+from .warm_start import fingerprint, resumed
 
 _IMAGE_FIELDS = ("image", "cartoon", "texture", "edges", "mask", "level_sets")
+# With `tol` and no `iterations`, a run may take this many times the default depth.
+_PATIENCE = 10
+
+
+def _finishing(constructor: Callable[..., None]) -> Callable[..., None]:
+    """`constructor`, followed by `finish` once the most derived class has declared its parameters."""
+
+    @functools.wraps(constructor)
+    def construct(self: "Layer", *arguments: Any, **keywords: Any) -> None:
+        constructor(self, *arguments, **keywords)
+        if type(self).__init__ is construct:
+            self.finish()
+
+    return construct
 
 
 class Layer(Parametrised):
-    """A variational model, minimised by an unrolled solver. It keeps nothing between calls."""
+    """A variational model, minimised by an unrolled solver. It keeps nothing between calls.
+
+    To state a convex model, use `Model`, or subclass `modeling.ConvexLayer`. For any other, subclass this: pass
+    `**options` on to its constructor, `declare` each parameter, and define `make_solver`, `default_iterations` and
+    `objective`. The attributes say what the model can take.
+
+    Attributes:
+        spatial_dims: how many of the input's last axes are space.
+        is_global: whether every pixel's result depends on the whole image, which rules out tiling.
+        takes_operator: whether it solves inverse problems.
+        takes_complex: whether it takes complex images.
+        has_minimiser: whether its solver ends at a minimiser, which `grad="implicit"` needs.
+        least_precision: the least precise dtype that it computes in.
+        call_inputs: the names of tensors that a call may bring besides parameters, found in `call.inputs`.
+        strength_parameters: those that the regulariser is proportional to, together. `prox` scales them.
+        directions: how many maps a per-direction weight has, if it may have them.
+        shown_options: the attributes that `repr` shows.
+    """
 
     spatial_dims: int = 2
-    # Whether every pixel's result depends on the whole image, which rules out tiling.
     is_global = False
-    _inputs: tuple[str, ...] = ()
-    _takes_operator = True
-    _takes_complex = True
-    _precision = torch.float32  # the least that the layer computes in
-    _has_minimiser = True
-    _directions: int | None = None  # how many maps a per-direction weight has
-    _shown: ClassVar[tuple[str, ...]] = ()
+    takes_operator = True
+    takes_complex = True
+    has_minimiser = True
+    least_precision = torch.float32
+    call_inputs: tuple[str, ...] = ()
+    strength_parameters: tuple[str, ...] = ("weight",)
+    directions: int | None = None
+    shown_options: tuple[str, ...] = ()
+    # deepinv asks a prior whether calling it gives its value. Calling a layer restores an image instead.
+    explicit_prior = False
 
-    def _configure(self, options: Options) -> None:
-        """Take the shared options. Constructors end with this, after declaring their parameters."""
+    def __init__(
+        self,
+        *,
+        learn: Learn = False,
+        iterations: int | None = None,
+        tol: float | None = None,
+        grad: GradientMethod = "unroll",
+        backend: Backend = "auto",
+        **unknown: Any,
+    ) -> None:
+        super().__init__()
         name = type(self).__name__
-        for key in options:
-            if key not in Options.__annotations__:
-                raise TypeError(f"{name} has no option {key!r}; see help(tvtorch.{name})")
-        iterations, self.tol = options.get("iterations"), options.get("tol")
+        for key in unknown:
+            raise TypeError(f"{name} has no option {key!r}; see help({name})")
+        if tol is not None and not (isinstance(tol, Real) and 0 <= float(tol) < math.inf):
+            raise ValueError(f"tol must be a non-negative number or None, got {tol!r}")
         self.iterations = None if iterations is None else count("iterations", iterations)
-        if self.tol is not None and not (isinstance(self.tol, Real) and 0 <= float(self.tol) < math.inf):
-            raise ValueError(f"tol must be a non-negative number or None, got {self.tol!r}")
-        self.grad = choice("grad", options.get("grad", "unroll"), ("unroll", "checkpoint", "implicit"))
-        if self.grad == "implicit" and not self._has_minimiser:
+        self.tol = tol
+        self.grad = choice("grad", grad, get_args(GradientMethod))
+        self.backend = choice("backend", backend, get_args(Backend))
+        self.to_learn = learn if isinstance(learn, bool) else learned_names(learn)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        own = inspect.unwrap(cls.__init__)
+        constructor: Any = _finishing(own)
+        signature = full_signature(cls, cls.narrowed_options())
+        constructor.__signature__ = signature
+        # Editors would take a plain assignment for the constructor, and lose sight of the real one.
+        setattr(cls, "__init__", constructor)  # noqa: B010
+        if cls.__doc__:
+            cls.__doc__ = inspect.cleandoc(cls.__doc__) + options_section(
+                cls, signature, [ConvexOptions, GridOptions, Options]
+            )
+
+    @classmethod
+    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+        """For options that this layer limits, the values that its signature should show, default first."""
+        return {}
+
+    def finish(self) -> None:
+        """Runs by itself after the constructor: checks the options against the model, and starts the learning."""
+        if self.grad == "implicit" and not self.has_minimiser:
+            name = type(self).__name__
             raise ValueError(f"grad='implicit' needs a convex or smooth model, which {name} is not; use 'checkpoint'")
-        self.backend = choice("backend", options.get("backend", "auto"), ("auto", "torch", "compile"))
-        self._learn(options.get("learn", False))
+        self._scheduled_depth(self.schedule_lengths())
+        self.mark_learned(self.to_learn)
+        del self.to_learn
 
-    def _solver(self, call: Call) -> Solver:
-        raise NotImplementedError
+    def make_solver(self, call: Call) -> Solver:
+        """The algorithm for this call, bound to its data and parameters."""
+        raise NotImplementedError(f"{type(self).__name__} must define make_solver(call)")
 
-    def _default_iterations(self, call: Call) -> int:
-        raise NotImplementedError
+    def default_iterations(self, call: Call) -> int:
+        """The depth if the user sets none."""
+        raise NotImplementedError(f"{type(self).__name__} must define default_iterations(call)")
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        """The objective. `variables` is the solver's state if the caller passed a `Solution`, else None."""
-        raise NotImplementedError
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        """The energy of each sample. `variables` is the solver's state if the caller passed a `Solution`."""
+        raise NotImplementedError(f"{type(self).__name__} must define objective(call, image, variables)")
 
-    def _output(self, call: Call, outcome: Outcome) -> Tensor:
+    def result_image(self, call: Call, outcome: Outcome) -> Tensor:
+        """What calling the layer returns; by default the solver's image."""
         return outcome.image
 
-    def _minimised(self, solution: Solution) -> Tensor:
-        """The image that `_energy` is a function of."""
+    def minimised(self, solution: Solution) -> Tensor:
+        """The image that `objective` is a function of."""
         return solution.image
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         """The model's own fields of the `Solution`."""
         return {}
+
+    def schedule_lengths(self) -> dict[str, int]:
+        """How many steps each part of the model that changes from step to step is made for."""
+        slots = self.parameter_slots().items()
+        return {name: len(slot.value()) for name, slot in slots if slot.declaration.per_iteration}
 
     def forward(self, f: Tensor, operator: Any = None, **parameters: Any) -> Tensor:
         """Restore `f`, measured through `operator`. Keywords override model parameters for this call."""
         with full_precision(f):
-            call = self._bind(f, operator, parameters)
-            return call.as_given(self._output(call, self._run(call, self._solver(call), keep_state=False)))
+            call = self.bind(f, operator, parameters)
+            outcome = self._run(call, self._solver_for(call), keeps_state=False)
+            return call.as_given(self.result_image(call, outcome))
 
     def solve(
         self,
@@ -86,6 +166,7 @@ class Layer(Parametrised):
         *,
         state: State | None = None,
         callback: Callable[[int, Solution], object] | None = None,
+        detach_state: bool = True,
         **parameters: Any,
     ) -> Solution:
         """Like calling the layer, but returns the whole `Solution`.
@@ -97,21 +178,24 @@ class Layer(Parametrised):
                 stopped; on a changed one it starts there with fresh momentum.
             callback: called as `callback(iteration, solution)` after every step, without gradients. It puts
                 the run on the torch path.
+            detach_state: `False` keeps the returned `state` in the autograd graph, so that gradients flow from
+                a later call back into this one. Both then take the torch path.
             **parameters: model parameters for this call.
         """
         with full_precision(f):
-            call = self._bind(f, operator, parameters)
-            solver = self._solver(call)
-            fingerprint = _fingerprint(call)
+            call = self.bind(f, operator, parameters)
+            solver = self._solver_for(call)
+            mark = fingerprint(call)
 
-            def report(index: int, now: Progress) -> None:
+            def watch(index: int, now: Progress) -> None:
                 assert callback is not None
                 outcome = Outcome(solver.image(now.state), now.state, now.iterations, now.converged)
-                callback(index, self._solution(call, solver, outcome, fingerprint))
+                callback(index, self._solution(call, solver, outcome, mark, detach_state=True))
 
-            start = None if state is None else _resume(state, solver, fingerprint)
-            outcome = self._run(call, solver, start, None if callback is None else report)
-            return self._solution(call, solver, outcome, fingerprint)
+            start = None if state is None else resumed(state, solver, mark)
+            watcher = None if callback is None else watch
+            outcome = self._run(call, solver, start, watcher, differentiates_state=not detach_state)
+            return self._solution(call, solver, outcome, mark, detach_state)
 
     def energy(self, u: Tensor | Solution, f: Tensor, operator: Any = None, **parameters: Any) -> Tensor:
         """The objective of `u` for the data `f`, with shape `(B,)`.
@@ -120,96 +204,123 @@ class Layer(Parametrised):
         convex models minimise over them.
         """
         with full_precision(f):
-            call = self._bind(f, operator, parameters)
-            image, variables = (
-                (self._minimised(u), u.state.variables) if isinstance(u, Solution) else (floating("u", u), None)
-            )
+            call = self.bind(f, operator, parameters)
+            image = self.minimised(u) if isinstance(u, Solution) else floating("u", u)
+            variables = u.state.variables if isinstance(u, Solution) else None
             if call.is_empty:
                 return call.start.real.new_zeros(0)
-            return self._energy(call, call.companion("u", image, call.start.shape[1]), variables)
+            return self.objective(call, call.companion("u", image, call.start.shape[1]), variables)
 
-    def _bind(self, f: Tensor, operator: Any, parameters: dict[str, Any]) -> Call:
-        name, owners = type(self).__name__, self._owners()
-        if operator is not None and not self._takes_operator:
+    def prox(self, x: Tensor, *ignored: Any, gamma: Tensor | float = 1.0) -> Tensor:
+        """Denoise `x` with the regulariser multiplied by `gamma`: a number or one per sample.
+
+        This is the proximal map that deepinv asks of a prior, so a layer can be passed as one. What else deepinv
+        passes is ignored, as its own total variation does.
+        """
+        with full_precision(x):
+            call = self.bind(x, None, {})
+            factor = torch.as_tensor(gamma).to(call.start.real).flatten()
+            scaled = call.scaled(self.strength_parameters, factor)
+            outcome = self._run(scaled, self._solver_for(scaled), keeps_state=False)
+            return call.as_given(self.result_image(scaled, outcome))
+
+    def as_prior(self) -> nn.Module:
+        """This layer as a `deepinv.optim.Prior`, which also has the regulariser's value and gradient."""
+        from .deepinv_prior import LayerPrior
+
+        return LayerPrior(self)
+
+    def bind(self, f: Tensor, operator: Any, parameters: dict[str, Any]) -> Call:
+        """The checked arguments of one call, with every parameter at the value that it has there."""
+        name = type(self).__name__
+        if operator is not None and not self.takes_operator:
             raise ValueError(f"{name} takes no operator; restore the image first, for example with TV")
-        call = Call.of(f, operator, self.spatial_dims, self._precision)
-        if call.start.is_complex() and not self._takes_complex:
+        call = Call.of(f, operator, self.spatial_dims, self.least_precision)
+        if call.start.is_complex() and not self.takes_complex:
             raise TypeError(f"{name} needs real images, got {f.dtype}; pass real and imaginary parts as channels")
+        slots = self.parameter_slots()
         for key in parameters:
-            if key not in owners and key not in self._inputs:
-                raise TypeError(f"{name} has no parameter {key!r}; it takes {[*owners, *self._inputs]}")
-        for key, owner in owners.items():
-            value, declaration = parameters.get(key), owner._declared[key]
-            if value is None:
-                value = owner._value(key, call.start)
-            else:
-                if not isinstance(value, Tensor | Real | str):
-                    value = torch.as_tensor(value, dtype=torch.float64)
-                declaration.check(key, value)
-                call.inputs[key] = True
-            call.values[key] = call.parameter(key, value, declaration)
-        call.inputs.update({key: parameters.get(key) for key in self._inputs})
+            if key not in slots and key not in self.call_inputs:
+                raise TypeError(f"{name} has no parameter {key!r}; it takes {[*slots, *self.call_inputs]}")
+        for key, slot in slots.items():
+            _bind_parameter(call, key, slot, parameters.get(key))
+        call.inputs.update({key: parameters.get(key) for key in self.call_inputs})
         return call
+
+    def _scheduled_depth(self, lengths: dict[str, int]) -> int | None:
+        """The depth that the schedules agree on, or `None` if there are none."""
+        if not lengths:
+            return None
+        depth = self.iterations or max(lengths.values())
+        if set(lengths.values()) != {depth}:
+            raise ValueError(f"there are {depth} iterations, but values for these many: {lengths}; give one per step")
+        if self.tol is not None or self.grad == "implicit":
+            option = "grad='implicit'" if self.tol is None else "tol"
+            raise ValueError(f"{option} needs one model for all steps, but {list(lengths)} change; leave it out")
+        return depth
+
+    def _solver_for(self, call: Call) -> Solver:
+        of_parts = {name: length for name, length in self.schedule_lengths().items() if name not in call.values}
+        depth = self._scheduled_depth(of_parts | {name: len(values) for name, values in call.schedules.items()})
+        if depth is None:
+            return self.make_solver(call)
+        return Scheduled([self.make_solver(call.at_step(index)) for index in range(depth)])
 
     def _run(
         self,
         call: Call,
         solver: Solver,
         start: Any = None,
-        report: Callable[[int, Progress], None] | None = None,
-        keep_state: bool = True,
+        watch: Callable[[int, Progress], None] | None = None,
+        **wishes: bool,
     ) -> Outcome:
-        iterations = self.iterations or self._default_iterations(call) * (1 if self.tol is None else 10)
-        outcome = run(solver, Settings(iterations, self.tol, self.grad, self.backend), start, report, keep_state)
+        iterations = len(solver) if isinstance(solver, Scheduled) else self.iterations
+        iterations = iterations or self.default_iterations(call) * (1 if self.tol is None else _PATIENCE)
+        outcome = run(solver, Settings(iterations, self.tol, self.grad, self.backend, **wishes), start, watch)
         if self.tol is not None and can_branch_on(outcome.converged) and not outcome.converged.all():
+            missed = f"{int((~outcome.converged).sum())} of {len(outcome.converged)} samples"
             warnings.warn(
-                f"{type(self).__name__}: {int((~outcome.converged).sum())} of {len(outcome.converged)} samples did not "
-                f"converge to tol={self.tol:g} in {iterations} iterations; raise iterations or tol, or check for NaN",
+                f"{type(self).__name__}: {missed} did not converge to tol={self.tol:g} in {iterations} iterations; "
+                "raise iterations or tol, or check for NaN",
                 ConvergenceWarning,
                 stacklevel=3,
             )
         return outcome
 
-    def _solution(self, call: Call, solver: Solver, outcome: Outcome, fingerprint: Tensor) -> Solution:
-        fields = {
-            "image": self._output(call, outcome),
+    def _solution(self, call: Call, solver: Solver, outcome: Outcome, mark: Tensor, detach_state: bool) -> Solution:
+        last = solver.at(-1)
+        fields: dict[str, Any] = {
+            "image": self.result_image(call, outcome),
             "iterations": outcome.iterations,
             "converged": outcome.converged,
+            **self.report(call, last, outcome),
         }
-        fields |= self._report(call, solver, outcome)
         kept = slice(0 if call.is_empty else None)
         fields = {key: call.as_given(x) if key in _IMAGE_FIELDS else x[kept] for key, x in fields.items()}
-        return Solution(
-            state=State(type(solver).__name__, tree_map(Tensor.detach, outcome.state), fingerprint), **fields
-        )
+        variables = tree_map(Tensor.detach, outcome.state) if detach_state else outcome.state
+        state = State(type(last).__name__, variables, mark)
+        return Solution(state=state, backend=outcome.backend, fallback=outcome.fallback, **fields)
 
     def extra_repr(self) -> str:
         defaults = {"iterations": None, "tol": None, "grad": "unroll", "backend": "auto", "spatial_dims": 2}
-        names = [*self._shown, *(key for key, default in defaults.items() if getattr(self, key) != default)]
+        names = [*self.shown_options, *(key for key, default in defaults.items() if getattr(self, key) != default)]
         shown = [f"{key}={getattr(self, key)!r}" for key in names if getattr(self, key) is not None]
-        return ", ".join([super().extra_repr(), *shown])
+        return ", ".join(part for part in (super().extra_repr(), *shown) if part)
 
 
-def _fingerprint(call: Call) -> Tensor:
-    """One number per sample that changes when its data or parameters do."""
-    mark = sample_sum(squared(call.data.detach())).double()
-    for value in call.values.values():
-        mark = mark + (sample_sum(value.detach()) if value.ndim >= call.start.ndim else value.detach().sum())
-    return mark
-
-
-def _resume(state: State, solver: Solver, fingerprint: Tensor) -> Any:
-    if not isinstance(state, State):
-        raise TypeError(f"state must be the .state of an earlier Solution, got {type(state).__name__}")
-    with torch.no_grad():
-        fresh = solver.initial()
-    wanted, found = ([tuple(x.shape) for x in leaves(tree)] for tree in (fresh, state.variables))
-    if state.solver != type(solver).__name__ or wanted != found:
-        raise ValueError(
-            f"state comes from {state.solver} with shapes {found}, but this call runs {type(solver).__name__} "
-            f"with shapes {wanted}; pass a state from the same kind of layer and the same input shape"
-        )
-    variables = tree_map(lambda given, like: given.to(like), state.variables, fresh)
-    if hasattr(variables, "age"):
-        variables = variables._replace(age=variables.age * (state.fingerprint.to(fingerprint) == fingerprint))
-    return variables
+def _bind_parameter(call: Call, name: str, slot: Slot, given: Any) -> None:
+    declaration = slot.declaration
+    is_schedule = declaration.per_iteration if given is None else isinstance(given, PerIteration)
+    if given is None:
+        value = slot.value(call.start)
+    else:
+        value = given.values if is_schedule else given
+        if not isinstance(value, Tensor | Real | str):
+            value = torch.as_tensor(value, dtype=torch.float64)
+        declaration.check(name, value)
+        call.overridden.add(name)
+    if is_schedule:
+        call.schedules[name] = [call.parameter(name, entry, declaration) for entry in value]
+        call.values[name] = call.schedules[name][-1]
+    else:
+        call.values[name] = call.parameter(name, value, declaration)

@@ -1,45 +1,70 @@
-"""The keyword arguments that layers share, each documented here and nowhere else."""
+"""The keyword arguments that layers share, each documented here and nowhere else.
 
-from typing import TypedDict
+Their defaults are in the signatures of the base classes, and `signatures` shows them on every layer.
+"""
+
+from typing import Literal, TypedDict
 
 from .._utils.parameters import Learn, Value
 from ..operators.stencil import Spacing
+from ..problems.data_terms import DataTerm
+
+GradientMethod = Literal["unroll", "checkpoint", "implicit"]
+Backend = Literal["auto", "torch", "compile"]
+Boundary = Literal["reflect", "periodic"]
+NormKind = Literal["isotropic", "anisotropic"]
+Channels = Literal["independent", "coupled"]
+Dimensions = Literal[1, 2, 3]
+Fidelity = Literal["l2", "l1"] | DataTerm
+ConvexSolver = Literal[
+    "auto",
+    "fista",
+    "chambolle-pock",
+    "admm",
+    "split-bregman",
+    "chambolle",
+    "proximal-gradient",
+    "uzawa",
+    "continuation",
+]
 
 
 class Options(TypedDict, total=False):
     """Keyword arguments of every layer.
 
     Attributes:
-        learn: `False` (default), `True` for all model parameters, or a list of names.
+        learn: `True` for all model parameters, or a list of names.
         iterations: the number of steps, or their cap if `tol` is set. By default it follows from the model,
             the solver and whether there is an operator.
-        tol: stop each sample once ‖uₖ − uₖ₋₁‖ / ‖uₖ‖ falls below this. `None` (default) runs a fixed depth.
-        grad: `"unroll"` (default), `"checkpoint"` or `"implicit"`.
-        backend: `"auto"` (default; a fused kernel where one fits), `"torch"` or `"compile"`.
+        tol: stop each sample once ‖uₖ − uₖ₋₁‖ / ‖uₖ‖ falls below this. `None` runs a fixed depth.
+        grad: `"unroll"` differentiates the steps that ran, `"checkpoint"` does so in less memory, and
+            `"implicit"` differentiates the minimiser.
+        backend: `"auto"` takes a fused kernel where one fits, `"torch"` never does, and `"compile"` runs
+            `torch.compile` on one step.
     """
 
     learn: Learn
     iterations: int | None
     tol: float | None
-    grad: str
-    backend: str
+    grad: GradientMethod
+    backend: Backend
 
 
 class GridOptions(Options, total=False):
     """Keyword arguments of the derivative-based layers, besides those of `Options`.
 
     Attributes:
-        boundary: `"reflect"` (default; no differences across the border) or `"periodic"`.
-        norm: `"isotropic"` (default; the Euclidean norm over directions) or `"anisotropic"` (their sum).
-        channels: `"independent"` (default) or `"coupled"`, which takes the norm over channels too.
-        spatial_dims: 1, 2 (default) or 3.
+        boundary: `"reflect"` takes no differences across the border, and `"periodic"` wraps around.
+        norm: `"isotropic"` is the Euclidean norm over directions, and `"anisotropic"` their sum.
+        channels: `"coupled"` takes the norm over channels too.
+        spatial_dims: how many of the input's last axes are space.
         spacing: the distance between samples, one number or one per axis.
     """
 
-    boundary: str
-    norm: str
-    channels: str
-    spatial_dims: int
+    boundary: Boundary
+    norm: NormKind
+    channels: Channels
+    spatial_dims: Dimensions
     spacing: Spacing
 
 
@@ -47,16 +72,17 @@ class ConvexOptions(GridOptions, total=False):
     """Keyword arguments of the convex layers, besides those of `GridOptions`.
 
     Attributes:
-        fidelity: `"l2"` (default) for ½‖Au − f‖², or `"l1"` for ‖Au − f‖₁, which suits impulse noise.
-        solver: `"fista"` (on the dual), `"chambolle-pock"`, `"admm"` (also `"split-bregman"`) or `"chambolle"`
-            (his projection), as far as the layer has them. `"auto"` (default) picks the fastest for the call.
-        step: a factor in (0, 1] on the largest safe step size: a number, or one per iteration.
-            The default is 1, or 0.9 if learned.
+        fidelity: `"l2"` for ½‖Au − f‖², `"l1"` for ‖Au − f‖₁, which suits impulse noise, or a
+            `modeling.DataTerm` of your own.
+        solver: `"auto"` picks the fastest of the layer's solvers for the call. `"fista"` works on the dual,
+            `"chambolle"` is his projection, and `"split-bregman"` is another name for `"admm"`.
+        step: a factor in (0, 1] on the solver's step size: a number, or one per iteration. By default it is 1,
+            or 0.9 if learned.
         penalty: a factor on the automatic ADMM penalty, or on the first dual step of Chambolle–Pock: a
-            number (default 1), or one per iteration.
+            number, or one per iteration. By default it is 1.
     """
 
-    fidelity: str
-    solver: str
-    step: Value
-    penalty: Value
+    fidelity: Fidelity
+    solver: ConvexSolver
+    step: Value | None
+    penalty: Value | None

@@ -1,8 +1,9 @@
 """Linear operators, each with its adjoint and a norm bound, and blur kernels."""
 
-from .base import Operator, check_adjoint
+from .adjoint_check import check_adjoint
+from .base import Operator
 from .blur import Blur
-from .differences import Gradient, Hessian
+from .differences import Differences, Gradient, Hessian
 from .filter_bank import FilterBank, Stack
 from .generic import FunctionOperator, Matrix
 from .graph import Graph
@@ -13,6 +14,7 @@ from .wavelets import WaveletPackets, Wavelets
 
 __all__ = [
     "Blur",
+    "Differences",
     "Downsample",
     "FilterBank",
     "FourierSampling",

@@ -100,9 +100,9 @@ class Blur(Operator):
                 f"kernel must be real and have at least one entry along each spatial axis, "
                 f"got {self.kernel.dtype} of shape {tuple(self.kernel.shape)}"
             )
-        self._boundary = "reflect" if boundary == "reflect" else "periodic"
-        self._data_stiffness = 12.0 if boundary == "valid" else 300.0
-        self._is_diagonal = boundary == "periodic"
+        self.basis_boundary = "reflect" if boundary == "reflect" else "periodic"
+        self.data_stiffness = 12.0 if boundary == "valid" else 300.0
+        self.is_diagonal_in_basis = boundary == "periodic"
         self._plan: _Plan | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -134,16 +134,16 @@ class Blur(Operator):
             )
         return _Plan(kernel, self.boundary, x, shape)
 
-    def _for_data(self, y: Tensor) -> Operator:
+    def prepared_for(self, y: Tensor) -> Operator:
         planned = copy.copy(self)
         planned._plan = self._planned(y, is_data=True)
-        planned._is_diagonal = self._is_diagonal and len(planned._plan.shape) == y.ndim - 2
+        planned.is_diagonal_in_basis = self.is_diagonal_in_basis and len(planned._plan.shape) == y.ndim - 2
         return planned
 
-    def _on_tile(self, cut: Callable[[Tensor], Tensor]) -> Operator:
-        return self if self.boundary == "reflect" else super()._on_tile(cut)
+    def on_tile(self, cut: Callable[[Tensor], Tensor]) -> Operator:
+        return self if self.boundary == "reflect" else super().on_tile(cut)
 
-    def _estimate(self, y: Tensor) -> Tensor:
+    def first_guess(self, y: Tensor) -> Tensor:
         plan = self._planned(y, is_data=True)
         if self.boundary == "valid":
             for axis, margins in zip(plan.basis.axes, plan.margins, strict=True):
@@ -153,14 +153,14 @@ class Blur(Operator):
 
     def squared_norm(self, x: Tensor) -> Tensor:
         plan = self._planned(x, is_data=False)
-        bound = self._gram_bound(x, Basis(str(self._boundary), x, len(plan.shape)))
+        bound = self.gram_bound(x, Basis(str(self.basis_boundary), x, len(plan.shape)))
         assert isinstance(bound, Tensor)
         return rows(bound[(None,) * (x.ndim - bound.ndim)]).amax(1)
 
-    def _gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
+    def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
         plan = self._planned(x, is_data=False)
-        if basis is None or basis.boundary != self._boundary or basis.shape != plan.shape:
-            return super()._gram_bound(x, basis)
+        if basis is None or basis.boundary != self.basis_boundary or basis.shape != plan.shape:
+            return super().gram_bound(x, basis)
         if self.boundary != "reflect":
             return squared(plan.transfer)
         # Each even or odd part of the kernel maps the cosine basis to an orthogonal one. Cauchy–Schwarz

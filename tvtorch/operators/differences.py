@@ -1,4 +1,6 @@
-"""The gradient and the Hessian as operators."""
+"""The gradient, the Hessian and other finite differences as operators."""
+
+from collections.abc import Mapping
 
 from torch import Tensor
 
@@ -9,20 +11,20 @@ from .stencil import Grid, Spacing, Stencil
 
 class Derivative(Operator):
     def __init__(self, stencil: Stencil) -> None:
-        self._stencil = stencil
-        self._boundary = stencil.grid.boundary
+        self.stencil = stencil
+        self.basis_boundary = stencil.grid.boundary
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self._stencil(x)
+        return self.stencil(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._stencil.adjoint(y)[0]
+        return self.stencil.adjoint(y)[0]
 
     def squared_norm(self, x: Tensor | None = None) -> float:
-        return self._stencil.bounds[0]
+        return self.stencil.bounds[0]
 
-    def _gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
-        return self._stencil.gram_bounds(basis)[0]
+    def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
+        return self.stencil.gram_bounds(basis)[0]
 
 
 class Gradient(Derivative):
@@ -44,3 +46,22 @@ class Hessian(Derivative):
 
     def __init__(self, spatial_dims: int = 2, boundary: str = "reflect", spacing: Spacing = 1.0) -> None:
         super().__init__(Grid.checked(spatial_dims, boundary, spacing).hessian())
+
+
+class Differences(Derivative):
+    """Finite differences of your own: `(..., H, W)` to `(..., K, H, W)`, with one output for each of `outputs`.
+
+    An output is a sum of derivatives, as a dict from their axes to their factors. `x` is the last axis, `y` the one
+    before it and `z` the third. `"x"` is the forward difference, `"xx"` the central second one, `"xy"` the mixed one
+    and `""` the image itself. Up to the second order along each axis, they can run in a fused kernel.
+
+    Examples:
+        >>> laplacian = operators.Differences({"xx": 1, "yy": 1})
+        >>> laplacian(torch.arange(5.0).square().expand(3, 5))[0, 1, 1:-1]
+        tensor([2., 2., 2.])
+    """
+
+    def __init__(
+        self, *outputs: Mapping[str, float], spatial_dims: int = 2, boundary: str = "reflect", spacing: Spacing = 1.0
+    ) -> None:
+        super().__init__(Grid.checked(spatial_dims, boundary, spacing).differences(outputs))

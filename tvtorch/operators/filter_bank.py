@@ -23,7 +23,7 @@ class FilterBank(Operator):
     Sizes must be odd. Outputs whose filter would reach outside the image are zero, as for the gradient.
     """
 
-    _boundary = "periodic"
+    basis_boundary = "periodic"
 
     def __init__(self, filters: Tensor) -> None:
         self.filters = floating("filters", filters)
@@ -61,9 +61,9 @@ class FilterBank(Operator):
         sizes = [32 * max(size - 1, 1) for size in self.filters.shape[1:]]
         return 1.01 * self._power(Basis("periodic", x.real.new_empty(()).expand(sizes), 2)).max()
 
-    def _gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
+    def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
         return (
-            self._power(basis) if basis is not None and basis.boundary == "periodic" else super()._gram_bound(x, basis)
+            self._power(basis) if basis is not None and basis.boundary == "periodic" else super().gram_bound(x, basis)
         )
 
     def __repr__(self) -> str:
@@ -92,8 +92,8 @@ class Stack(Operator):
     def __repr__(self) -> str:
         return f"Stack{self.operators!r}"
 
-    def _for_data(self, y: Tensor) -> Operator:
-        return Stack(*[operator._for_data(part) for operator, part in zip(self.operators, y.unbind(2), strict=True)])
+    def prepared_for(self, y: Tensor) -> Operator:
+        return Stack(*[operator.prepared_for(part) for operator, part in zip(self.operators, y.unbind(2), strict=True)])
 
-    def _missing_axes(self, y: Tensor, spatial_dims: int) -> int:
+    def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
         return 0

@@ -39,7 +39,7 @@ class Matrix(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._multiply(y, self.matrix.conj(), self.matrix.shape[:1]).unflatten(-1, self.shape)
 
-    def _missing_axes(self, y: Tensor, spatial_dims: int) -> int:
+    def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
         return 3 - y.ndim
 
 
@@ -68,6 +68,10 @@ class FunctionOperator(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return (self._adjoint or self._derived_adjoint(y))(y)
 
+    def for_images(self, shape: Sequence[int]) -> "FunctionOperator":
+        """This operator, told the `(C, H, W)` of its input."""
+        return FunctionOperator(self.function, shape, self._adjoint)
+
     def _derived_adjoint(self, y: Tensor) -> Callable[[Tensor], Tensor]:
         shape = y.shape if self.input_shape is None else (len(y), *self.input_shape)
         output, adjoint = linearised(self.function, y.new_zeros(shape))
@@ -78,17 +82,17 @@ class FunctionOperator(Operator):
             )
         return adjoint
 
-    def _for_data(self, y: Tensor) -> Operator:
+    def prepared_for(self, y: Tensor) -> Operator:
         prepared = copy.copy(self)
         prepared._adjoint = self._adjoint or self._derived_adjoint(y)
         return prepared
 
-    def _missing_axes(self, y: Tensor, spatial_dims: int) -> int:
-        return super()._missing_axes(y, spatial_dims) if self.input_shape is None else 0
+    def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
+        return super().missing_axes(y, spatial_dims) if self.input_shape is None else 0
 
 
 class _Physics(FunctionOperator):
-    def _missing_axes(self, y: Tensor, spatial_dims: int) -> int:
+    def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
         return 0
 
 

@@ -22,10 +22,10 @@ def low_pass(kind: str, scale: Tensor | float, basis: Basis) -> Tensor:
 class Multiplier(Operator):
     """Multiplication by a real `symbol` in `basis`."""
 
-    _data_stiffness = 1e12
+    data_stiffness = 1e12
 
     def __init__(self, symbol: Tensor, basis: Basis) -> None:
-        self.symbol, self.basis, self._boundary = symbol, basis, basis.boundary
+        self.symbol, self.basis, self.basis_boundary = symbol, basis, basis.boundary
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.basis.filter(x, self.symbol)
@@ -36,7 +36,9 @@ class Multiplier(Operator):
     def squared_norm(self, x: Tensor) -> Tensor:
         return rows(self.symbol[(None,) * (x.ndim - self.symbol.ndim)] ** 2).amax(1)
 
-    def _gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
+    def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
         return (
-            self.symbol**2 if basis is not None and basis.boundary == self._boundary else super()._gram_bound(x, basis)
+            self.symbol**2
+            if basis is not None and basis.boundary == self.basis_boundary
+            else super().gram_bound(x, basis)
         )

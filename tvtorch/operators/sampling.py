@@ -58,12 +58,12 @@ class Mask(Operator):
     the data holds under a zero, NaN included, is ignored.
     """
 
-    _data_stiffness = 3.0
+    data_stiffness = 3.0
 
     def __init__(self, known: Tensor) -> None:
         self.known = torch.as_tensor(known)
 
-    def _like(self, x: Tensor) -> Tensor:
+    def weights_like(self, x: Tensor) -> Tensor:
         known = self.known
         while known.ndim > x.ndim and known.shape[0] == 1:
             known = known[0]
@@ -74,28 +74,28 @@ class Mask(Operator):
         return known.to(x.device, x.real.dtype)[(None,) * (x.ndim - known.ndim)]
 
     def __call__(self, x: Tensor) -> Tensor:
-        return x * self._like(x)
+        return x * self.weights_like(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return y * self._like(y)
+        return y * self.weights_like(y)
 
     def squared_norm(self, x: Tensor) -> Tensor:
-        return rows(self._like(x) ** 2).amax(1)
+        return rows(self.weights_like(x) ** 2).amax(1)
 
     def __repr__(self) -> str:
         return f"Mask(<{tuple(self.known.shape)}>)"
 
-    def _for_data(self, y: Tensor) -> Operator:
-        return Mask(self._like(y))
+    def prepared_for(self, y: Tensor) -> Operator:
+        return Mask(self.weights_like(y))
 
-    def _on_tile(self, cut: Callable[[Tensor], Tensor]) -> Operator:
+    def on_tile(self, cut: Callable[[Tensor], Tensor]) -> Operator:
         return Mask(cut(self.known[(None,) * 3]))
 
-    def _measured(self, y: Tensor) -> Tensor:
-        return torch.where(self._like(y) != 0, y, 0)
+    def zero_unmeasured(self, y: Tensor) -> Tensor:
+        return torch.where(self.weights_like(y) != 0, y, 0)
 
-    def _estimate(self, y: Tensor) -> Tensor:
-        known = self._like(y)
+    def first_guess(self, y: Tensor) -> Tensor:
+        known = self.weights_like(y)
         return fill_holes(y * known, (known * known).expand(y.shape))
 
 
@@ -106,7 +106,7 @@ class Downsample(Operator):
     first pixel of each block. Image sizes must be multiples of `factor`.
     """
 
-    _data_stiffness = 3.0
+    data_stiffness = 3.0
 
     def __init__(self, factor: int, average: bool = True, spatial_dims: int = 2) -> None:
         self.factor = count("factor", factor)
@@ -124,7 +124,7 @@ class Downsample(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.average:
-            return self._estimate(y) * self.squared_norm(y)
+            return self.first_guess(y) * self.squared_norm(y)
         for axis in range(-self.spatial_dims, 0):
             y = torch.stack([y, *[torch.zeros_like(y)] * (self.factor - 1)], axis).flatten(axis - 1, axis)
         return y
@@ -135,7 +135,7 @@ class Downsample(Operator):
     def __repr__(self) -> str:
         return f"Downsample({self.factor}, average={self.average})"
 
-    def _estimate(self, y: Tensor) -> Tensor:
+    def first_guess(self, y: Tensor) -> Tensor:
         return block_repeat(y, self.factor, self.spatial_dims)
 
 
@@ -146,8 +146,8 @@ class FourierSampling(Operator):
     scanners. With `real=True` the image is taken to be real; otherwise it is complex.
     """
 
-    _boundary = "periodic"
-    _data_stiffness = 300.0
+    basis_boundary = "periodic"
+    data_stiffness = 300.0
 
     def __init__(self, known: Tensor, centered: bool = True, real: bool = False, spatial_dims: int = 2) -> None:
         self.mask = Mask(known)
@@ -169,13 +169,13 @@ class FourierSampling(Operator):
     def squared_norm(self, x: Tensor) -> Tensor:
         return self.mask.squared_norm(x)
 
-    def _measured(self, y: Tensor) -> Tensor:
-        return self.mask._measured(y)
+    def zero_unmeasured(self, y: Tensor) -> Tensor:
+        return self.mask.zero_unmeasured(y)
 
-    def _gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
+    def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
         if basis is None or basis.boundary != "periodic" or basis.axes != self.axes:
-            return super()._gram_bound(x, basis)
-        known = self.mask._like(x)
+            return super().gram_bound(x, basis)
+        known = self.mask.weights_like(x)
         power = (known * known).expand(*known.shape[: -len(self.axes)], *basis.shape)
         power = torch.fft.ifftshift(power, self.axes) if self.centered else power
         if not basis.halved:

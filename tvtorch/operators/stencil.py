@@ -1,6 +1,6 @@
 """Finite-difference operators as tables, read both by torch and by the fused kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from math import prod
 from typing import NamedTuple
@@ -102,6 +102,24 @@ class Stencil:
         self.text = repr(rows)
         self.bounds = tuple(float(bound) for bound in self.gram_bounds(None))
 
+    @property
+    def order(self) -> int:
+        """That of the highest derivative."""
+        return max(len(chain) for row in self.rows for _, _, chain in row)
+
+    @property
+    def reach(self) -> int:
+        """The farthest that an output looks from its own pixel along an axis."""
+        chains = [chain for row in self.rows for _, _, chain in row]
+        # "F" and the transpose of "B" look one pixel ahead, and the other two look one back.
+        counts = [
+            sum(kind in kinds and along == axis for kind, along in chain)
+            for chain in chains
+            for axis in self.grid.axes
+            for kinds in ("Fb", "Bf")
+        ]
+        return max(counts, default=0)
+
     def __call__(self, *images: Tensor) -> Tensor:
         dims, like = self.grid.dims, images[0]
         if self.grid.periodic or not is_plain(*images):
@@ -172,6 +190,28 @@ class Grid(NamedTuple):
 
     def _tap(self, source: int, factor: float, *chain: Step) -> Tap:
         return source, factor / prod(self.spacing[axis] for _, axis in chain), chain
+
+    def identity(self) -> Stencil:
+        return Stencil(((self._tap(0, 1),),), 1, self)
+
+    def differences(self, outputs: Sequence[Mapping[str, float]]) -> Stencil:
+        """From sums of derivatives that are spelt by their axes, as `operators.Differences` describes."""
+        axes = dict(zip("xyz"[: self.dims], reversed(self.axes), strict=True))
+
+        def tap(letters: str, factor: float) -> Tap:
+            chain: list[Step] = []
+            for letter in letters:
+                axis = axes[choice("a derivative's axis", letter, axes)]
+                # Along one axis, forward and backward differences take turns, which keeps the stencil centred.
+                is_backward = sum(along == axis for _, along in chain) % 2 == 1
+                chain.append(("f" if is_backward else "F", axis))
+                factor = -factor if is_backward else factor
+            return self._tap(0, factor, *chain)
+
+        rows = tuple(tuple(tap(letters, float(factor)) for letters, factor in row.items() if factor) for row in outputs)
+        if not rows or not all(rows):
+            raise ValueError(f"each output needs a derivative with a factor, such as {{'x': 1}}, got {outputs!r}")
+        return Stencil(rows, 1, self)
 
     def gradient(self) -> Stencil:
         return Stencil(tuple((self._tap(0, 1, ("F", a)),) for a in self.axes), 1, self)

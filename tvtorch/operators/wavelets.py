@@ -107,7 +107,7 @@ class WaveletPackets(Operator):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.wavelet!r}, depth={self.depth})"
 
-    def _for_data(self, y: Tensor) -> Operator:
+    def prepared_for(self, y: Tensor) -> Operator:
         prepared = copy.copy(self)
         prepared._matrices = {}
         for n in y.shape[-2:]:
@@ -117,7 +117,7 @@ class WaveletPackets(Operator):
                 prepared._matrices[n] = matrix * (matrix.abs() > torch.finfo(y.dtype).eps ** 2)
         return prepared
 
-    def _per_band(self, values: Tensor, like: Tensor) -> Tensor:
+    def per_band(self, values: Tensor, like: Tensor) -> Tensor:
         """One value per sub-band, spread over the coefficients."""
         for axis in (-2, -1):
             values = values.index_select(axis, torch.tensor(_bands(like.shape[axis], self.depth)).to(values.device))
@@ -139,5 +139,5 @@ class Wavelets(WaveletPackets):
     def _transform(self, x: Tensor, inverse: bool, depth: int) -> Tensor:
         return self._pyramid(x, inverse, depth)
 
-    def _for_data(self, y: Tensor) -> Operator:
+    def prepared_for(self, y: Tensor) -> Operator:
         return self

@@ -9,7 +9,7 @@ from .._utils.tensors import sample_mean, sample_sum, spatial_axes, squared
 from ..operators.base import Operator
 from ..operators.spectral import Basis
 from ..prox.norms import safe_root
-from ..prox.penalties import fidelity
+from .data_terms import LEAST_SQUARES, DataTerm
 
 
 @dataclass
@@ -26,20 +26,20 @@ class Observation:
     def back_project(self, data: Tensor) -> Tensor:
         return data if self.operator is None else self.operator.adjoint(data)
 
-    def misfit(self, image: Tensor, kind: str = "l2") -> Tensor:
-        return fidelity(kind, self.data).value(self.predict(image))
+    def misfit(self, image: Tensor, data_term: DataTerm = LEAST_SQUARES) -> Tensor:
+        return data_term.penalty(self.data).value(self.predict(image))
 
     def slope(self, image: Tensor) -> Tensor:
         """The gradient of the quadratic misfit."""
         return self.back_project(self.predict(image) - self.data)
 
     def gram_bound(self, basis: Basis | None) -> Tensor | float:
-        return 1.0 if self.operator is None else self.operator._gram_bound(self.start, basis)
+        return 1.0 if self.operator is None else self.operator.gram_bound(self.start, basis)
 
     def measurements(self) -> Tensor:
         """How many values of each sample were measured."""
         ones = torch.ones_like(self.data.real)
-        return sample_sum(ones if self.operator is None else self.operator._measured(ones))
+        return sample_sum(ones if self.operator is None else self.operator.zero_unmeasured(ones))
 
     def contrast(self) -> Tensor:
         """The standard deviation of the first guess, for each sample."""
@@ -47,5 +47,5 @@ class Observation:
 
     def basis(self, boundary: str) -> Basis:
         """The basis that suits the operator, or else the regulariser's boundary."""
-        preferred = None if self.operator is None else self.operator._boundary
+        preferred = None if self.operator is None else self.operator.basis_boundary
         return Basis(preferred or boundary, self.start, self.start.ndim - 2)

@@ -6,24 +6,57 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..prox.penalties import Indicator
+from .data_terms import LEAST_SQUARES, DataTerm
 from .observation import Observation
-from .terms import Term, Unknowns
+from .terms import OperatorTerm, Term, Unknowns
+
+# A constraint binds few pixels, and holding all of them as stiffly as the regulariser does would slow the rest.
+_CONSTRAINT_STIFFNESS = 0.3
 
 
 @dataclass
 class Problem:
-    """min over x of Σ terms + fidelity(A x₀). The unknown x₀ is the image; the others start at zero."""
+    """min over x of Σ terms + data_term(A x₀). The unknown x₀ is the image; the others start at zero.
+
+    Attributes:
+        observation: the data, and the operator A.
+        terms: the regulariser.
+        unknowns: how many images the terms act on.
+        data_term: `None` if the terms already tie the image to the data.
+        constraint: the projection onto a convex set that the image must lie in.
+    """
 
     observation: Observation
     terms: list[Term]
     unknowns: int = 1
-    fidelity: str | None = "l2"  # None if the terms already tie the image to the data
-    # The projection onto a convex set that the image must stay in.
+    data_term: DataTerm | None = LEAST_SQUARES
     constraint: Callable[[Tensor], Tensor] | None = None
 
     @property
+    def is_least_squares(self) -> bool:
+        return self.data_term is not None and self.data_term.is_least_squares
+
+    @property
     def is_denoising(self) -> bool:
-        return self.observation.operator is None and self.fidelity == "l2"
+        return self.observation.operator is None and self.is_least_squares
+
+    def projected(self, image: Tensor) -> Tensor:
+        return image if self.constraint is None else self.constraint(image)
+
+    def terms_with_constraint(self) -> list[Term]:
+        """The terms, with the constraint as one more, for a solver that cannot project."""
+        if self.constraint is None:
+            return list(self.terms)
+        return [*self.terms, OperatorTerm(None, Indicator(self.constraint), _CONSTRAINT_STIFFNESS)]
+
+    def data_as_term(self, stiffness: float = 1.0) -> Term:
+        assert self.data_term is not None
+        return OperatorTerm(self.observation.operator, self.data_term.penalty(self.observation.data), stiffness)
+
+    def refuse_constraint(self, solver: str) -> None:
+        if self.constraint is not None:
+            raise ValueError(f"solver={solver!r} cannot honour a constraint on the image; use 'admm'")
 
     def start(self) -> Unknowns:
         image = self.observation.start
@@ -31,10 +64,10 @@ class Problem:
 
     def zero_duals(self, terms: Sequence[Term] | None = None) -> tuple[Tensor, ...]:
         start = tuple(x.detach() for x in self.start())
-        return tuple(torch.zeros_like(term(start)) for term in terms or self.terms)
+        return tuple(torch.zeros_like(term(start)) for term in (self.terms if terms is None else terms))
 
     def energy(self, x: Unknowns) -> Tensor:
         values = [term.penalty.value(term(x)) for term in self.terms]
-        if self.fidelity is not None:
-            values.append(self.observation.misfit(x[0], self.fidelity))
+        if self.data_term is not None:
+            values.append(self.observation.misfit(x[0], self.data_term))
         return torch.stack(values).sum(0)

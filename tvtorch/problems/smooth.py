@@ -35,7 +35,7 @@ class SmoothProblem:
         return (squared_norm(field, self.axes) + self.beta).sqrt()
 
     def conductance(self, length: Tensor) -> Tensor:
-        return self.weight * self.potential._slope(length, *self.values) / length
+        return self.weight * self.potential.slope_at(length, *self.values) / length
 
     def local(self, image: Tensor) -> Local:
         field = self.stencil(image)
@@ -43,7 +43,7 @@ class SmoothProblem:
         return Local(field, length, self.conductance(length))
 
     def regulariser(self, image: Tensor) -> Tensor:
-        return sample_sum(self.weight * self.potential._phi(self._length(self.stencil(image)), *self.values))
+        return sample_sum(self.weight * self.potential.value_at(self._length(self.stencil(image)), *self.values))
 
     def energy(self, image: Tensor) -> Tensor:
         return self.regulariser(image) + self.observation.misfit(image)
@@ -60,6 +60,6 @@ class SmoothProblem:
     def hessian(self, local: Local, dual: Tensor | None = None) -> DiffusionSystem:
         """The Hessian, or its symmetrised primal-dual form with `dual` in place of one unit normal."""
         normal = local.field / local.length
-        excess = self.weight * self.potential._curvature(local.length, *self.values) - local.conductance
+        excess = self.weight * self.potential.curvature_at(local.length, *self.values) - local.conductance
         pair = (excess / 2 * (normal if dual is None else dual), normal)
         return DiffusionSystem(self.stencil, local.conductance, self.observation, pair, self.axes)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._utils.tensors import is_plain, per_sample
+from .._utils.tensors import is_plain, per_sample, rows, tiny
 from ..operators.base import Operator
 from ..operators.spectral import Basis
 from ..operators.stencil import Stencil
@@ -38,6 +38,8 @@ class Term:
 
 
 class StencilTerm(Term):
+    """A penalty on finite differences `(B, C, K, ...)` of the unknowns. With a `Norm`, it can run in a kernel."""
+
     def __init__(self, stencil: Stencil, penalty: Penalty, stiffness: float | Tensor = 1.0) -> None:
         self.stencil, self.penalty, self.stiffness = stencil, penalty, stiffness
 
@@ -69,7 +71,7 @@ class OperatorTerm(Term):
         return {0: back, 1: -back} if self.on == "rest" else {int(self.on == "part"): back}
 
     def gram(self, like: Tensor, basis: Basis | None) -> Gram:
-        bound = 1.0 if self.operator is None else self.operator._gram_bound(like, basis)
+        bound = 1.0 if self.operator is None else self.operator.gram_bound(like, basis)
         if self.on == "rest":
             return {(0, 0): bound, (0, 1): -bound, (1, 1): bound}
         return {(1, 1) if self.on == "part" else (0, 0): bound}
@@ -89,11 +91,27 @@ def diagonal_bounds(gram: Gram, unknowns: int) -> list[Tensor | float]:
     return [sum(abs(entry) for key, entry in gram.items() if index in key) for index in range(unknowns)]  # type: ignore[misc]
 
 
+def sample_bound(bound: Tensor | float) -> Tensor | float:
+    """The largest entry of a multiplier, for each sample. It is kept positive, since steps are divided by it."""
+    return rows(bound).amax(1).clamp(min=tiny(bound) ** 0.5) if isinstance(bound, Tensor) else bound
+
+
+def squared_norms(term: Term, like: Tensor, unknowns: int) -> list[Tensor | float]:
+    """For each unknown, a number or one per sample; as a diagonal they dominate KᵀK."""
+    return [sample_bound(bound) for bound in diagonal_bounds(term.gram(like, None), unknowns)]
+
+
 def ascend(term: Term, dual: Tensor, x: Unknowns, step: Tensor) -> Tensor:
     """One proximal ascent step on a term's dual variable, with a step size for each sample."""
     step = per_sample(step, dual)
     norm = term.penalty
-    if type(term) is StencilTerm and type(norm) is Norm and is_plain(dual, step, norm.radius, *x):
+    if (
+        type(term) is StencilTerm
+        and type(norm) is Norm
+        and norm.centre is None
+        and is_plain(dual, step, norm.radius, *x)
+    ):
+        # The common case, in place: it saves a third of the memory traffic.
         field = term(x)
         return project_(torch.addcmul(dual, step, field, out=field), norm.radius, norm.axes)
     return term.dual(torch.addcmul(dual, step, term(x)), step)

@@ -78,6 +78,9 @@ class ConcentratedNorm(Levelled):
     The norm has no closed form, so `value` is zero; at a solution it equals ⟨g, y⟩.
     """
 
+    def value(self, field: Tensor) -> Tensor:
+        return field.real.new_zeros(len(field))
+
     def next_level(self, field: Tensor, dual: Tensor) -> Tensor:
         length = rows(safe_norm(dual / self._unit(), self.axes))
         size = sample_sum(length * (rows(self.shape) * length).softmax(1))

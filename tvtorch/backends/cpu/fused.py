@@ -10,55 +10,51 @@ from ...engine.implicit import refuse_second_derivative
 from ...engine.solver import Settings
 from ...operators.stencil import Grid, Stencil
 from ...problems.problem import Problem
-from ...problems.terms import StencilTerm
 from ...prox.norms import project
 from ...prox.penalties import Norm
 from . import ops
-from .planes import Planes, coefficient_table, ending_at, scheme_text
+from .planes import Coefficients, Planes, coefficient_table, ending_at, scheme_text
 from .scheme import parse
-
-# Coupled channels are unrolled in the machine code, so many of them stay on the torch path.
-MOST_COUPLED = 8
 
 
 class KernelState(NamedTuple):
-    """x, y and e of `kernels.scheme.Scheme`. After an inertial run, `extra` is the dual and `dual` its predecessor."""
+    """x, y and e of `scheme.Scheme`. After an inertial run, `extra` is the dual and `dual` its predecessor."""
 
     primal: tuple[Tensor, ...]
     dual: tuple[Tensor, ...]
     extra: tuple[Tensor, ...]
 
 
-def kernel_accepts(data: Tensor, steps: Sequence[Tensor] = ()) -> bool:
-    """Kernels run on the CPU and do not differentiate with respect to step sizes."""
-    return data.device.type == "cpu" and not (torch.is_grad_enabled() and any(s.requires_grad for s in steps))
+def _joined(radii: list[Tensor]) -> Tensor:
+    """All terms' weights in one tensor, which stays a broadcast wherever all of them are."""
+    if len(radii) == 1:
+        return radii[0]
+    space = torch.broadcast_shapes(*[radius.shape[2:] for radius in radii])
+    return torch.cat([radius.expand(-1, -1, *space) for radius in radii], 1)
+
+
+class KernelRun(NamedTuple):
+    image: Tensor
+    state: KernelState | None
+    iterations: Tensor
+    converged: Tensor
 
 
 class Fusion:
-    def __init__(self, problem: Problem, parts: list[tuple[Stencil, Norm]], settings: Settings, inertial: bool) -> None:
-        self.settings, self.inertial, data = settings, inertial, problem.observation.data
+    """A problem of stencils and norms in the kernel's layout. `backends.dispatch` has checked that it fits."""
+
+    def __init__(self, problem: Problem, settings: Settings, inertial: bool) -> None:
+        terms: Any = problem.terms
+        parts: list[tuple[Stencil, Norm]] = [(term.stencil, term.penalty) for term in terms]
+        data = problem.observation.data
+        self.settings = settings
+        self.inertial = inertial
+        self.unknowns = problem.unknowns
+        self.sizes = [stencil.size for stencil, _ in parts]
         self.planes = Planes(data, coupled=1 in parts[0][1].axes)
         self.data = self.planes.pack(data[:, :, None])
-        self.sizes = [stencil.size for stencil, _ in parts]
-        self.unknowns = problem.unknowns
-        space = torch.broadcast_shapes(*[norm.radius.shape[3:] for _, norm in parts]) if len(parts) > 1 else None
-        radii = [self.planes.spread(norm.radius) for _, norm in parts]
-        self.radius = radii[0] if space is None else torch.cat([r.expand(-1, -1, *space) for r in radii], 1)
+        self.radius = _joined([self.planes.spread(norm.radius) for _, norm in parts])
         self.scheme = scheme_text(inertial, self.planes, problem.unknowns, parts)
-
-    @staticmethod
-    def fitting(problem: Problem, settings: Settings, steps: list[Tensor], inertial: bool) -> "Fusion | None":
-        if not kernel_accepts(problem.observation.data, steps) or problem.constraint is not None:
-            return None
-        if settings.grad == "implicit" and not (inertial and settings.tol is None):
-            return None
-        parts = []
-        for term in problem.terms:
-            if not (isinstance(term, StencilTerm) and type(term.penalty) is Norm) or term.stencil.grid.periodic:
-                return None
-            parts.append((term.stencil, term.penalty))
-        fusion = Fusion(problem, parts, settings, inertial)
-        return fusion if fusion.planes.group <= MOST_COUPLED else None
 
     def _pack(self, state: KernelState) -> Tensor:
         fields = [torch.stack(state.primal, 2), torch.cat(state.dual, 2), torch.cat(state.extra, 2)]
@@ -69,38 +65,38 @@ class Fusion:
         primal, dual, extra = (self.planes.unpack(part) for part in packed.detach().split(sizes, 1))
         return KernelState(primal.unbind(2), dual.split(self.sizes, 2), extra.split(self.sizes, 2))
 
-    def run(
-        self,
-        coefficients: Callable[[Tensor], list[Tensor | float]],
-        age: Tensor,
-        start: KernelState | None,
-        before: Tensor,
-        keep_state: bool,
-    ) -> tuple[Tensor, KernelState | None, Tensor, Tensor]:
-        """The image, the state, and each sample's iterations and convergence. `before` is the start's image."""
-        settings, repeats = self.settings, self.planes.per_sample
-        shared = start is None and settings.tol is None
-        index = torch.arange(settings.iterations, device=age.device)
-        ages = (age[:1] if shared else age.repeat_interleave(repeats))[:, None] + index
-        table = coefficient_table(coefficients, ages, self.data)
-        packed = None if start is None else self._pack(start)
-        count, converged = torch.full_like(age, settings.iterations), age < 0
-        if settings.tol is not None:
-            # A first pass finds each sample's depth, so that the second, and backward, have a fixed one.
-            before = self.planes.pack(before.detach()[:, :, None])
-            problem = (self.data.detach(), self.radius.detach(), table, packed, self.scheme)
-            count, converged = ops.primal_dual_stopping(*problem, before, age.shape[0], settings.tol)
-        counts = count.repeat_interleave(repeats)
+    def _table(self, coefficients: Coefficients, age: Tensor, is_shared: bool) -> Tensor:
+        """The coefficients of every step: one set for all planes if shared, else one for each."""
+        first_ages = age[:1] if is_shared else age.repeat_interleave(self.planes.per_sample)
+        steps = torch.arange(self.settings.iterations, device=age.device)
+        return coefficient_table(coefficients, first_ages[:, None] + steps, self.data)
+
+    def _depths(self, table: Tensor, start: Tensor | None, before: Tensor, age: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample's number of steps, and whether it converges in them.
+
+        With `tol` a first pass finds them, so that the second, and backward, have a fixed depth.
+        """
+        if self.settings.tol is None:
+            return torch.full_like(age, self.settings.iterations), age < 0
+        problem = self.data.detach(), self.radius.detach(), table, start, self.scheme
+        image = self.planes.pack(before.detach()[:, :, None])
+        return ops.primal_dual_stopping(*problem, image, age.shape[0], self.settings.tol)
+
+    def run(self, coefficients: Coefficients, age: Tensor, start: KernelState | None, before: Tensor) -> KernelRun:
+        """Run from `start`, whose image is `before`, or from the data if it is `None`."""
+        settings = self.settings
+        packed_start = None if start is None else self._pack(start)
+        table = self._table(coefficients, age, is_shared=start is None and settings.tol is None)
+        iterations, converged = self._depths(table, packed_start, before, age)
+        plane_depths = iterations.repeat_interleave(self.planes.per_sample)
         if self.inertial:
-            table = ending_at(table, index == counts[: table.shape[0], None] - 1)
-        implicit = settings.grad == "implicit"
-        image, final = ops.primal_dual(self.data, self.radius, table, packed, self.scheme, counts, implicit, keep_state)
-        return (
-            self.planes.unpack(image).squeeze(2),
-            self._unpack(final) if keep_state else None,
-            count,
-            converged,
-        )
+            steps = torch.arange(settings.iterations, device=age.device)
+            table = ending_at(table, steps == plane_depths[: table.shape[0], None] - 1)
+
+        problem = self.data, self.radius, table, packed_start, self.scheme
+        image, packed_end = ops.primal_dual(*problem, plane_depths, settings.grad == "implicit", settings.keeps_state)
+        end = self._unpack(packed_end) if settings.keeps_state else None
+        return KernelRun(self.planes.unpack(image).squeeze(2), end, iterations, converged)
 
 
 def replay(data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, counts: Tensor) -> Tensor:

@@ -1,66 +1,45 @@
 """Hands nonlocal problems, and the search for their graphs, to the fused kernels."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import is_transformed
 from ...engine.solver import Settings
 from ...operators import graph
 from ...problems.problem import Problem
-from ...problems.terms import OperatorTerm
 from ...prox.norms import project
 from ...prox.penalties import Norm
 from . import ops
-from .fused import KernelState, kernel_accepts, replayed_gradients
-from .planes import Planes, coefficient_table, ending_at
-
-
-def nearest_patches(
-    padded: Tensor, taps: Tensor, offsets: list[tuple[int, int]], fixed: int, count: int, fuse: bool
-) -> tuple[Tensor, Tensor]:
-    if fuse and kernel_accepts(padded) and not is_transformed():
-        return ops.nearest_patches(padded, taps, torch.tensor(offsets), fixed, count)
-    return graph.nearest_patches(padded, taps, offsets, fixed, count)
+from .fused import KernelRun, KernelState, replayed_gradients
+from .planes import Coefficients, Planes, coefficient_table, ending_at
 
 
 class GraphFusion:
-    def __init__(self, data: Tensor, gradient: graph.GraphGradient, norm: Norm, iterations: int) -> None:
-        self.data, self.gradient, self.norm, self.iterations = data, gradient, norm, iterations
+    """A norm of a graph's gradient in the kernel's layout. `backends.dispatch` has checked that it fits."""
 
-    @staticmethod
-    def fitting(problem: Problem, settings: Settings, steps: list[Tensor]) -> "GraphFusion | None":
-        term, data = problem.terms[0], problem.observation.data
-        if len(problem.terms) > 1 or not (isinstance(term, OperatorTerm) and isinstance(term.penalty, Norm)):
-            return None
-        if not isinstance(term.operator, graph.GraphGradient) or not kernel_accepts(data, steps):
-            return None
-        if settings.tol is not None or settings.grad == "implicit":
-            return None
-        return GraphFusion(data, term.operator, term.penalty, settings.iterations)
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        term: Any = problem.terms[0]
+        self.gradient: graph.GraphGradient = term.operator
+        self.norm: Norm = term.penalty
+        self.data = problem.observation.data
+        self.settings = settings
 
-    def run(
-        self,
-        coefficients: Callable[[Tensor], list[Tensor | float]],
-        age: Tensor,
-        start: Any,
-        before: Tensor,
-        keep_state: bool,
-    ) -> tuple[Tensor, KernelState | None, Tensor, Tensor]:
-        planes, shape = Planes(self.data, coupled=1 in self.norm.axes), self.data.shape[2:]
-        data, index = (
-            planes.pack(self.data[:, :, None]).flatten(2),
-            torch.arange(self.iterations, device=age.device),
-        )
-        table = ending_at(coefficient_table(coefficients, index, data), index == self.iterations - 1)
+    def run(self, coefficients: Coefficients, age: Tensor, start: KernelState | None, before: Tensor) -> KernelRun:
+        """As `Fusion.run`, but always from the data."""
+        planes = Planes(self.data, coupled=1 in self.norm.axes)
+        shape = self.data.shape[2:]
+        depth = self.settings.iterations
+        data = planes.pack(self.data[:, :, None]).flatten(2)
+        steps = torch.arange(depth, device=age.device)
+        table = ending_at(coefficient_table(coefficients, steps, data), steps == depth - 1)
         edges = [planes.spread(x).flatten(2) for x in (self.gradient.index, self.gradient.strength)]
         radius = planes.spread(self.norm.radius).flatten(1)
-        image, duals = ops.graph_fista(data, *edges, radius, table, 2 in self.norm.axes, keep_state)
+
+        image, duals = ops.graph_fista(data, *edges, radius, table, 2 in self.norm.axes, self.settings.keeps_state)
         fields = [(planes.unpack(dual.detach().flatten(1, 2).unflatten(2, shape)),) for dual in duals.unbind()]
-        final = KernelState((), *fields) if keep_state else None
-        return planes.unpack(image.unflatten(2, shape)).squeeze(2), final, age + self.iterations, age < 0
+        end = KernelState((), *fields) if self.settings.keeps_state else None
+        return KernelRun(planes.unpack(image.unflatten(2, shape)).squeeze(2), end, age + depth, age < 0)
 
 
 def _replay(data: Tensor, strength: Tensor, radius: Tensor, index: Tensor, table: Tensor, isotropic: bool) -> Tensor:

@@ -5,26 +5,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import is_transformed
 from ...operators.stencil import Grid, Stencil
 from ...prox.penalties import Norm, Penalty
 from . import ops
-from .fused import MOST_COUPLED, kernel_accepts, replayed_gradients
+from .fused import replayed_gradients
 from .planes import Planes, scheme_text
 from .scheme import parse
 
 
+def fused_split_step(stencil: Stencil, norm: Any, image: Tensor, carry: Tensor, stride: float) -> tuple[Tensor, Tensor]:
+    """`split_step` in a kernel, for a plain `Norm`."""
+    planes = Planes(image, coupled=1 in norm.axes)
+    scheme = scheme_text(False, planes, 1, [(stencil, norm)])
+    packed = planes.pack(image[:, :, None]), planes.pack(carry), planes.spread(norm.radius)
+    carry, pulled = map(planes.unpack, ops.split_step(*packed, stride, scheme))
+    return carry, pulled.squeeze(2)
+
+
 def split_step(
-    stencil: Stencil, penalty: Penalty, image: Tensor, carry: Tensor, stride: float, fuse: bool
+    stencil: Stencil, penalty: Penalty, image: Tensor, carry: Tensor, stride: float
 ) -> tuple[Tensor, Tensor]:
     """Update the scaled multiplier y = carry + stride·K image and shrink; return the new carry and Kᵀp."""
-    if fuse and type(penalty) is Norm and kernel_accepts(image) and not (is_transformed() or stencil.grid.periodic):
-        planes = Planes(image, coupled=1 in penalty.axes)
-        if planes.group <= MOST_COUPLED:
-            scheme = scheme_text(False, planes, 1, [(stencil, penalty)])
-            packed = planes.pack(image[:, :, None]), planes.pack(carry), planes.spread(penalty.radius)
-            carry, pulled = map(planes.unpack, ops.split_step(*packed, stride, scheme))
-            return carry, pulled.squeeze(2)
     slope = stencil(image)
     multiplier = torch.add(carry, slope, alpha=stride)
     projected = penalty.dual(multiplier + slope, image.real.new_ones(()))
@@ -38,7 +39,7 @@ def _replay(image: Tensor, carry: Tensor, radius: Tensor, stride: float, text: s
         Stencil(block.rows, 1, Grid.checked(scheme.dims)),
         Norm(radius[:, None], (1, 2) if block.isotropic else (1,)),
     )
-    carry, pulled = split_step(stencil, norm, image, carry.unflatten(1, (scheme.channels, -1)), stride, fuse=False)
+    carry, pulled = split_step(stencil, norm, image, carry.unflatten(1, (scheme.channels, -1)), stride)
     return carry.flatten(1, 2), pulled
 
 

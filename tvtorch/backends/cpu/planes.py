@@ -1,12 +1,15 @@
 """Brings fields and step sizes into the form that the kernels read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from ...operators.stencil import Stencil
 from ...prox.penalties import Norm
+
+# From the ages of some steps to the columns of their table, in the order that `scheme.Scheme` gives.
+Coefficients = Callable[[Tensor], Sequence[Tensor | float]]
 
 
 class Planes:
@@ -33,12 +36,12 @@ class Planes:
 
 
 def scheme_text(inertial: bool, planes: Planes, unknowns: int, parts: list[tuple[Stencil, Norm]]) -> str:
-    """What `kernels.scheme.parse` reads."""
+    """What `scheme.parse` reads."""
     blocks = "".join([f"({s.text}, {2 in norm.axes}, {int(norm.radius.shape[2])})," for s, norm in parts])
     return f"({inertial}, {parts[0][0].grid.dims}, {planes.group}, {unknowns}, ({blocks}))"
 
 
-def coefficient_table(coefficients: Callable[[Tensor], list[Tensor | float]], ages: Tensor, like: Tensor) -> Tensor:
+def coefficient_table(coefficients: Coefficients, ages: Tensor, like: Tensor) -> Tensor:
     zeros = torch.zeros_like(ages, dtype=like.dtype)
     return torch.stack([zeros + column for column in coefficients(ages)], -1).detach()
 

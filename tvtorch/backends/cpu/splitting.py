@@ -1,4 +1,4 @@
-"""Stages for `solvers.fused_splitting.split_step`, and their hand-derived adjoints."""
+"""Stages for `fused_splitting.split_step`, and their hand-derived adjoints."""
 
 from collections.abc import Callable
 from enum import IntEnum

@@ -1,23 +1,31 @@
 """Two-part decompositions that measure the texture through a filter."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from ..._utils.checks import choice, count, floating
-from ..._utils.parameters import FRACTION, NON_NEGATIVE, POSITIVE, Extent, Value
 from ..._utils.tensors import sample_mean
-from ...engine.solver import Outcome, Solver
-from ...modeling.call import Call
-from ...modeling.convex_layer import ConvexLayer
-from ...modeling.options import ConvexOptions
+from ...modeling import (
+    FRACTION,
+    NON_NEGATIVE,
+    POSITIVE,
+    Call,
+    ConvexLayer,
+    ConvexOptions,
+    Extent,
+    Observation,
+    Outcome,
+    Problem,
+    Solver,
+    StencilTerm,
+    Term,
+    Value,
+)
 from ...operators.base import Operator
 from ...operators.blur import Blur
 from ...operators.multiplier import LOW_PASSES, Multiplier, low_pass
-from ...problems.observation import Observation
-from ...problems.problem import Problem
-from ...problems.terms import StencilTerm, Term
 from ...prox.penalties import AnchoredNorm
 from ...solvers.nonconvex.continuation import PenaltyContinuation
 from ..texture import ESTIMATORS, texturedness
@@ -26,30 +34,30 @@ from ..texture import ESTIMATORS, texturedness
 class _FilteredLayer(ConvexLayer):
     """The cartoon is the TV deconvolution of the filtered input, and the texture is all the rest."""
 
-    _depths = {"admm": 150}
-    _takes_operator = False
+    depths = {"admm": 150}
+    takes_operator = False
 
     def _filter(self, call: Call) -> Operator:
         raise NotImplementedError
 
-    def _problem(self, call: Call) -> Problem:
+    def problem(self, call: Call) -> Problem:
         kernel = self._filter(call)
-        return Problem(Observation(kernel(call.data), kernel, call.data), self._terms(call), fidelity=self.fidelity)
+        return Problem(Observation(kernel(call.data), kernel, call.data), self.terms(call), data_term=self.data_term)
 
-    def _method(self, call: Call) -> str:
+    def method(self, call: Call) -> str:
         return "admm" if self.solver == "auto" else self.solver
 
-    def _default_iterations(self, call: Call) -> int:
-        return self._depths[self._method(call)]
+    def default_iterations(self, call: Call) -> int:
+        return self.depths[self.method(call)]
 
-    def _output(self, call: Call, outcome: Outcome) -> Tensor:
+    def result_image(self, call: Call, outcome: Outcome) -> Tensor:
         # The input itself, as cartoon + texture, but still part of the parameters' graph.
         return call.data + (outcome.image - outcome.image)
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         return {"cartoon": outcome.image, "texture": call.data - outcome.image}
 
-    def _minimised(self, solution: Any) -> Tensor:
+    def minimised(self, solution: Any) -> Tensor:
         return solution.cartoon
 
 
@@ -79,39 +87,38 @@ class TVHilbert(_FilteredLayer):
     def __init__(
         self,
         weight: Value = 0.28,
-        kernel: str | Tensor = "h-1",
+        kernel: Literal["h-1", "h-s", "lowpass", "sharp", "gaussian"] | Tensor = "h-1",
         order: Value | None = None,
         scale: Value | None = None,
         **options: Unpack[ConvexOptions],
     ) -> None:
-        super().__init__(options)
+        super().__init__(**options)
         self.kind = choice("kernel", kernel, ("h-1", "h-s", *LOW_PASSES)) if isinstance(kernel, str) else "given"
         self.register_buffer("kernel", None if isinstance(kernel, str) else floating("kernel", kernel).detach().clone())
         self.is_global = self.kind.startswith("h-")
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         for name, value, default, kinds in (
             ("order", order, 1.0, ("h-s",)),
             ("scale", scale, 2.0, LOW_PASSES),
         ):
             if self.kind in kinds:
-                self._declare(name, default if value is None else value, POSITIVE)
+                self.declare(name, default if value is None else value, POSITIVE)
             elif value is not None:
                 raise ValueError(f"{name} applies only to kernel={kinds}")
-        self._configure(options)
 
     def _filter(self, call: Call) -> Operator:
         if self.kind == "given":
-            return Blur(self.kernel, self.boundary, self.spatial_dims)._for_data(call.data)
+            return Blur(self.kernel, self.boundary, self.spatial_dims).prepared_for(call.data)
         basis = call.observation.basis(self.boundary)
         if self.kind in LOW_PASSES:
             return Multiplier(low_pass(self.kind, call["scale"], basis), basis)
-        laplacian = self._gradient.gram_bounds(basis)[0]
+        laplacian = self.gradient.gram_bounds(basis)[0]
         assert isinstance(laplacian, Tensor)
         # TV ignores the mean, so any positive weight on it keeps it in the cartoon.
         return Multiplier((laplacian + (laplacian == 0)) ** (-call.values.get("order", 1.0) / 2), basis)
 
-    def _terms(self, call: Call) -> list[Term]:
-        return [StencilTerm(self._gradient, self._norm(call.field("weight")))]
+    def terms(self, call: Call) -> list[Term]:
+        return [StencilTerm(self.gradient, self.norm_penalty(call.field("weight")))]
 
 
 class GradientConstrainedTV(_FilteredLayer):
@@ -140,9 +147,9 @@ class GradientConstrainedTV(_FilteredLayer):
         torch.Size([16, 16])
     """
 
-    _depths = {"admm": 150, "continuation": 11}
-    _inputs = ("mask",)
-    _shown = ("kernel", "estimator")
+    depths = {"admm": 150, "continuation": 11}
+    call_inputs = ("mask",)
+    shown_options = ("kernel", "estimator")
 
     def __init__(
         self,
@@ -150,13 +157,13 @@ class GradientConstrainedTV(_FilteredLayer):
         scale: Value = 2.0,
         nu: Value = 100.0,
         threshold: Value = 0.47,
-        kernel: str = "lowpass",
-        estimator: str = "reduction",
+        kernel: Literal["lowpass", "sharp", "gaussian"] = "lowpass",
+        estimator: Literal["reduction", "correlation", "ratio", "power"] = "reduction",
         softness: float = 0.02,
         inner_iterations: int = 10,
         **options: Unpack[ConvexOptions],
     ) -> None:
-        super().__init__(options)
+        super().__init__(**options)
         self.kernel, self.estimator = (
             choice("kernel", kernel, LOW_PASSES),
             choice("estimator", estimator, ESTIMATORS),
@@ -164,11 +171,10 @@ class GradientConstrainedTV(_FilteredLayer):
         if NON_NEGATIVE.excludes(softness):
             raise ValueError(f"softness must not be negative, got {softness!r}")
         self.softness, self.inner_iterations = softness, count("inner_iterations", inner_iterations)
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self._declare("scale", scale, POSITIVE)
-        self._declare("nu", nu, NON_NEGATIVE, Extent.PIXEL)
-        self._declare("threshold", threshold, FRACTION, Extent.PIXEL, of_model=softness > 0)
-        self._configure(options)
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("scale", scale, POSITIVE)
+        self.declare("nu", nu, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("threshold", threshold, FRACTION, Extent.PIXEL, of_model=softness > 0)
 
     def _filter(self, call: Call) -> Operator:
         basis = call.observation.basis(self.boundary)
@@ -179,22 +185,20 @@ class GradientConstrainedTV(_FilteredLayer):
             return call.companion("mask", call.inputs["mask"])
         coupled = self.channels == "coupled"
         margin = call["threshold"] - texturedness(
-            call.data, self.estimator, self.kernel, call["scale"], self._gradient, coupled
+            call.data, self.estimator, self.kernel, call["scale"], self.gradient, coupled
         )
         return torch.sigmoid(margin / self.softness) if self.softness else (margin > 0).to(margin.dtype)
 
-    def _terms(self, call: Call) -> list[Term]:
-        weight = self._checked_field(call.field("weight"), 1)
-        grip = self._checked_field(weight * call.field("nu") * self._mask(call)[:, :, None], 1)
-        return [StencilTerm(self._gradient, AnchoredNorm(weight, self._axes, grip, self._gradient(call.data)))]
+    def terms(self, call: Call) -> list[Term]:
+        weight = self.checked_field(call.field("weight"), 1)
+        grip = self.checked_field(weight * call.field("nu") * self._mask(call)[:, :, None], 1)
+        return [StencilTerm(self.gradient, AnchoredNorm(weight, self.norm_axes, grip, self.gradient(call.data)))]
 
-    def _solver(self, call: Call) -> Solver:
+    def make_solver(self, call: Call) -> Solver:
         if self.solver != "continuation":
-            return super()._solver(call)
+            return super().make_solver(call)
         basis, first = call.observation.basis(self.boundary), sample_mean(call["weight"])
-        return PenaltyContinuation(
-            self._problem(call), basis, first, self._depths["continuation"], self.inner_iterations
-        )
+        return PenaltyContinuation(self.problem(call), basis, first, self.depths["continuation"], self.inner_iterations)
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
-        return super()._report(call, solver, outcome) | {"mask": self._mask(call)}
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+        return super().report(call, solver, outcome) | {"mask": self._mask(call)}

@@ -9,49 +9,61 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Range, Value
 from ..._utils.tensors import sample_dot
-from ...engine.solver import Outcome, Solver
-from ...modeling.call import Call
-from ...modeling.convex_layer import ConvexLayer
-from ...modeling.options import ConvexOptions
+from ...modeling import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Ball,
+    Call,
+    ConvexLayer,
+    ConvexOptions,
+    Extent,
+    Outcome,
+    Penalty,
+    Problem,
+    Range,
+    Solver,
+    StencilTerm,
+    Term,
+    Value,
+    tuning,
+)
 from ...operators.spectral import Basis
-from ...problems.problem import Problem
-from ...problems.terms import StencilTerm, Term, UnwrappedTerm
+from ...problems.terms import UnwrappedTerm
 from ...prox.levelled import ConcentratedNorm, Levelled, PowerMean
-from ...prox.penalties import Ball, Penalty
 from ...solvers.convex.admm import Admm
 from ...solvers.convex.divergence import DivergenceMetric, LevelledAdmm
 from ...solvers.convex.metric import Metric
 
 
 class _DivergenceLayer(ConvexLayer):
-    _depths = {"admm": 150}
-    _field_stiffness = 0.1
+    depths = {"admm": 150}
+    strength_parameters: tuple[str, ...] = ("weight", "texture_weight")
+    _field_stiffness = tuning.PRICED_FIELD
 
-    def __init__(self, weight: Value, texture_weight: Value, extent: Extent, options: ConvexOptions) -> None:
-        super().__init__(options)
-        self._unknowns = 1 + self.spatial_dims
-        self._cartoon_gradient, self._field = self._grid.gradient_less_divergence(), self._grid.field()
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self._declare("texture_weight", texture_weight, NON_NEGATIVE, extent)
+    def __init__(self, weight: Value, texture_weight: Value, extent: Extent, **options: Unpack[ConvexOptions]) -> None:
+        super().__init__(**options)
+        self.unknowns = 1 + self.spatial_dims
+        self._cartoon_gradient, self._field = self.grid.gradient_less_divergence(), self.grid.field()
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("texture_weight", texture_weight, NON_NEGATIVE, extent)
 
     def _field_penalty(self, call: Call, weight: Tensor) -> Penalty:
         raise NotImplementedError
 
-    def _terms(self, call: Call) -> list[Term]:
-        penalty = self._field_penalty(call, self._checked_field(call.field("texture_weight"), 1))
+    def terms(self, call: Call) -> list[Term]:
+        penalty = self._field_penalty(call, self.checked_field(call.field("texture_weight"), 1))
         return [
-            StencilTerm(self._cartoon_gradient, self._norm(call.field("weight")), 2.0),
+            StencilTerm(self._cartoon_gradient, self.norm_penalty(call.field("weight")), tuning.CARTOON_BESIDE_FIELD),
             StencilTerm(self._field, penalty, self._field_stiffness),
         ]
 
-    def _admm(self, call: Call, problem: Problem, basis: Basis | None) -> Solver:
+    def make_admm(self, call: Call, problem: Problem, basis: Basis | None) -> Solver:
         metric: Callable[..., Metric] = Metric
         if basis is not None and basis.boundary == self.boundary:
-            metric = partial(DivergenceMetric, gradient=self._gradient)
+            metric = partial(DivergenceMetric, gradient=self.gradient)
         elif basis is not None and basis.boundary == "periodic":
-            grid, (cartoon, field) = self._grid._replace(boundary="periodic"), problem.terms
+            grid, (cartoon, field) = self.grid._replace(boundary="periodic"), problem.terms
             terms: list[Term] = [
                 UnwrappedTerm(grid.gradient_less_divergence(), cartoon, call.start, pinned=False),
                 UnwrappedTerm(grid.field(), field, call.start, pinned=True),
@@ -63,8 +75,8 @@ class _DivergenceLayer(ConvexLayer):
         admm = Admm(problem, basis, call["step"], call["penalty"], metric)
         return LevelledAdmm(admm) if isinstance(problem.terms[1].penalty, Levelled) else admm
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
-        texture = self._gradient.adjoint(torch.stack(outcome.state.primal[1:], 2))[0]
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+        texture = self.gradient.adjoint(torch.stack(outcome.state.primal[1:], 2))[0]
         return {"cartoon": outcome.image - texture, "texture": texture}
 
 
@@ -87,14 +99,14 @@ class MeyerTV(_DivergenceLayer):
         True
     """
 
-    _field_stiffness = 0.001
+    strength_parameters = ("weight",)
+    _field_stiffness = tuning.BOUNDED_FIELD
 
     def __init__(self, weight: Value = 0.01, texture_weight: Value = 0.11, **options: Unpack[ConvexOptions]) -> None:
-        super().__init__(weight, texture_weight, Extent.PIXEL, options)
-        self._configure(options)
+        super().__init__(weight, texture_weight, Extent.PIXEL, **options)
 
     def _field_penalty(self, call: Call, weight: Tensor) -> Penalty:
-        return Ball(weight, self._axes)
+        return Ball(weight, self.norm_axes)
 
 
 class VeseOsher(_DivergenceLayer):
@@ -124,12 +136,11 @@ class VeseOsher(_DivergenceLayer):
         p: Value = 4.0,
         **options: Unpack[ConvexOptions],
     ) -> None:
-        super().__init__(weight, texture_weight, Extent.SAMPLE, options)
-        self._declare("p", p, Range(1.0))
-        self._configure(options)
+        super().__init__(weight, texture_weight, Extent.SAMPLE, **options)
+        self.declare("p", p, Range(1.0))
 
     def _field_penalty(self, call: Call, weight: Tensor) -> Penalty:
-        return PowerMean(weight, self._axes, call.field("p"), 0.5 * call.observation.contrast())
+        return PowerMean(weight, self.norm_axes, call.field("p"), 0.5 * call.observation.contrast())
 
 
 class WeakTexture(_DivergenceLayer):
@@ -162,20 +173,19 @@ class WeakTexture(_DivergenceLayer):
         k: Value = math.inf,
         **options: Unpack[ConvexOptions],
     ) -> None:
-        super().__init__(weight, texture_weight, Extent.SAMPLE, options)
+        super().__init__(weight, texture_weight, Extent.SAMPLE, **options)
         if isinstance(k, float) and k == math.inf:
             self.k = k
         else:
-            self._declare("k", k, POSITIVE)
+            self.declare("k", k, POSITIVE)
             self.is_global = True
-        self._configure(options)
 
     def _field_penalty(self, call: Call, weight: Tensor) -> Penalty:
         if "k" not in call.values:
-            return self._norm(weight)
-        return ConcentratedNorm(weight, self._axes, call.field("k"), torch.ones_like(call.observation.contrast()))
+            return self.norm_penalty(weight)
+        return ConcentratedNorm(weight, self.norm_axes, call.field("k"), torch.ones_like(call.observation.contrast()))
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        variables = variables or self._variables_for(call, image)
-        energy = super()._energy(call, image, variables)
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        variables = variables or self.variables_for(call, image)
+        energy = super().objective(call, image, variables)
         return energy + sample_dot(self._field(*variables.primal), variables.dual[1]) if "k" in call.values else energy

@@ -8,21 +8,32 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import count
-from ..._utils.parameters import FRACTION, NON_NEGATIVE, REAL, Extent, Learn, Value
+from ..._utils.parameters import Learn
 from ..._utils.tensors import can_branch_on, per_sample
-from ...engine.solver import Outcome, Solver
-from ...modeling.call import Call
-from ...modeling.convex_layer import ConvexLayer
-from ...modeling.options import ConvexOptions
+from ...modeling import (
+    FRACTION,
+    NON_NEGATIVE,
+    REAL,
+    Call,
+    ConvexLayer,
+    ConvexOptions,
+    Extent,
+    OperatorTerm,
+    Outcome,
+    Solver,
+    Term,
+    Value,
+    tuning,
+)
 from ...operators.differences import Derivative
 from ...operators.padding import ZeroPad
-from ...problems.terms import OperatorTerm, Term
 from ...prox.low_rank import PatchNuclearNorm
 from ...prox.patches import Tiling
 from ...solvers.convex.admm import Admm
 from ...solvers.convex.bregman import OuterBregman
 
-_TEXTURE_STIFFNESS = 0.6
+# Rounds of the outer Bregman loop. More bring the noise back.
+_BREGMAN_ROUNDS = 5
 
 
 class LowPatchRank(ConvexLayer):
@@ -56,12 +67,13 @@ class LowPatchRank(ConvexLayer):
     """
 
     is_global = True
-    _depths = {"admm": 60}
-    _inverse_depth = 200
-    _unknowns = 2
-    _takes_complex = False
-    _fixed_options = ("spatial_dims",)
-    _shown = ("patch_sizes",)
+    depths = {"admm": 60}
+    inverse_depth = 200
+    unknowns = 2
+    strength_parameters = ("weight", "texture_weight")
+    takes_complex = False
+    fixed_options = ("spatial_dims",)
+    shown_options = ("patch_sizes",)
 
     def __init__(
         self,
@@ -75,7 +87,7 @@ class LowPatchRank(ConvexLayer):
         inner_iterations: int = 30,
         **options: Unpack[ConvexOptions],
     ) -> None:
-        super().__init__(options)
+        super().__init__(**options)
         sizes = tuple(patch_size) if isinstance(patch_size, Sequence) else (patch_size,)
         self.patch_sizes = tuple(count("patch_size", size, 2) for size in sizes)
         if not sizes or FRACTION.excludes(exponent):
@@ -86,21 +98,20 @@ class LowPatchRank(ConvexLayer):
             raise ValueError("sigma stops the outer Bregman loop; add bregman=True")
         self.shifts, self.exponent, self.bregman = count("shifts", shifts), float(exponent), bool(bregman)
         self.inner_iterations = count("inner_iterations", inner_iterations)
-        self._has_minimiser = exponent == 1 and not bregman
-        self._declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
-        self._declare("texture_weight", texture_weight, NON_NEGATIVE, Extent.CHANNEL)
+        self.has_minimiser = exponent == 1 and not bregman
+        self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
+        self.declare("texture_weight", texture_weight, NON_NEGATIVE, Extent.CHANNEL)
         if len(sizes) > 1:
-            self._declare("patch_logits", [0.0] * len(sizes), REAL, Extent.FREE)
+            self.declare("patch_logits", [0.0] * len(sizes), REAL, Extent.FREE)
         if bregman:
-            self._declare("sigma", 0.0 if sigma is None else sigma, NON_NEGATIVE, of_model=False)
-        self._configure(options)
+            self.declare("sigma", 0.0 if sigma is None else sigma, NON_NEGATIVE, of_model=False)
 
-    def _learn(self, learn: Learn) -> None:
+    def mark_learned(self, learn: Learn) -> None:
         if isinstance(learn, list) and "patch_size" in learn:
             if len(self.patch_sizes) == 1:
                 raise ValueError("learning the patch size needs several to choose from, such as patch_size=(4, 6, 8)")
             learn = ["patch_logits" if name == "patch_size" else name for name in learn]
-        super()._learn(learn)
+        super().mark_learned(learn)
 
     @property
     def patch_size(self) -> int:
@@ -111,14 +122,14 @@ class LowPatchRank(ConvexLayer):
         """A copy that keeps only the leading size, and so runs faster."""
         frozen = copy.deepcopy(self)
         frozen.patch_sizes = (self.patch_size,)
-        if frozen._declared.pop("patch_logits", None):
+        if frozen.declared.pop("patch_logits", None):
             del frozen.patch_logits_start, frozen.patch_logits_shift
         return frozen
 
-    def _terms(self, call: Call) -> list[Term]:
+    def terms(self, call: Call) -> list[Term]:
         coupled, weight = (
             self.channels == "coupled",
-            self._checked_field(call.field("texture_weight"), 1)[:, :, 0],
+            self.checked_field(call.field("texture_weight"), 1)[:, :, 0],
         )
         tilings = [
             Tiling(size, size * i // self.shifts, coupled) for size in self.patch_sizes for i in range(self.shifts)
@@ -129,26 +140,31 @@ class LowPatchRank(ConvexLayer):
         # With the padding in the operator, the proximal map of a single grid is exact for any size.
         padding = ZeroPad(tilings[0].margins(call.start)) if len(tilings) == 1 else None
         return [
-            OperatorTerm(Derivative(self._gradient), self._norm(call.field("weight")), 0.5, on="rest"),
+            OperatorTerm(
+                Derivative(self.gradient),
+                self.norm_penalty(call.field("weight")),
+                tuning.CARTOON_BESIDE_PATCHES,
+                on="rest",
+            ),
             OperatorTerm(
                 padding,
                 PatchNuclearNorm(weight, tilings, shares, self.exponent),
-                _TEXTURE_STIFFNESS,
+                tuning.PATCH_TEXTURE,
                 on="part",
             ),
         ]
 
-    def _default_iterations(self, call: Call) -> int:
-        return 5 if self.bregman else super()._default_iterations(call)
+    def default_iterations(self, call: Call) -> int:
+        return _BREGMAN_ROUNDS if self.bregman else super().default_iterations(call)
 
-    def _solver(self, call: Call) -> Solver:
-        admm = super()._solver(call)
+    def make_solver(self, call: Call) -> Solver:
+        admm = super().make_solver(call)
         assert isinstance(admm, Admm)
         if not self.bregman:
             return admm
         return OuterBregman(admm, self.inner_iterations, call["sigma"].flatten() ** 2 * call.observation.measurements())
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         state, admm = outcome.state, solver.admm if self.bregman else solver
         with torch.no_grad():
             term, dual = admm.terms[1], state.dual[1]

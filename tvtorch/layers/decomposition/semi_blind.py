@@ -1,18 +1,14 @@
 """Deblurring when only the family of the blur is known."""
 
 import math
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from torch import Tensor
 
 from ..._utils.checks import choice, count
-from ..._utils.parameters import POSITIVE, Value
-from ...engine.solver import Outcome
-from ...modeling.call import Call
-from ...modeling.options import ConvexOptions
+from ...modeling import POSITIVE, Call, ConvexOptions, Observation, Outcome, Value
 from ...operators.blur import Blur
 from ...operators.psf import disc_kernel, gaussian_kernel
-from ...problems.observation import Observation
 from ...solvers.nonconvex.blur_estimate import REACH, estimate_width
 from .oscillating import WeakTexture
 
@@ -41,14 +37,14 @@ class SemiBlindDeblur(WeakTexture):
         tensor([2.])
     """
 
-    _takes_operator = False
-    _takes_complex = False
-    _fixed_options = ("spatial_dims", "spacing")
-    _shown = ("family",)
+    takes_operator = False
+    takes_complex = False
+    fixed_options = ("spatial_dims", "spacing")
+    shown_options = ("family",)
 
     def __init__(
         self,
-        family: str = "gaussian",
+        family: Literal["gaussian", "disc", "out-of-focus"] = "gaussian",
         start: Value = 1.0,
         weight: Value = 2e-4,
         texture_weight: Value = 8e-4,
@@ -58,7 +54,7 @@ class SemiBlindDeblur(WeakTexture):
     ) -> None:
         super().__init__(weight, texture_weight, k, **options)
         self.family = choice("family", "disc" if family == "out-of-focus" else family, ("gaussian", "disc"))
-        self._declare("start", start, POSITIVE, of_model=False)
+        self.declare("start", start, POSITIVE, of_model=False)
         self.size = None if size is None else count("size", size)
         if size is not None and size % 2 == 0:
             raise ValueError(f"size must be odd, got {size}")
@@ -70,21 +66,21 @@ class SemiBlindDeblur(WeakTexture):
             width, self.size or 2 * math.ceil(self._reach) + 1
         )
 
-    def _bind(self, f: Tensor, operator: Any, parameters: dict[str, Any]) -> Call:
+    def bind(self, f: Tensor, operator: Any, parameters: dict[str, Any]) -> Call:
         if parameters.get("start") is not None and self.size is None:
             raise ValueError("a start for one call needs a kernel that is known to be large enough; set size=")
-        call = super()._bind(f, operator, parameters)
+        call = super().bind(f, operator, parameters)
         width = estimate_width(call.data, call["start"], self._kernel)
         # A sample with NaN in it must not stop the others.
         call.inputs["width"] = width = width.nan_to_num(1.0)
         call.observation = Observation(
-            call.data, Blur(self._kernel(width), self.boundary)._for_data(call.data), call.data
+            call.data, Blur(self._kernel(width), self.boundary).prepared_for(call.data), call.data
         )
         return call
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         width = call.inputs["width"]
-        return super()._report(call, solver, outcome) | {
+        return super().report(call, solver, outcome) | {
             "kernel_parameter": width,
             "kernel": self._kernel(width),
         }

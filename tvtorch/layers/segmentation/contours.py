@@ -1,22 +1,18 @@
 """Models whose contours may end anywhere."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
-import torch
 from torch import Tensor
 
 from ..._utils.checks import choice, count
-from ..._utils.parameters import NON_NEGATIVE, POSITIVE, Value
-from ...engine.loop import iterate
-from ...engine.solver import Outcome, Settings, Solver
-from ...modeling.call import Call
-from ...modeling.options import Options
-from ...problems.level_sets import blurred, contours, dilated, heaviside
+from ...modeling import NON_NEGATIVE, POSITIVE, Call, Options, Outcome, Solver, Value
+from ...problems.level_sets import contours, heaviside
+from ...problems.phase_field import PhaseFieldEnergy
 from ...problems.regions import RegionEnergy
 from ...solvers.segmentation.phase_field import PhaseField
 from ...solvers.segmentation.region_descent import RegionDescent
 from .base import LevelSetLayer, SegmentationLayer
-from .starts import edge_detector, principal_channel, saturated
+from .starts import open_curve_start
 
 
 class AmbrosioTortorelli(SegmentationLayer):
@@ -39,7 +35,7 @@ class AmbrosioTortorelli(SegmentationLayer):
     """
 
     is_global = False
-    _inputs = ("edges",)
+    call_inputs = ("edges",)
 
     def __init__(
         self,
@@ -49,32 +45,26 @@ class AmbrosioTortorelli(SegmentationLayer):
         inner_iterations: int = 5,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(length_weight)
+        super().__init__(length_weight, **options)
         self.inner_iterations = count("inner_iterations", inner_iterations)
-        self._declare("smoothness", smoothness, NON_NEGATIVE)
-        self._declare("width", width, POSITIVE)
-        self._configure(options)
+        self.declare("smoothness", smoothness, NON_NEGATIVE)
+        self.declare("width", width, POSITIVE)
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return 15
 
-    def _solver(self, call: Call) -> PhaseField:
-        edges = None if call.inputs["edges"] is None else call.companion("edges", call.inputs["edges"], 1)
-        return PhaseField(
-            call.data,
-            call["length_weight"],
-            call["smoothness"],
-            call["width"],
-            self.inner_iterations,
-            self.backend,
-            edges,
-        )
+    def _energy(self, call: Call) -> PhaseFieldEnergy:
+        return PhaseFieldEnergy(call.data, call["length_weight"], call["smoothness"], call["width"])
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def make_solver(self, call: Call) -> PhaseField:
+        edges = None if call.inputs["edges"] is None else call.companion("edges", call.inputs["edges"], 1)
+        return PhaseField(self._energy(call), self.inner_iterations, self.backend, edges)
+
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         return {"edges": (1 - outcome.state.intact).clamp(0, 1)}
 
-    def _energy(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        return self._solver(call).energy(image, self._known(variables).intact)
+    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+        return self._energy(call).value(image, self.known_contours(variables).intact)
 
 
 class FreeEndpointContours(LevelSetLayer):
@@ -101,20 +91,20 @@ class FreeEndpointContours(LevelSetLayer):
         torch.Size([1, 2, 16, 16])
     """
 
-    _starts = ("auto", "edge-detector", "circles")
-    _level_sets = 2
+    starts = ("auto", "edge-detector", "circles")
+    level_set_count = 2
 
     def __init__(
         self,
         length_weight: Value = 0.03,
         smoothness: Value = 9.0,
-        descent: str = "sobolev",
-        start: str = "auto",
+        descent: Literal["sobolev", "l2"] = "sobolev",
+        start: Literal["auto", "edge-detector", "circles"] = "auto",
         closed_share: float = 0.0,
         flatness: float = 0.0,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(length_weight, start)
+        super().__init__(length_weight, start, **options)
         if NON_NEGATIVE.excludes(min(closed_share, flatness)):
             raise ValueError(f"closed_share and flatness must not be negative, got {closed_share!r} and {flatness!r}")
         self.descent, self.closed_share, self.flatness = (
@@ -122,39 +112,22 @@ class FreeEndpointContours(LevelSetLayer):
             closed_share,
             flatness,
         )
-        self._declare("smoothness", smoothness, NON_NEGATIVE)
-        self._configure(options)
+        self.declare("smoothness", smoothness, NON_NEGATIVE)
 
-    def _region_energy(self, call: Call) -> RegionEnergy:
+    def region_energy(self, call: Call) -> RegionEnergy:
         return RegionEnergy(call.data, call["length_weight"], call["smoothness"], True, self.closed_share)
 
-    def _automatic_start(self, call: Call) -> Tensor:
-        field = PhaseField(
-            call.data, call["length_weight"], call["smoothness"], call.data.new_full((), 0.3), 5, self.backend
-        )
-        first = field.initial()
-        level, jump = edge_detector(principal_channel(first.image))
-        if self.start == "edge-detector":
-            # Smoothing over a jump J costs J²√smoothness / 2 per length.
-            excess = jump / ((2 * call["length_weight"] + 1e-8) / (call["smoothness"] + 1e-8).sqrt()).sqrt() - 1
-        else:
-            excess = 1 - 2 * iterate(field, first, Settings(10)).state.intact
-        # The second image needs a band of its own beside the curve.
-        band = dilated(saturated(20 * excess), 3)
-        # Where ψ < 0 the contour of φ is free of charge, and would start to trace the noise. So φ is negative only
-        # on the dark side of the band and in a margin around that.
-        margin = dilated(torch.minimum(band, -level), 4)
-        level = torch.lerp(-2 * blurred(saturated(4 * margin - 2), 0.7), level, heaviside(dilated(band, 1)))
-        return torch.cat([level, 2 * blurred(band, 0.7)], 1)
+    def automatic_start(self, call: Call) -> Tensor:
+        return open_curve_start(call.data, call["length_weight"], call["smoothness"], self.start, self.backend)
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return 40
 
-    def _solver(self, call: Call) -> Solver:
+    def make_solver(self, call: Call) -> Solver:
         return RegionDescent(
-            self._region_energy(call), self._first_levels(call), self.descent == "sobolev", self.flatness
+            self.region_energy(call), self.first_levels(call), self.descent == "sobolev", self.flatness
         )
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         levels = outcome.state.levels
         return {"edges": contours(levels[:, :1]) * heaviside(levels[:, 1:]), "level_sets": levels}

@@ -1,15 +1,12 @@
 """Segmentation into regions with closed contours."""
 
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
 from ..._utils.checks import choice, count
-from ..._utils.parameters import NON_NEGATIVE, Value
-from ...engine.solver import Outcome, Solver
-from ...modeling.call import Call
-from ...modeling.options import Options
+from ...modeling import NON_NEGATIVE, Call, Options, Outcome, Solver, Value
 from ...solvers.segmentation.region_descent import RegionDescent
 from ...solvers.segmentation.two_phase import ConvexTwoPhase
 from .base import LevelSetLayer
@@ -39,47 +36,46 @@ class ChanVese(LevelSetLayer):
         144
     """
 
-    _shown = ("solver",)
+    shown_options = ("solver",)
 
     def __init__(
         self,
         length_weight: Value = 0.08,
-        solver: str = "convex",
-        start: str = "auto",
+        solver: Literal["convex", "level-set"] = "convex",
+        start: Literal["auto", "circles"] = "auto",
         inner_iterations: int = 25,
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(length_weight, start)
+        super().__init__(length_weight, start, **options)
         self.solver, self.inner_iterations = (
             choice("solver", solver, ("convex", "level-set")),
             count("inner_iterations", inner_iterations),
         )
-        self._configure(options)
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         if self.solver != "convex":
             return 100
         return 2 if self.start == "auto" and call.inputs["level_sets"] is None else 12
 
-    def _solver(self, call: Call) -> Solver:
+    def make_solver(self, call: Call) -> Solver:
         if self.solver == "convex":
             return ConvexTwoPhase(
                 call.data,
                 call["length_weight"],
-                self._first_levels(call),
+                self.first_levels(call),
                 self.inner_iterations,
                 self.backend,
             )
-        levels = self._first_levels(call)
+        levels = self.first_levels(call)
         if self.start == "circles" and call.inputs["level_sets"] is None:
             # With two equal colours every circle would just shrink away, so only the bright ones are kept.
-            levels = torch.minimum(levels, self._automatic_start(call))
-        return RegionDescent(self._region_energy(call), levels, sobolev=True)
+            levels = torch.minimum(levels, self.automatic_start(call))
+        return RegionDescent(self.region_energy(call), levels, sobolev=True)
 
-    def _report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         (inside, outside), levels = outcome.state.images, outcome.state.levels
         levels = torch.where((inside - outside).sum(1, keepdim=True) < 0, -levels, levels)
-        return super()._report(call, solver, outcome._replace(state=outcome.state._replace(levels=levels)))
+        return super().report(call, solver, outcome._replace(state=outcome.state._replace(levels=levels)))
 
 
 class PiecewiseSmooth(LevelSetLayer):
@@ -102,28 +98,27 @@ class PiecewiseSmooth(LevelSetLayer):
         torch.Size([1, 4, 16, 16])
     """
 
-    _shown = ("phases",)
+    shown_options = ("phases",)
 
     def __init__(
         self,
         length_weight: Value = 0.04,
         smoothness: Value = 16.0,
-        phases: int = 2,
-        descent: str = "sobolev",
-        start: str = "auto",
+        phases: Literal[2, 4] = 2,
+        descent: Literal["sobolev", "l2"] = "sobolev",
+        start: Literal["auto", "circles"] = "auto",
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(length_weight, start)
+        super().__init__(length_weight, start, **options)
         self.phases, self.descent = (
             choice("phases", phases, (2, 4)),
             choice("descent", descent, ("sobolev", "l2")),
         )
-        self._level_sets = phases // 2
-        self._declare("smoothness", smoothness, NON_NEGATIVE)
-        self._configure(options)
+        self.level_set_count = phases // 2
+        self.declare("smoothness", smoothness, NON_NEGATIVE)
 
-    def _default_iterations(self, call: Call) -> int:
+    def default_iterations(self, call: Call) -> int:
         return 60
 
-    def _solver(self, call: Call) -> Solver:
-        return RegionDescent(self._region_energy(call), self._first_levels(call), self.descent == "sobolev")
+    def make_solver(self, call: Call) -> Solver:
+        return RegionDescent(self.region_energy(call), self.first_levels(call), self.descent == "sobolev")

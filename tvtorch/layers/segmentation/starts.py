@@ -4,11 +4,25 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, rows, safe_divide, tiny
-from ...problems.level_sets import GRADIENT, PLANE, blurred
+from ...engine.loop import iterate
+from ...engine.solver import Settings
+from ...problems.level_sets import GRADIENT, PLANE, blurred, dilated, heaviside
+from ...problems.phase_field import PhaseFieldEnergy
 from ...prox.norms import safe_norm
+from ...solvers.segmentation.phase_field import PhaseField
 
 # Starts level off here, where the step function is within 1e-3 of its limits.
 _PLATEAU = 2.0
+
+# The phase field that finds the first edges has the defaults of `AmbrosioTortorelli`, and need not converge.
+_FIELD_WIDTH = 0.3
+_FIELD_INNER_STEPS = 5
+_FIELD_STEPS = 10
+# The band is all but binary, and reaches this many pixels from an edge.
+_BAND_STEEPNESS = 20
+_BAND_REACH = 3
+# Rounds off the corners that dilation leaves.
+_ANTIALIASING = 0.7
 
 
 def saturated(x: Tensor) -> Tensor:
@@ -62,3 +76,25 @@ def edge_detector(shade: Tensor) -> tuple[Tensor, Tensor]:
     rise = (slope * fine_slope).sum(2) / (safe_norm(fine_slope, 2)[:, :, 0] + 1e-4)
     # A unit step gives a slope of (1/1.5 − 1/4.5) / √(2π) = 0.177.
     return saturated(3 * band / (blurred(safe_norm(slope, 2)[:, :, 0], 1.5).abs() + 1e-3)), rise / 0.177
+
+
+def open_curve_start(data: Tensor, length_weight: Tensor, smoothness: Tensor, kind: str, backend: str) -> Tensor:
+    """φ along the edges and ψ positive in a band around the strong ones, by `"edge-detector"` or a phase field."""
+    energy = PhaseFieldEnergy(data, length_weight, smoothness, data.new_full((), _FIELD_WIDTH))
+    solver = PhaseField(energy, _FIELD_INNER_STEPS, backend)
+    first = solver.initial()
+    level, jump = edge_detector(principal_channel(first.image))
+    if kind == "edge-detector":
+        # Smoothing over a jump J costs J²√smoothness / 2 per length.
+        least_jump = ((2 * length_weight + 1e-8) / (smoothness + 1e-8).sqrt()).sqrt()
+        excess = jump / least_jump - 1
+    else:
+        excess = 1 - 2 * iterate(solver, first, Settings(_FIELD_STEPS)).state.intact
+    # The second image needs a band of its own beside the curve.
+    band = dilated(saturated(_BAND_STEEPNESS * excess), _BAND_REACH)
+    # Where ψ < 0 the contour of φ is free of charge, and would start to trace the noise. So φ is negative only
+    # on the dark side of the band and in a margin around that.
+    margin = dilated(torch.minimum(band, -level), _BAND_REACH + 1)
+    outside = -2 * blurred(saturated(4 * margin - 2), _ANTIALIASING)
+    level = torch.lerp(outside, level, heaviside(dilated(band, 1)))
+    return torch.cat([level, 2 * blurred(band, _ANTIALIASING)], 1)

@@ -2,43 +2,49 @@
 
 import copy
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import is_plain, is_readable, rows, tiny
+from ..._utils.tensors import is_plain, is_readable
 from ...engine.solver import Solver, newborn, scheduled
-from ...operators.base import Operator
 from ...operators.spectral import Basis
 from ...problems.observation import Observation
 from ...problems.problem import Problem
-from ...problems.terms import OperatorTerm, Term, ascend, diagonal_bounds, pull_back
-from ...prox.penalties import Penalty, Quadratic, fidelity
+from ...problems.terms import ascend, pull_back
+from ...prox.penalties import Penalty
 from .chambolle_pock import PrimalDualState
 from .metric import Descent, Metric, SpectralData
+from .penalty_choice import DATA_STIFFNESS, automatic_penalties
 
+# Anything below 2 converges on a convex problem. This nearly halves the number of steps.
 _RELAXATION = 1.8
-# Tuned on photographs for weights from 1e-4 to 1. Denoising is strongly convex, and bears a stiffer penalty.
-_STIFFNESS = 2.2
-_DENOISING_STIFFNESS = 10.0
-_L1_STIFFNESS = 0.15
-# The penalty grows by its first value every _WARM_UP steps, until _LAST_GROWTH. It does so in stairs,
-# along each of which the metric is reused.
+# Small penalties move large structures fast, and large ones settle the details. So the penalty grows by its first
+# value every _WARM_UP steps, until _LAST_GROWTH. It does so in stairs, along each of which the metric is reused.
 _STAIR = 10
 _WARM_UP = 50
 _LAST_GROWTH = 200
 
-# The dual step of each term, and the step of the unknowns.
-Plan = tuple[list[Tensor], Descent]
+
+class Plan(NamedTuple):
+    """What a step needs that changes only from stair to stair."""
+
+    dual_steps: list[Tensor]
+    descend: Descent
 
 
 class Admm(Solver):
-    """Each step projects the multipliers, then solves with the metric for the unknowns.
+    """For min Σ gᵢ(Kᵢx), plus ½‖x₀ − f‖² when denoising. Any other data term, and a constraint, is one of the gᵢ.
 
-    Where `basis` diagonalises every operator this is ADMM with an exact DCT or FFT step. Otherwise the
-    metric dominates the true matrix, which is linearised ADMM, and without a basis it is Chambolle–Pock.
-    All converge for any positive `penalty`, a factor on the automatic choice, and for `step` in (0, 1].
+        pᵢ = prox of σᵢgᵢ* at yᵢ + σᵢKᵢx,   with σᵢ = step·ρᵢ
+        x ← x − r·M⁻¹(Σ Kᵢᵀ(2pᵢ − yᵢ) + (x₀ − f))
+        yᵢ ← yᵢ + r·(pᵢ − yᵢ)
+
+    It converges if M ⪰ Σ σᵢKᵢᵀKᵢ (+ I when denoising) and 0 < r < 2, hence for any positive `penalty`, a factor on
+    the automatic ρᵢ, and for `step` in (0, 1]. Where `basis` diagonalises every operator, M is that sum and this is
+    ADMM with an exact DCT or FFT step. Otherwise M only dominates it, which is linearised ADMM. Without a basis M is
+    diagonal, which is Chambolle–Pock.
     """
 
     def __init__(
@@ -49,43 +55,20 @@ class Admm(Solver):
         penalty: Tensor,
         metric: Callable[..., Metric] = Metric,
     ) -> None:
-        self.problem, self.observation = problem, problem.observation
-        self.fraction, self.penalty = step, penalty
-        self.terms = list(problem.terms)
+        self.problem = problem
+        self.observation = problem.observation
+        self.fraction = step
+        self.penalty = penalty
         self.spectral = SpectralData.fitting(problem, basis)
-        if not problem.is_denoising and problem.fidelity is not None and self.spectral is None:
-            data = fidelity(problem.fidelity, self.observation.data)
-            self.terms.append(OperatorTerm(self.observation.operator, data, _L1_STIFFNESS))
+        self.terms = problem.terms_with_constraint()
+        self.splits_data = problem.data_term is not None and not problem.is_denoising and self.spectral is None
+        if self.splits_data:
+            self.terms.append(problem.data_as_term(DATA_STIFFNESS))
         self.metric = metric(problem, self.terms, basis)
-        self.rhos = self._automatic_penalties()
+        self.rhos = automatic_penalties(problem, self.terms)
+        # Over-relaxation relies on a true proximal map, which a denoiser need not be.
+        self.relaxation = 1.0 if any(term.penalty.is_denoiser for term in self.terms) else _RELAXATION
         self._last_plan: dict[tuple[int, ...], Plan] = {}
-
-    def _squared_norm(self, term: Term) -> Tensor:
-        like = self.observation.start
-        bounds = diagonal_bounds(term.gram(like, None), self.problem.unknowns)
-        sizes = [
-            rows(bound).amax(1) if isinstance(bound, Tensor) else like.real.new_full((1,), bound) for bound in bounds
-        ]
-        return torch.stack(torch.broadcast_tensors(*sizes)).amax(0) + tiny(like) ** 0.5
-
-    def _automatic_penalties(self) -> list[Tensor]:
-        """Each penalty is the size of its multiplier over the size of K x, so no intensity scale is special."""
-        contrast, norms = self.observation.contrast(), [self._squared_norm(term) for term in self.terms]
-        gain = self._squared_norm(OperatorTerm(self.observation.operator, self.terms[0].penalty))
-        stiffness = _DENOISING_STIFFNESS if self.problem.is_denoising else _STIFFNESS
-        loads: list[Tensor] = []
-        for term, norm in zip(self.terms, norms, strict=True):
-            pull = term.penalty.pull()
-            if pull is not None:
-                force = pull * norm.sqrt() / gain
-                ratio = force / (contrast + 1e-3 * force + tiny(contrast) ** 0.5) + 1e-7
-                loads.append(stiffness * term.stiffness * ratio * gain)
-            elif isinstance(term.penalty, Quadratic):
-                stiff = (self.observation.operator or Operator)._data_stiffness * sum(loads) / 8
-                loads.append(gain * stiff / (gain + stiff))
-            else:
-                loads.append(term.stiffness * loads[0])
-        return [load / norm for load, norm in zip(loads, norms, strict=True)]
 
     def with_penalties(self, penalties: dict[int, Penalty]) -> Self:
         """This solver, metric and step sizes included, with some terms' penalties replaced."""
@@ -97,9 +80,8 @@ class Admm(Solver):
 
     def with_data(self, data: Tensor) -> Self:
         """This solver, metric and step sizes included, for other data."""
-        changed = self.with_penalties(
-            {} if self.problem.is_denoising else {-1: fidelity(str(self.problem.fidelity), data)}
-        )
+        assert self.problem.data_term is not None
+        changed = self.with_penalties({-1: self.problem.data_term.penalty(data)} if self.splits_data else {})
         changed.observation = Observation(data, self.observation.operator, self.observation.start)
         return changed
 
@@ -110,20 +92,27 @@ class Admm(Solver):
         return PrimalDualState(primal, self.problem.zero_duals(self.terms), newborn(self.observation.data))
 
     def penalties_at(self, age: Tensor) -> list[Tensor]:
-        # Small penalties move large structures fast, and large ones settle the details.
-        middle = (age.clamp(max=_LAST_GROWTH) // _STAIR).to(self.penalty.dtype) + 0.5
-        growth = (1 + middle * (_STAIR / _WARM_UP)) * scheduled(self.penalty, age)
-        return [
-            rho * growth if term.penalty.allows_growth else rho for term, rho in zip(self.terms, self.rhos, strict=True)
-        ]
+        """Each term's ρ for samples of this age."""
+        factor = scheduled(self.penalty, age)
+        stair = (age.clamp(max=_LAST_GROWTH) // _STAIR).to(factor.dtype)
+        # Each stair takes the value that steady growth has at its middle.
+        growth = 1 + (stair + 0.5) * (_STAIR / _WARM_UP)
+
+        def grown(penalty: Penalty, rho: Tensor) -> Tensor:
+            if penalty.is_denoiser:
+                return rho * factor
+            return rho * (growth * factor) if penalty.allows_growth else rho
+
+        return [grown(term.penalty, rho) for term, rho in zip(self.terms, self.rhos, strict=True)]
 
     def _new_plan(self, age: Tensor) -> Plan:
-        rhos, fraction = self.penalties_at(age), scheduled(self.fraction, age)
+        rhos = self.penalties_at(age)
         if self.spectral is None:
-            descent = self.metric.descent(rhos, _RELAXATION)
+            descend = self.metric.descent(rhos, self.relaxation)
         else:
-            descent = self.spectral.descent(self.metric.diagonal(rhos), _RELAXATION)
-        return [rho * fraction for rho in rhos], descent
+            descend = self.spectral.descent(self.metric.diagonal(rhos), self.relaxation)
+        fraction = scheduled(self.fraction, age)
+        return Plan([rho * fraction for rho in rhos], descend)
 
     def _plan(self, age: Tensor) -> Plan:
         is_scheduled = self.penalty.ndim or self.fraction.ndim
@@ -138,16 +127,18 @@ class Admm(Solver):
         return self._last_plan[stairs]
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
-        steps, descend = self._plan(state.age)
-        duals, reflected = [], []
-        for term, old, step in zip(self.terms, state.dual, steps, strict=True):
+        plan = self._plan(state.age)
+        duals = []
+        reflected = []
+        for term, old, step in zip(self.terms, state.dual, plan.dual_steps, strict=True):
             new = ascend(term, old, state.primal, step)
-            duals.append(torch.lerp(old, new, _RELAXATION))
+            duals.append(torch.lerp(old, new, self.relaxation))
             reflected.append(torch.lerp(old, new, 2.0))
         slopes = pull_back(self.terms, reflected)
         if self.problem.is_denoising:
             slopes[0] = slopes[0] + (state.primal[0] - self.observation.data)
-        return PrimalDualState(descend(state.primal, slopes), tuple(duals), state.age + 1)
+        return PrimalDualState(plan.descend(state.primal, slopes), tuple(duals), state.age + 1)
 
     def image(self, state: PrimalDualState) -> Tensor:
-        return state.primal[0]
+        # The iterates meet a constraint only in the limit.
+        return self.problem.projected(state.primal[0])

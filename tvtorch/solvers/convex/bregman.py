@@ -20,7 +20,14 @@ class BregmanState(NamedTuple):
 
 
 class OuterBregman(Solver):
-    """A sample stands still once its squared residual is at most `noise_energy`."""
+    """Each step is `inner` steps of ADMM, which goes on from where it was.
+
+        u ← the minimiser for the data f + b
+        b ← b + (f − Au)
+
+    With exact inner solves the residual falls at every step, and u tends to a solution of Au = f, noise and all. So
+    a sample stands still once its squared residual is at most `noise_energy`.
+    """
 
     def __init__(self, admm: Admm, inner: int, noise_energy: Tensor) -> None:
         self.admm, self.inner, self.noise_energy = admm, inner, noise_energy

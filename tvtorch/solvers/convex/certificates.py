@@ -9,20 +9,32 @@ from torch import Tensor
 from ..._utils.tensors import per_sample, rows, sample_dot, sample_sum, squared
 from ...engine.loop import iterate
 from ...engine.solver import Settings, Solver
+from ...problems.data_terms import LeastAbsolute, LeastSquares
 from ...problems.problem import Problem
 from ...problems.terms import pull_back
 from ...prox.norms import safe_norm
+from ...prox.penalties import Norm
 
+# Diagonal steps are slow, and the energy that they serve should be good to several digits.
 _AUXILIARY_ITERATIONS = 2000
 
 
+def has_duality_gap(problem: Problem) -> bool:
+    """Whether the problem is a sum of plain norms, under a data term whose conjugate is known."""
+    are_norms = all(type(term.penalty) is Norm and term.penalty.centre is None for term in problem.terms)
+    is_known = isinstance(problem.data_term, LeastSquares | LeastAbsolute)
+    return are_norms and is_known and problem.constraint is None
+
+
 def duality_gap(problem: Problem, image: Tensor, duals: Sequence[Tensor]) -> Tensor:
-    """Primal less dual energy of a sum of norms without an operator."""
-    data, one = problem.observation.data, image.real.new_ones(())
+    """Primal less dual energy, without an operator."""
+    data = problem.observation.data
+    one = image.real.new_ones(())
     # Over-relaxed multipliers may lie just outside their balls.
     duals = [term.penalty.dual(dual, one) for term, dual in zip(problem.terms, duals, strict=False)]
     slope = pull_back(problem.terms, duals)[0]
-    if problem.fidelity == "l1":
+    if isinstance(problem.data_term, LeastAbsolute):
+        # The dual energy is finite only where |Kᵀy| ≤ 1.
         slope = slope / per_sample(rows(safe_norm(slope)).amax(1).clamp(min=1), slope)
         return (problem.energy((image,)) - sample_dot(slope, data)).clamp(min=0)
     # Written as sums of non-negative parts, so that nothing large cancels.

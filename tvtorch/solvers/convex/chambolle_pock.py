@@ -1,15 +1,16 @@
 """The primal-dual method of Chambolle and Pock (2011) for denoising, with growing dual steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.cpu.fused import Fusion, KernelState
+from ...backends.cpu.fused import KernelState
+from ...backends.dispatch import primal_dual_kernel
 from ...engine.solver import Outcome, Settings, Solver, newborn, scheduled
 from ...problems.problem import Problem
-from ...problems.terms import Unknowns, ascend, diagonal_bounds, pull_back
+from ...problems.terms import Unknowns, ascend, pull_back, squared_norms
 
 # The inverse primal step is _FIRST + _GROWTH · k. Growth up to 0.7 is safe for the 1-strongly convex data term.
 _FIRST = 1.0
@@ -17,6 +18,7 @@ _GROWTH = 0.2
 # Auxiliary unknowns are not strongly convex, so with them growth ends here and over-relaxation takes over.
 _LAST_GROWTH = 400
 _RELAXATION = 1.8
+# The implicit gradient iterates a step with fixed sizes. Those of this age balance its primal and dual errors.
 _FROZEN_AGE = 60
 
 
@@ -26,75 +28,103 @@ class PrimalDualState(NamedTuple):
     age: Tensor
 
 
+class StepSizes(NamedTuple):
+    extrapolation: Tensor | float  # θ
+    relaxation: float  # r
+    duals: list[Tensor]  # σ for each term
+    primals: list[Tensor]  # c for each unknown
+
+    def columns(self) -> list[Tensor | float]:
+        """In the order of the kernel's table."""
+        return [self.extrapolation, self.relaxation, *self.duals, *self.primals]
+
+
 class ChambollePock(Solver):
-    """Converges for `step` = τσ‖K‖² in (0, 1] and any positive `penalty`, which trades τ against σ."""
+    """For min Σ gᵢ(Kᵢx) + ½‖x₀ − f‖², with x₀ in a convex set if there is one.
+
+        pᵢ = prox of σᵢgᵢ* at yᵢ + σᵢKᵢx
+        x ← x − c·(Σ Kᵢᵀ(pᵢ + θ·(pᵢ − yᵢ)) + (x₀ − f)),  then x₀ is projected
+        yᵢ ← yᵢ + r·(pᵢ − yᵢ)
+
+    With the primal step τ, c is r·τ / (1 + τ) for the image and r·τ for other unknowns. It converges if
+    τ·Σ σᵢ‖Kᵢ‖² ≤ 1, and `step` in (0, 1] is that product. Any positive `penalty` trades τ against σ. With the image
+    alone, τ shrinks as 1/k, θ is the ratio of successive τ, and r = 1, which gives the accelerated rate. Otherwise
+    θ = 1 and r > 1.
+    """
 
     def __init__(self, problem: Problem, step: Tensor, penalty: Tensor) -> None:
-        self.problem, self.terms, self.data = problem, problem.terms, problem.observation.data
-        self.fraction, self.penalty = step, penalty
-        bounds = [diagonal_bounds(term.gram(self.data, None), problem.unknowns) for term in self.terms]
-        self.shares = [term.stiffness / max(bound) for term, bound in zip(self.terms, bounds, strict=True)]  # type: ignore[type-var]
-        loads = [sum(s * b[i] for s, b in zip(self.shares, bounds, strict=True)) for i in range(problem.unknowns)]
-        self.shares, self.loads = (
-            [share / loads[0] for share in self.shares],
-            [load / loads[0] for load in loads],
-        )
+        self.problem = problem
+        self.terms = problem.terms
+        self.data = problem.observation.data
+        self.fraction = step
+        self.penalty = penalty
+        norms: list[list[Any]] = [squared_norms(term, self.data, problem.unknowns) for term in self.terms]
+        shares = [term.stiffness / max(bounds) for term, bounds in zip(self.terms, norms, strict=True)]
+        # What all terms together weigh on each unknown. The image's load is the unit.
+        loads = [
+            sum(share * bounds[unknown] for share, bounds in zip(shares, norms, strict=True))
+            for unknown in range(problem.unknowns)
+        ]
+        self.shares = [share / loads[0] for share in shares]
+        self.loads = [load / loads[0] for load in loads]
 
     def initial(self) -> PrimalDualState:
         return PrimalDualState(self.problem.start(), self.problem.zero_duals(), newborn(self.data))
 
-    def _table(self, age: Tensor, frozen: bool = False) -> list[Tensor | float]:
-        """θ, the relaxation, each term's dual step and each unknown's primal step."""
-        accelerated = self.problem.unknowns == 1
+    def _step_sizes(self, age: Tensor, frozen: bool = False) -> StepSizes:
+        is_accelerated = self.problem.unknowns == 1
+        first = _FIRST * scheduled(self.penalty, age)
 
-        def stiffness(at: Tensor) -> Tensor:
-            at = torch.full_like(at, _FROZEN_AGE) if frozen else at if accelerated else at.clamp(max=_LAST_GROWTH)
-            return _FIRST * scheduled(self.penalty, age) + _GROWTH * at.to(self.penalty.dtype)
+        def inverse_step(at: Tensor) -> Tensor:
+            if frozen:
+                at = torch.full_like(at, _FROZEN_AGE)
+            elif not is_accelerated:
+                at = at.clamp(max=_LAST_GROWTH)
+            return first + _GROWTH * at.to(first.dtype)
 
-        now, soon = stiffness(age), stiffness(age + 1)
-        theta, relaxation = (now / soon, 1.0) if accelerated else (1.0, _RELAXATION)
-        inverse_step = soon if accelerated else now
+        now = inverse_step(age)
+        following = inverse_step(age + 1) if is_accelerated else now
+        extrapolation = now / following if is_accelerated else 1.0
+        # A relaxed step would overshoot the projection.
+        relaxation = 1.0 if is_accelerated or self.problem.constraint is not None else _RELAXATION
         duals = [scheduled(self.fraction, age) * now * share for share in self.shares]
-        primals = [relaxation / (inverse_step * load + (i == 0)) for i, load in enumerate(self.loads)]
-        return [theta, relaxation, *duals, *primals]
+        # Only the image has the data term's unit curvature.
+        curvatures = [1.0] + [0.0] * (self.problem.unknowns - 1)
+        primals = [relaxation / (following * load + own) for load, own in zip(self.loads, curvatures, strict=True)]
+        return StepSizes(extrapolation, relaxation, duals, primals)
 
-    def _advance(self, state: PrimalDualState, table: list[Tensor | float]) -> PrimalDualState:
-        theta, relaxation, *steps = table
-        duals, extrapolated = [], []
-        for term, old, size in zip(self.terms, state.dual, steps, strict=False):
-            assert isinstance(size, Tensor)
+    def _advance(self, state: PrimalDualState, sizes: StepSizes) -> PrimalDualState:
+        theta = sizes.extrapolation
+        duals = []
+        extrapolated = []
+        for term, old, size in zip(self.terms, state.dual, sizes.duals, strict=True):
             new = ascend(term, old, state.primal, size)
             change = new - old
             extrapolated.append(new + (per_sample(theta, new) if isinstance(theta, Tensor) else theta) * change)
-            duals.append(new if relaxation == 1 else old + relaxation * change)
+            duals.append(new if sizes.relaxation == 1 else old + sizes.relaxation * change)
         slopes = pull_back(self.terms, extrapolated)
         slopes[0] = slopes[0] + (state.primal[0] - self.data)
-        triples = zip(state.primal, steps[len(self.terms) :], slopes, strict=True)
-        primal = [x - per_sample(size, x) * slope for x, size, slope in triples]  # type: ignore[arg-type]
-        if self.problem.constraint is not None:
-            primal[0] = self.problem.constraint(primal[0])
-        return PrimalDualState(tuple(primal), tuple(duals), state.age + 1)
+        moves = zip(state.primal, sizes.primals, slopes, strict=True)
+        image, *others = (x - per_sample(size, x) * slope for x, size, slope in moves)
+        return PrimalDualState((self.problem.projected(image), *others), tuple(duals), state.age + 1)
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
-        return self._advance(state, self._table(state.age))
+        return self._advance(state, self._step_sizes(state.age))
 
     def frozen_step(self, state: PrimalDualState) -> PrimalDualState:
-        return self._advance(state, self._table(state.age, frozen=True))
+        return self._advance(state, self._step_sizes(state.age, frozen=True))
 
     def image(self, state: PrimalDualState) -> Tensor:
         return state.primal[0]
 
-    def fused(self, state: PrimalDualState | None, settings: Settings, keep_state: bool) -> Outcome | None:
-        fusion = Fusion.fitting(self.problem, settings, [self.fraction, self.penalty], inertial=False)
-        if fusion is None:
-            return None
-        if state is None:
-            age, start, before = newborn(self.data), None, self.data
-        else:
-            age, start, before = (
-                state.age,
-                KernelState(state.primal, state.dual, state.dual),
-                self.image(state),
-            )
-        image, final, count, converged = fusion.run(self._table, age, start, before, keep_state)
-        return Outcome(image, final and PrimalDualState(final.primal, final.dual, age + count), count, converged)
+    def fused(self, state: PrimalDualState | None, settings: Settings) -> Outcome | str:
+        steps = [self.fraction, self.penalty]
+        kernel = primal_dual_kernel(self.problem, settings, steps, is_fista=False, is_warm=state is not None)
+        if isinstance(kernel, str):
+            return kernel
+        age = newborn(self.data) if state is None else state.age
+        start = None if state is None else KernelState(state.primal, state.dual, state.dual)
+        before = self.data if state is None else self.image(state)
+        ran = kernel.run(lambda ages: self._step_sizes(ages).columns(), age, start, before)
+        end = ran.state and PrimalDualState(ran.state.primal, ran.state.dual, age + ran.iterations)
+        return Outcome(ran.image, end, ran.iterations, ran.converged, backend="cpu")

@@ -1,9 +1,9 @@
-"""Solvers for min TV(u) subject to ‖u − f‖ = radius."""
+"""A first-order method for min TV(u) subject to ‖u − f‖ = radius."""
 
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, safe_divide, sample_dot, tiny
-from ...engine.solver import Outcome, Settings, newborn
+from ...engine.solver import Settings, newborn
 from ...problems.problem import Problem
 from ...problems.terms import ascend, pull_back
 from ...prox.norms import safe_root
@@ -11,7 +11,16 @@ from .fista import DualFista, DualState
 
 
 class DiscrepancyFista(DualFista):
-    """Dual FISTA for a unit weight. The image f − w·Dᵀp takes, at each step, the w that meets the constraint."""
+    """Dual FISTA for a unit weight, with the image scaled at each step to meet the constraint.
+
+        w(y) = radius / ‖Dᵀy‖,   u(y) = f − w(y)·Dᵀy
+        e = y + momentum·(y − y of the step before)
+        y ← the projection of e + σ·Du(e) onto unit balls,   with σ = step / (w(e)·‖D‖²)
+
+    This is accelerated ascent on the dual ⟨Dᵀy, f⟩ − radius·‖Dᵀy‖, whose curvature at y is at most w(y)·‖D‖². So
+    `step` in (0, 1] is safe wherever w changes slowly, as it does after the first steps. At the solution, w is the
+    weight at which `TV` gives the same image.
+    """
 
     def __init__(self, problem: Problem, radius: Tensor, step: Tensor) -> None:
         super().__init__(problem, step)
@@ -24,19 +33,22 @@ class DiscrepancyFista(DualFista):
         dual = (ascend(term, self.problem.zero_duals()[0], (self.data,), scale),)
         return DualState(dual, dual, newborn(self.data))
 
-    def weight(self, dual: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    def _weight_and_image(self, dual: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         slope = pull_back(self.terms, dual)[0]
-        return safe_divide(self.radius, safe_root(sample_dot(slope, slope))), slope
+        weight = safe_divide(self.radius, safe_root(sample_dot(slope, slope)))
+        return weight, self.data - per_sample(weight, slope) * slope
 
-    def _primal(self, dual: tuple[Tensor, ...]) -> Tensor:
-        weight, slope = self.weight(dual)
-        return self.data - per_sample(weight, slope) * slope
+    def weight(self, dual: tuple[Tensor, ...]) -> Tensor:
+        return self._weight_and_image(dual)[0]
 
-    def _advance(self, state: DualState, ahead: tuple[Tensor, ...]) -> DualState:
-        weight, slope = self.weight(ahead)
+    def primal_of(self, dual: tuple[Tensor, ...]) -> Tensor:
+        return self._weight_and_image(dual)[1]
+
+    def advance(self, state: DualState, ahead: tuple[Tensor, ...]) -> DualState:
+        weight, image = self._weight_and_image(ahead)
         size = safe_divide(self.fraction * self.limits[0], weight)
-        dual = ascend(self.terms[0], ahead[0], (self.data - per_sample(weight, slope) * slope,), size)
+        dual = ascend(self.terms[0], ahead[0], (image,), size)
         return DualState((dual,), state.dual, state.age + 1)
 
-    def fused(self, state: DualState | None, settings: Settings, keep_state: bool) -> Outcome | None:
-        return None
+    def fused(self, state: DualState | None, settings: Settings) -> str | None:
+        return self.step_fallback

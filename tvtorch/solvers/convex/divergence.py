@@ -55,7 +55,13 @@ class LevelledState(NamedTuple):
 
 
 class LevelledAdmm(Solver):
-    """ADMM whose second term's level follows the iterates."""
+    """ADMM for a second term that couples all pixels through one number, its level.
+
+        (x, y) ← a step of `Admm`, with the level held fixed
+        level ← the penalty's own damped update, from the new x and y
+
+    A fixed point solves the coupled problem. That it is reached is not proven; the damping is meant to see to it.
+    """
 
     def __init__(self, admm: Admm) -> None:
         self.admm, self.term = admm, admm.terms[1]

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.cpu.fused import Fusion, KernelState
-from ...backends.cpu.fused_graph import GraphFusion
+from ...backends.cpu.fused import KernelState
+from ...backends.dispatch import primal_dual_kernel
 from ...engine.solver import Outcome, Settings, Solver, newborn, scheduled
 from ...problems.problem import Problem
-from ...problems.terms import ascend, diagonal_bounds, pull_back
+from ...problems.terms import ascend, pull_back, squared_norms
 
 # Momentum (k − 1) / (k + a). Chambolle and Dossal (2015) show that a > 2 makes the iterates converge.
 _DAMPING = 2.1
@@ -30,16 +30,22 @@ class DualState(NamedTuple):
 
 
 class DualFista(Solver):
-    """The image is f − Kᵀp. Converges for `step` in (0, 1], a fraction of 1 / ‖K‖²."""
+    """For min Σ gᵢ(Kᵢu) + ½‖u − f‖², with u in a convex set if there is one. With P the projection onto that:
+
+        u(y) = P(f − Σ Kᵢᵀyᵢ)
+        eᵢ = yᵢ + (k − 1) / (k + a) · (yᵢ − yᵢ of the step before)
+        yᵢ ← prox of σᵢgᵢ* at eᵢ + σᵢKᵢu(e)
+
+    It converges if Σ σᵢ‖Kᵢ‖² ≤ 1. `step` in (0, 1] is that sum in the long run; during the first steps it is
+    multiplied by `_BOOST`.
+    """
 
     def __init__(self, problem: Problem, step: Tensor) -> None:
-        self.problem, self.terms, self.data, self.fraction = (
-            problem,
-            problem.terms,
-            problem.observation.data,
-            step,
-        )
-        bounds = [diagonal_bounds(term.gram(self.data, None), 1)[0] for term in self.terms]
+        self.problem = problem
+        self.terms = problem.terms
+        self.data = problem.observation.data
+        self.fraction = step
+        bounds = [squared_norms(term, self.data, 1)[0] for term in self.terms]
         # Each term takes an equal share of the convergence condition.
         self.limits = [1 / (len(bounds) * bound) for bound in bounds]
 
@@ -51,8 +57,8 @@ class DualFista(Solver):
         k = age.to(self.fraction.dtype) + _HEAD_START
         return (age > 0) * (k - 1) / (k + _DAMPING)
 
-    def _primal(self, dual: tuple[Tensor, ...]) -> Tensor:
-        return self.data - pull_back(self.terms, dual)[0]
+    def primal_of(self, dual: tuple[Tensor, ...]) -> Tensor:
+        return self.problem.projected(self.data - pull_back(self.terms, dual)[0])
 
     def _extrapolated(self, state: DualState) -> tuple[Tensor, ...]:
         reach = (1 + self.momentum(state.age)).to(self.data.dtype)
@@ -62,39 +68,37 @@ class DualFista(Solver):
     def _fraction(self, age: Tensor) -> Tensor:
         return scheduled(self.fraction, age) * (1 + (_BOOST - 1) * (age < _BOOSTED_STEPS).to(self.fraction.dtype))
 
-    def _advance(self, state: DualState, ahead: tuple[Tensor, ...]) -> DualState:
-        x, fraction = (self._primal(ahead),), self._fraction(state.age)
+    def advance(self, state: DualState, ahead: tuple[Tensor, ...]) -> DualState:
+        x, fraction = (self.primal_of(ahead),), self._fraction(state.age)
         triples = zip(self.terms, ahead, self.limits, strict=True)
         dual = tuple(ascend(term, y, x, fraction * limit) for term, y, limit in triples)
         return DualState(dual, state.dual, state.age + 1)
 
     def step(self, state: DualState) -> DualState:
-        return self._advance(state, self._extrapolated(state))
+        return self.advance(state, self._extrapolated(state))
 
     def frozen_step(self, state: DualState) -> DualState:
-        return self._advance(state._replace(age=0 * state.age), state.dual)
+        return self.advance(state._replace(age=0 * state.age), state.dual)
 
     def image(self, state: DualState) -> Tensor:
-        return self._primal(state.dual)
+        return self.primal_of(state.dual)
 
-    def _table(self, age: Tensor) -> list[Tensor | float]:
+    def _columns(self, age: Tensor) -> list[Tensor | float]:
+        """The kernel's table: the next momentum, no relaxation, each term's step, and a full step to the image."""
         fraction = self._fraction(age)
         return [self.momentum(age + 1), 1.0, *[fraction * limit for limit in self.limits], 1.0]
 
-    def fused(self, state: DualState | None, settings: Settings, keep_state: bool) -> Outcome | None:
-        fusion: Fusion | GraphFusion | None = Fusion.fitting(self.problem, settings, [self.fraction], inertial=True)
-        if fusion is None and state is None:
-            fusion = GraphFusion.fitting(self.problem, settings, [self.fraction])
-        if fusion is None:
-            return None
+    def fused(self, state: DualState | None, settings: Settings) -> Outcome | str | None:
+        kernel = primal_dual_kernel(self.problem, settings, [self.fraction], is_fista=True, is_warm=state is not None)
+        if isinstance(kernel, str):
+            return kernel
         if state is None:
-            age, start, before = newborn(self.data), None, self.data
+            age = newborn(self.data)
+            ran = kernel.run(self._columns, age, None, self.data)
         else:
+            age = state.age
             ahead = self._extrapolated(state)
-            age, start, before = (
-                state.age,
-                KernelState((self._primal(ahead),), state.dual, ahead),
-                self.image(state),
-            )
-        image, final, count, converged = fusion.run(self._table, age, start, before, keep_state)
-        return Outcome(image, final and DualState(final.extra, final.dual, age + count), count, converged)
+            start = KernelState((self.primal_of(ahead),), state.dual, ahead)
+            ran = kernel.run(self._columns, age, start, self.image(state))
+        end = ran.state and DualState(ran.state.extra, ran.state.dual, age + ran.iterations)
+        return Outcome(ran.image, end, ran.iterations, ran.converged, backend="cpu")

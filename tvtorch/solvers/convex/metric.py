@@ -29,9 +29,9 @@ class SpectralData:
     @staticmethod
     def fitting(problem: Problem, basis: Basis | None) -> "SpectralData | None":
         operator = problem.observation.operator
-        if basis is None or operator is None or problem.unknowns > 1 or problem.fidelity != "l2":
+        if basis is None or operator is None or problem.unknowns > 1 or not problem.is_least_squares:
             return None
-        fits = operator._is_diagonal and operator._boundary == basis.boundary
+        fits = operator.is_diagonal_in_basis and operator.basis_boundary == basis.boundary
         return SpectralData(problem.observation, basis) if fits else None
 
     def descent(self, others: Tensor, length: float) -> Descent:

@@ -11,6 +11,9 @@ from ...prox.norms import safe_norm
 from ...prox.penalties import Norm
 from .fista import DualFista, DualState
 
+# Just short of the limit, at which a periodic chequerboard would never decay.
+_NEARLY_TWO = 1.99
+
 
 class ProjectionState(NamedTuple):
     dual: tuple[Tensor, ...]
@@ -18,10 +21,13 @@ class ProjectionState(NamedTuple):
 
 
 class ChambolleProjection(Solver):
-    """Semi-implicit dual descent for one term.
+    """Semi-implicit dual descent for min Σ weight·|Ku| + ½‖u − f‖².
 
-    At `step=1` the step size is 2 / ‖K‖², the 1/4 that Chambolle reports as stable and fastest in 2-D. His
-    proof covers `step` up to 0.5.
+        g = σ·K(f − Kᵀy)
+        y ← (y + g) / (1 + |g| / weight)
+
+    At `step=1`, σ is 2 / ‖K‖², the 1/4 that Chambolle reports as stable and fastest in 2-D. His proof of
+    convergence covers `step` up to 0.5.
     """
 
     def __init__(self, problem: Problem, step: Tensor) -> None:
@@ -32,10 +38,10 @@ class ChambolleProjection(Solver):
         return ProjectionState(self.fista.problem.zero_duals(), newborn(self.fista.data))
 
     def step(self, state: ProjectionState) -> ProjectionState:
-        norm, (dual,) = self.term.penalty, state.dual
+        norm = self.term.penalty
+        (dual,) = state.dual
         assert isinstance(norm, Norm)
-        # Just short of the limit, at which a periodic chequerboard would never decay.
-        size = per_sample(scheduled(self.fista.fraction, state.age) * 1.99 * self.fista.limits[0], dual)
+        size = per_sample(scheduled(self.fista.fraction, state.age) * _NEARLY_TWO * self.fista.limits[0], dual)
         ascent = size * self.term((self.image(state),))
         shrinkage = norm.radius / (norm.radius + safe_norm(ascent, norm.axes) + tiny(dual) ** 0.5)
         return ProjectionState(((dual + ascent) * shrinkage,), state.age + 1)

@@ -14,14 +14,23 @@ from .chambolle_pock import PrimalDualState
 _DESCENT_STEPS = 10
 # The smoothing β, relative to the image's contrast.
 _SMOOTHING = 0.005
+# The dual step, as a share of the one that would be stable if the descent steps solved their problem.
 _DUAL_STEP = 0.02
 
 
 class Uzawa(Solver):
-    """Descent on the Lagrangian with √(|Ku|² + β²) for the first term, then ascent on the second's multiplier."""
+    """For a norm of Ku, smoothed as R = Σ weight·√(|Ku|² + β²), under a constraint g on Ψu.
+
+        u ← u − τ·(∇R(u) + Aᴴ(Au − f) + Ψᵀy),   several times, with τ = 1 / (weight·‖K‖²/β + ‖A‖²)
+        y ← prox of σg* at y + σΨu
+
+    With exact inner minimisation it converges for a small enough σ, to the minimiser of the smoothed problem.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.observation = problem, problem.observation
+        problem.refuse_constraint("uzawa")
+        self.problem = problem
+        self.observation = problem.observation
         self.smooth, self.constraint = problem.terms
         like = self.observation.start
         assert isinstance(self.smooth.penalty, Norm)
@@ -38,23 +47,19 @@ class Uzawa(Solver):
             self.problem.start(), self.problem.zero_duals([self.constraint]), newborn(self.observation.start)
         )
 
+    def _slope(self, image: Tensor) -> Tensor:
+        field = self.smooth((image,))
+        squared_length = squared_norm(field, self.norm.axes) + per_sample(self.beta, field) ** 2
+        slope = self.smooth.adjoint(field * self.norm.radius * torch.rsqrt(squared_length))[0]
+        return slope if self.problem.data_term is None else slope + self.observation.slope(image)
+
     def step(self, state: PrimalDualState) -> PrimalDualState:
-        (image,), (multiplier,) = state.primal, state.dual
-        push = pull_back([self.constraint], [multiplier])[0]
+        (image,) = state.primal
+        push = pull_back([self.constraint], state.dual)[0]
         for _ in range(_DESCENT_STEPS):
-            field = self.smooth((image,))
-            flux = (
-                field
-                * self.norm.radius
-                * torch.rsqrt(squared_norm(field, self.norm.axes) + per_sample(self.beta, field) ** 2)
-            )
-            slope = push + self.smooth.adjoint(flux)[0]
-            image = image - self.size * (
-                slope if self.problem.fidelity is None else slope + self.observation.slope(image)
-            )
-        return PrimalDualState(
-            (image,), (ascend(self.constraint, multiplier, (image,), self.dual_size),), state.age + 1
-        )
+            image = image - self.size * (push + self._slope(image))
+        multiplier = ascend(self.constraint, state.dual[0], (image,), self.dual_size)
+        return PrimalDualState((image,), (multiplier,), state.age + 1)
 
     def image(self, state: PrimalDualState) -> Tensor:
         return state.primal[0]

@@ -1,12 +1,17 @@
 """Finds a blur's width from the blurred image's spectrum.
 
-Minimising a restoration energy over the blur favours no blur at all. Instead the sharp image is integrated out:
-the data's power is modelled as A·(ω² + ω₀²)^(−β/2)·(|K|² + ε) + n, where ε absorbs errors in the kernel and n the
-noise. For each candidate width the five other numbers are fitted to the logarithm of the power.
+The sharp image is integrated out: the data's power is modelled as
+
+    A·(ω² + ω₀²)^(−β/2)·(|K|² + ε) + n
+
+where ε absorbs errors in the kernel and n the noise. For each candidate width, the five other numbers are fitted to
+the logarithm of the power by damped Gauss–Newton steps. The estimate is the mean of the candidates, each weighted by
+its posterior probability.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,73 +21,133 @@ from ...operators.spectral import dct
 # Candidates run from the start divided by this to the start times this.
 REACH = 1.7
 _CANDIDATES = 41
-_RINGS, _SECTORS = 64, 3
+
+# The spectrum is averaged over rings, and over sectors between an axis and the diagonal.
+_RINGS = 64
+_SECTORS = 3
+# Just above the corner frequency π√2, so that the corner falls into the last ring.
+_HIGHEST_FREQUENCY = 4.45
+# Below this the spectrum shows the picture's layout more than any law.
 _LOWEST_FREQUENCY = 0.25
-_FIT_STEPS = 20
-# Prior means and deviations of log A (about the data's level), β, log ω₀², log ε and log n.
-_MEANS = (0.0, 2.7, -2.0, -8.0, 0.0)
-_DEVIATIONS = (30.0, 0.35, 1.0, 2.0, 30.0)
 # How far a real image's log spectrum strays from the model, and over how many bins at a time.
-_MISFIT, _CORRELATED = 0.25, 8.0
+_MISFIT = 0.25
+_CORRELATED = 8.0
+# The variance of the logarithm of a squared Gaussian.
+_LOG_POWER_VARIANCE = math.pi**2 / 2
+
+# The amplitude's first guess comes from squared frequencies below the first, and the noise's from above the second.
+_SIGNAL_BAND = 0.5
+_NOISE_BAND = 9
+_FIT_STEPS = 20
+# Added to the Gauss–Newton matrix, so that numbers which the data does not determine stay put.
+_DAMPING = 0.1
 
 
-def _binned_spectrum(data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Mean log power (B, bins), each bin's frequency (2, bins) and its precision (bins,)."""
-    y, x = (torch.arange(n, device=data.device, dtype=data.dtype) * (math.pi / n) for n in data.shape[2:])
-    major, minor = torch.maximum(y[:, None], x).flatten(), torch.minimum(y[:, None], x).flatten()
-    radius = torch.hypot(major, minor)
+class Law(NamedTuple):
+    """The numbers of the model. All but `slope` are logarithms."""
+
+    amplitude: Tensor | float  # A
+    slope: Tensor | float  # β
+    knee: Tensor | float  # ω₀²
+    leak: Tensor | float  # ε
+    noise: Tensor | float  # n
+
+
+# Typical of photographs. The amplitude and the noise are relative to the data's own level, and all but free.
+_PRIOR_MEANS = Law(amplitude=-1.0, slope=2.7, knee=-2.0, leak=-8.0, noise=-1.0)
+_PRIOR_DEVIATIONS = Law(amplitude=30.0, slope=0.35, knee=1.0, leak=2.0, noise=30.0)
+
+
+class Spectrum(NamedTuple):
+    level: Tensor  # the mean log power, (B, bins)
+    frequency: Tensor  # the larger and the smaller component, (2, bins)
+    precision: Tensor  # the inverse variance of `level`, (bins,)
+
+    @property
+    def squared_frequency(self) -> Tensor:
+        return self.frequency.square().sum(0)
+
+    def typical_level(self, where: Tensor) -> Tensor:
+        weights = self.precision * where
+        return (self.level * weights).sum(1) / weights.sum().clamp(min=1e-12)
+
+
+def _binned_spectrum(data: Tensor) -> Spectrum:
+    rows, columns = (torch.arange(n, device=data.device, dtype=data.dtype) * (math.pi / n) for n in data.shape[2:])
+    major = torch.maximum(rows[:, None], columns).flatten()
+    minor = torch.minimum(rows[:, None], columns).flatten()
+    ring = (torch.hypot(major, minor) * (_RINGS / _HIGHEST_FREQUENCY)).long()
+    # The diagonal itself belongs to the last sector.
     sector = (torch.atan2(minor, major) * (_SECTORS * 4 / math.pi - 1e-6)).long()
-    bins = (radius * (_RINGS / 4.45)).long() * _SECTORS + sector
+    bins = ring * _SECTORS + sector
 
     def sums(values: Tensor) -> Tensor:
         return values.new_zeros((*values.shape[:-1], _RINGS * _SECTORS)).index_add(-1, bins, values)
 
-    counts = sums(torch.ones_like(radius))
+    counts = sums(torch.ones_like(major))
     frequency = sums(torch.stack([major, minor])) / counts.clamp(min=1)
     power = dct(data - data.mean((2, 3), keepdim=True)).square().mean(1).flatten(1)
-    level = sums((power + 1e-10 * power.mean(1, keepdim=True) + 1e-20).log()) / counts.clamp(min=1)
-    # The logarithm of a squared Gaussian has variance π²/2.
-    precision = counts / (counts * _MISFIT**2 + math.pi**2 / 2) / _CORRELATED
-    return level, frequency, precision * (frequency.square().sum(0) > _LOWEST_FREQUENCY**2)
+    floor = 1e-10 * power.mean(1, keepdim=True) + 1e-20
+    level = sums((power + floor).log()) / counts.clamp(min=1)
+    precision = counts / (counts * _MISFIT**2 + _LOG_POWER_VARIANCE) / _CORRELATED
+    is_lawful = frequency.square().sum(0) > _LOWEST_FREQUENCY**2
+    return Spectrum(level, frequency, precision * is_lawful)
+
+
+def _transfer(kernels: Tensor, frequency: Tensor) -> Tensor:
+    """|K|² in each bin, for symmetric kernels (N, size, size)."""
+    taps = torch.arange(kernels.shape[1], device=kernels.device) - kernels.shape[1] // 2
+    major, minor = torch.cos(taps[:, None] * frequency[:, None])
+    return ((kernels @ major) * minor).sum(1).square()
+
+
+def _log_power(numbers: Tensor, transfer: Tensor, square: Tensor) -> tuple[Tensor, Tensor]:
+    """The model in each bin, and its Jacobian, for `numbers` (B, candidates, 5) in the order of `Law`."""
+    amplitude, slope, knee, leak, noise = numbers[..., None].unbind(2)
+    softened = square + knee.exp()
+    passed = transfer + leak.exp()
+    signal = amplitude - slope / 2 * softened.log() + passed.log()
+    signal_share = torch.sigmoid(signal - noise)
+    derivatives = [
+        signal_share,
+        -signal_share / 2 * softened.log(),
+        -signal_share * slope / 2 * knee.exp() / softened,
+        signal_share * leak.exp() / passed,
+        1 - signal_share,
+    ]
+    return torch.logaddexp(signal, noise), torch.stack(derivatives, 2)
+
+
+def _best_fit_cost(spectrum: Spectrum, transfer: Tensor) -> Tensor:
+    """Twice the negative log posterior (B, candidates), at the best numbers for each candidate."""
+    level, _, precision = spectrum
+    square = spectrum.squared_frequency
+    zero = torch.zeros_like(level[:, 0])
+    centres = Law(
+        spectrum.typical_level(square < _SIGNAL_BAND), zero, zero, zero, spectrum.typical_level(square > _NOISE_BAND)
+    )
+    means = torch.stack([zero + centre + mean for centre, mean in zip(centres, _PRIOR_MEANS, strict=True)], 1)
+    means = means[:, None].expand(-1, _CANDIDATES, -1)
+    stiffness = torch.stack([level.new_full((), float(deviation) ** -2) for deviation in _PRIOR_DEVIATIONS])
+
+    numbers = means
+    for _ in range(_FIT_STEPS):
+        modelled, jacobian = _log_power(numbers, transfer, square)
+        weighted_error = precision * (modelled - level[:, None])
+        gradient = (jacobian * weighted_error[:, :, None]).sum(3) + stiffness * (numbers - means)
+        normal = (jacobian * precision) @ jacobian.mT + torch.diag(stiffness + _DAMPING)
+        # tanh keeps each move below 1, beyond which the linearisation means little.
+        numbers = numbers - torch.linalg.solve_ex(normal, gradient[..., None]).result[..., 0].tanh()
+    error = _log_power(numbers, transfer, square)[0] - level[:, None]
+    return (precision * error * error).sum(2) + (stiffness * (numbers - means) ** 2).sum(2)
 
 
 def estimate_width(data: Tensor, start: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor:
     """The posterior mean of the width for each sample. `kernel` maps widths (N,) to kernels (N, 1, size, size)."""
-    level, frequency, precision = _binned_spectrum(data.double())
-    line = torch.linspace(-1, 1, _CANDIDATES, device=data.device, dtype=level.dtype)
-    widths = start.double().reshape(-1, 1) * REACH**line
-    kernels = kernel(widths.flatten())[:, 0]
-    taps = torch.arange(kernels.shape[1], device=data.device) - kernels.shape[1] // 2
-    waves = torch.cos(taps[:, None] * frequency[:, None])
-    transfer = ((kernels @ waves[0]) * waves[1]).sum(1).square().unflatten(0, widths.shape)
-    square = frequency.square().sum(0)
-
-    def typical(where: Tensor) -> Tensor:
-        return ((level * precision * where).sum(1) / (precision * where).sum().clamp(min=1e-12))[:, None].expand(
-            -1, _CANDIDATES
-        )
-
-    zero = torch.zeros_like(typical(square > 0))
-    centres = [typical(square < 0.5) - 1, zero, zero, zero, typical(square > 9) - 1]
-    means = torch.stack([centre + mean for centre, mean in zip(centres, _MEANS, strict=True)], 2)
-    stiffness = torch.stack([level.new_full((), deviation**-2) for deviation in _DEVIATIONS])
-    fitted = means
-    for step in range(_FIT_STEPS + 1):
-        amplitude, slope, knee, leak, noise = fitted[..., None].unbind(2)
-        softened, passed = square + knee.exp(), transfer + leak.exp()
-        signal = amplitude - slope / 2 * softened.log() + passed.log()
-        share, error = torch.sigmoid(signal - noise), torch.logaddexp(signal, noise) - level[:, None]
-        if step < _FIT_STEPS:
-            columns = [
-                share,
-                -share / 2 * softened.log(),
-                -share * slope / 2 * knee.exp() / softened,
-                share * leak.exp() / passed,
-                1 - share,
-            ]
-            jacobian = torch.stack(columns, 2)
-            normal = (jacobian * precision) @ jacobian.mT + torch.diag(stiffness + 0.1)
-            gradient = (jacobian * (precision * error)[:, :, None]).sum(3) + stiffness * (fitted - means)
-            fitted = fitted - torch.linalg.solve_ex(normal, gradient[..., None]).result[..., 0].tanh()
-    cost = (precision * error * error).sum(2) + (stiffness * (fitted - means) ** 2).sum(2) + line * line
+    spectrum = _binned_spectrum(data.double())
+    exponents = torch.linspace(-1, 1, _CANDIDATES, device=data.device, dtype=torch.float64)
+    widths = start.double().reshape(-1, 1) * REACH**exponents
+    transfer = _transfer(kernel(widths.flatten())[:, 0], spectrum.frequency).unflatten(0, widths.shape)
+    # The start is worth a Gaussian prior, with the ends of the search one deviation away.
+    cost = _best_fit_cost(spectrum, transfer) + exponents * exponents
     return (widths * (-cost / 2).softmax(1)).sum(1).to(data.dtype)

@@ -9,9 +9,11 @@ from ..._utils.tensors import per_sample, tiny
 from ...engine.solver import Solver, newborn
 from ...operators.spectral import Basis
 from ...problems.problem import Problem
-from ...problems.terms import OperatorTerm, pull_back
-from ...prox.penalties import fidelity
+from ...problems.terms import pull_back
 from ..convex.metric import Metric
+
+# An absolute data term starts out quadratic for residuals below the reciprocal of this.
+_FIRST_DATA_PENALTY = 10
 
 
 class StageState(NamedTuple):
@@ -20,12 +22,24 @@ class StageState(NamedTuple):
 
 
 class PenaltyContinuation(Solver):
-    """A step doubles the penalty, from `first` for `stages` steps, and alternates shrinkage and solve `inner` times."""
+    """For min Σ g(Ku) + data term, each of a step's `inner` rounds does
+
+        z = prox of g/ρ at Ku
+        u ← u − M⁻¹(ρ·Kᵀ(Ku − z) + Aᴴ(Au − f)),   with M ⪰ ρ·KᵀK + AᴴA
+
+    ρ starts at `first` and doubles with each step, for `stages` steps. A data term that is not quadratic is split
+    like g. Each round lowers the energy in which ρ/2·‖Ku − z‖² replaces z = Ku. For a convex g, its minimiser
+    approaches the true one as 1/ρ.
+    """
 
     def __init__(self, problem: Problem, basis: Basis, first: Tensor, stages: int, inner: int) -> None:
-        self.problem, self.observation, self.stages, self.inner = problem, problem.observation, stages, inner
+        problem.refuse_constraint("continuation")
+        self.problem = problem
+        self.observation = problem.observation
+        self.stages = stages
+        self.inner = inner
         self.first = first + tiny(first) ** 0.5
-        self.data_term = OperatorTerm(self.observation.operator, fidelity(str(problem.fidelity), self.observation.data))
+        self.data_term = problem.data_as_term()
         self.metric = Metric(problem, problem.terms + ([] if problem.is_denoising else [self.data_term]), basis)
 
     def initial(self) -> StageState:
@@ -35,11 +49,11 @@ class PenaltyContinuation(Solver):
         growth = torch.exp2(state.age.clamp(max=self.stages - 1).to(self.first.dtype))
         terms, image = list(self.problem.terms), state.image
         rhos = [self.first * growth] * len(terms)
-        is_robust = self.problem.fidelity == "l1"
+        is_robust = not self.problem.is_least_squares
         if is_robust:
             terms.append(self.data_term)
         if not self.problem.is_denoising:
-            rhos.append(10 * growth if is_robust else torch.ones_like(growth))
+            rhos.append(_FIRST_DATA_PENALTY * growth if is_robust else torch.ones_like(growth))
         solve = self.metric.inverse(rhos)
         for _ in range(self.inner):
             pulls = []

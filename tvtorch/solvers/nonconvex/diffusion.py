@@ -2,13 +2,10 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..._utils.tensors import sample_sum
 from ...engine.solver import Solver
-from ...operators.stencil import Stencil
-from ...prox.norms import squared_norm
+from ...problems.diffusion import DiffusionEnergy
 
 
 class DiffusionState(NamedTuple):
@@ -16,30 +13,23 @@ class DiffusionState(NamedTuple):
 
 
 class ExplicitDiffusion(Solver):
-    def __init__(
-        self,
-        data: Tensor,
-        gradient: Stencil,
-        axes: tuple[int, ...],
-        contrast: Tensor,
-        rational: bool,
-        step: Tensor,
-    ) -> None:
-        self.data, self.gradient, self.axes, self.rational = data, gradient, axes, rational
-        self.square, self.size = contrast * contrast + 1e-12, 2 * step / gradient.bounds[0]
+    """Gradient descent from the data, which has no further say.
+
+        u ← u − Δt·∇E(u),   with Δt = step·2 / ‖D‖²
+
+    It is stable for `step` in (0, 1]. It is meant to be stopped early: its limit is a constant image.
+    """
+
+    def __init__(self, data: Tensor, energy: DiffusionEnergy, step: Tensor) -> None:
+        self.data = data
+        self.energy = energy
+        self.time_step = 2 * step / energy.largest_curvature
 
     def initial(self) -> DiffusionState:
         return DiffusionState(self.data)
 
     def step(self, state: DiffusionState) -> DiffusionState:
-        field = self.gradient(state.image)
-        ratio = squared_norm(field, self.axes) / self.square
-        flux = field / (1 + ratio) if self.rational else field * torch.exp(-ratio)
-        return DiffusionState(state.image - self.size * self.gradient.adjoint(flux)[0])
+        return DiffusionState(state.image - self.time_step * self.energy.slope(state.image))
 
     def image(self, state: DiffusionState) -> Tensor:
         return state.image
-
-    def energy(self, image: Tensor) -> Tensor:
-        ratio = squared_norm(self.gradient(image), self.axes) / self.square
-        return sample_sum(self.square / 2 * (ratio.log1p() if self.rational else -torch.expm1(-ratio)))

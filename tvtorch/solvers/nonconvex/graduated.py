@@ -13,7 +13,14 @@ from ...problems.terms import StencilTerm
 from ...prox.norms import project, safe_norm
 from ...prox.penalties import Norm
 
+# With the image split off, its denoising gets this many projected dual steps, each just below the stable 2 / ‖K‖².
 _DENOISING_STEPS = 4
+_DENOISING_STEP = 1.9
+# The penalty is the regulariser's force over the image's contrast, times this. It is far stiffer than for a convex
+# model, since a soft one lets the iterates cycle around the concave part.
+_STIFFNESS = 60
+# A copy of the image is held by this share of what the same penalty weighs on the derivative.
+_IMAGE_SHARE = 1 / 16
 
 
 class GraduatedState(NamedTuple):
@@ -24,10 +31,16 @@ class GraduatedState(NamedTuple):
 
 
 class Graduated(Solver):
-    """Step k lowers the energy with φ(t) = αt / (1 + εαt), where ε rises from 0 to 1 over `stages` steps.
+    """Step k lowers Σ weight·φ(|Ku|) + ½‖Au − f‖² with φ(t) = αt / (1 + εαt); ε rises from 0 to 1 over `stages` steps.
 
-    φ is αt plus a smooth concave rest. The rest is linearised at the start of each step, which leaves a convex
-    problem. That is split either at the derivative (v = Ku) or at the image (v = u).
+    φ is αt plus a smooth concave rest, whose gradient c is taken at the start of each step. That leaves a convex
+    problem, for `inner` steps of ADMM. Split at the derivative, they are
+
+        p = the projection of y + ρKu onto balls of radius α·weight
+        u ← u − M⁻¹(Kᵀ(2p − y) + c + Aᴴ(Au − f)),   y ← p,   with M ⪰ ρ·KᵀK + AᴴA
+
+    Split at the image, K is the identity there and p comes from TV denoising. The linearisation lies above the
+    energy, so with converged inner steps each step descends, towards a stationary point.
     """
 
     def __init__(
@@ -41,12 +54,22 @@ class Graduated(Solver):
         splitting: str,
     ) -> None:
         assert isinstance(term.penalty, Norm)
-        self.observation, self.stencil, self.norm, self.alpha = observation, term.stencil, term.penalty, alpha
-        self.basis, self.stages, self.inner, self.splits_image = basis, stages, inner, splitting == "image"
-        like, self.radius = observation.start, self.norm.radius * alpha
+        self.observation = observation
+        self.stencil = term.stencil
+        self.norm = term.penalty
+        self.alpha = alpha
+        self.basis = basis
+        self.stages = stages
+        self.inner = inner
+        self.splits_image = splitting == "image"
+        self.radius = self.norm.radius * alpha
+        like = observation.start
         force = rows(self.radius).mean(1) / self.stencil.bounds[0] ** 0.5
-        self.rho = per_sample(force / (observation.contrast() + 1e-3 * force + tiny(like) ** 0.5) + 1e-6, like) * 60
-        self.rho = self.rho * self.stencil.bounds[0] / 16 if self.splits_image else self.rho
+        # The small terms keep the penalty finite on a flat image, and positive at weight zero.
+        distance = observation.contrast() + 1e-3 * force + tiny(like) ** 0.5
+        self.rho = per_sample(force / distance + 1e-6, like) * _STIFFNESS
+        if self.splits_image:
+            self.rho = self.rho * self.stencil.bounds[0] * _IMAGE_SHARE
         regulariser = 1.0 if self.splits_image else self.stencil.gram_bounds(basis)[0]
         self.inverse = 1 / (observation.gram_bound(basis) + self.rho * regulariser + tiny(like) ** 0.5)
 
@@ -61,25 +84,28 @@ class Graduated(Solver):
         bent = bend * safe_norm(field, self.norm.axes)
         return self.stencil.adjoint(-self.radius * bend * (2 + bent) / (1 + bent) ** 2 * field)[0]
 
+    def _denoising_dual(self, target: Tensor, dual: Tensor) -> Tensor:
+        size = _DENOISING_STEP * self.rho[:, :, None] / self.stencil.bounds[0]
+        for _ in range(_DENOISING_STEPS):
+            denoised = target - self.stencil.adjoint(dual)[0] / self.rho
+            dual = project(dual + size * self.stencil(denoised), self.radius, self.norm.axes)
+        return dual
+
     def step(self, state: GraduatedState) -> GraduatedState:
-        image, dual, gap, _ = state
-        concave, rho = self._concave_slope(image, state.age), self.rho[:, :, None]
+        image, dual, gap, age = state
+        concave = self._concave_slope(image, age)
         for _ in range(self.inner):
             if self.splits_image:
-                for _ in range(_DENOISING_STEPS):
-                    denoised = image + gap - self.stencil.adjoint(dual)[0] / self.rho
-                    dual = project(
-                        dual + 1.9 * rho / self.stencil.bounds[0] * self.stencil(denoised),
-                        self.radius,
-                        self.norm.axes,
-                    )
+                dual = self._denoising_dual(image + gap, dual)
                 new_gap = self.stencil.adjoint(dual)[0] / self.rho
-                pull, gap = self.rho * (2 * new_gap - gap), new_gap
+                pull = self.rho * (2 * new_gap - gap)
+                gap = new_gap
             else:
-                new = project(dual + rho * self.stencil(image), self.radius, self.norm.axes)
-                pull, dual = self.stencil.adjoint(2 * new - dual)[0], new
+                new_dual = project(dual + self.rho[:, :, None] * self.stencil(image), self.radius, self.norm.axes)
+                pull = self.stencil.adjoint(2 * new_dual - dual)[0]
+                dual = new_dual
             image = image - self.basis.filter(pull + concave + self.observation.slope(image), self.inverse)
-        return GraduatedState(image, dual, gap, state.age + 1)
+        return GraduatedState(image, dual, gap, age + 1)
 
     def image(self, state: GraduatedState) -> Tensor:
         return state.image

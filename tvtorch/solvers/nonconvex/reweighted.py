@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.cpu.fused_splitting import split_step
+from ...backends.cpu.fused_splitting import fused_split_step, split_step
+from ...backends.dispatch import splitting_obstacle
 from ...engine.solver import Solver
 from ...operators.spectral import Basis
 from ...problems.terms import StencilTerm, Term
@@ -16,6 +17,11 @@ from ...prox.norms import safe_norm
 from ...prox.penalties import Norm, Penalty
 from ..convex.admm import Admm
 from ..convex.chambolle_pock import PrimalDualState
+
+# The golden ratio bounds the multiplier steps with which ADMM is proven to converge (Glowinski, 1984).
+_LONG_STRIDE = 1.618
+# A blurred or filled-in start is no guide to the edges, so the first round adds this to every magnitude.
+_FIRST_ETA = 0.1
 
 
 def tangent_norm(term: Term, image: Tensor, eta: float) -> Norm:
@@ -31,9 +37,15 @@ class SplittingState(NamedTuple):
 
 
 class ReweightedAdmm(Solver):
-    """Denoising by ADMM with long multiplier steps, reweighting before every `inner` of them.
+    """For min Σ radius·|Ku|ᵅ/α + ½‖u − f‖². Each step sets w = radius·(|Ku| + η)^(α − 1) and repeats, `inner` times,
 
-    Each term comes divided by its penalty ρ. Without `eta` the powers' own proximal maps replace reweighting.
+        p = the projection of y + Ku onto balls of radius w
+        u ← u − (I + Σ ρKᵀK)⁻¹(Σ ρKᵀp + u − f)
+        y ← y + s·(p − y + K(u − u of before))
+
+    Each term comes divided by its penalty ρ. The inner ADMM converges for strides s up to the golden ratio. The
+    weighted norms lie above the powers, so with converged inner steps each step descends, towards a local minimum.
+    Without `eta` the powers' own proximal maps replace reweighting, and nothing is proven.
     """
 
     def __init__(
@@ -44,34 +56,32 @@ class ReweightedAdmm(Solver):
         basis: Basis,
         inner: int,
         eta: float | None,
-        fuse: bool,
+        backend: str,
     ) -> None:
-        self.data, self.terms, self.basis, self.inner, self.eta, self.fuse = (
-            data,
-            terms,
-            basis,
-            inner,
-            eta,
-            fuse,
-        )
+        self.data = data
+        self.terms = terms
+        self.basis = basis
+        self.inner = inner
+        self.eta = eta
+        self.step_fallback = splitting_obstacle(terms, data, backend, is_reweighted=eta is not None)
         self.rhos = [per_sample(rho, data) for rho in rhos]
         loads = [rho * term.stencil.gram_bounds(basis)[0] for rho, term in zip(self.rhos, terms, strict=True)]
         self.inverse = 1 / (1 + sum(loads[1:], loads[0]))
         # Long steps make the discontinuous proximal maps cycle.
-        self.stride = 1.0 if eta is None else 1.618
+        self.stride = 1.0 if eta is None else _LONG_STRIDE
 
     def initial(self) -> SplittingState:
         return SplittingState(self.data, tuple(-self.stride * term((self.data,)) for term in self.terms))
 
     def step(self, state: SplittingState) -> SplittingState:
-        image, carries = state.image, list(state.carries)
-        penalties = [t.penalty if self.eta is None else tangent_norm(t, image, self.eta) for t in self.terms]
+        image = state.image
+        carries = list(state.carries)
+        penalties = [term.penalty if self.eta is None else tangent_norm(term, image, self.eta) for term in self.terms]
+        shrink = split_step if self.step_fallback else fused_split_step
         for _ in range(self.inner):
             slope = image - self.data
             for index, (term, penalty, rho) in enumerate(zip(self.terms, penalties, self.rhos, strict=True)):
-                carries[index], pulled = split_step(
-                    term.stencil, penalty, image, carries[index], self.stride, self.fuse
-                )
+                carries[index], pulled = shrink(term.stencil, penalty, image, carries[index], self.stride)
                 slope = torch.addcmul(slope, rho, pulled)
             image = image - self.basis.filter(slope, self.inverse)
         return SplittingState(image, tuple(carries))
@@ -81,7 +91,13 @@ class ReweightedAdmm(Solver):
 
 
 class ReweightedInverse(Solver):
-    """The same outer iteration around the general ADMM, which takes any operator."""
+    """The same reweighting around the general ADMM, which takes any operator.
+
+        w = radius·(|Ku| + η)^(α − 1)
+        (x, y) ← `inner` steps of `Admm` on the norms with these weights
+
+    It converges as `ReweightedAdmm` does.
+    """
 
     def __init__(self, admm: Admm, inner: int, eta: float) -> None:
         self.admm, self.inner, self.eta = admm, inner, eta
@@ -92,8 +108,7 @@ class ReweightedInverse(Solver):
     def step(self, state: PrimalDualState) -> PrimalDualState:
         tangents: dict[int, Penalty] = {}
         for index, term in enumerate(self.admm.problem.terms):
-            # A blurred or filled-in start is no guide to the edges, so the first round is plain.
-            eta = self.eta + 0.1 * per_sample(state.age == 0, state.dual[index]).to(self.admm.penalty.dtype)
+            eta = self.eta + _FIRST_ETA * per_sample(state.age == 0, state.dual[index]).to(self.admm.penalty.dtype)
             tangents[index] = tangent_norm(term, state.primal[0], eta)  # type: ignore[arg-type]
         admm = self.admm.with_penalties(tangents)
         for _ in range(self.inner):

@@ -1,20 +1,37 @@
 """Gradient descent on level-set energies of Mumford–Shah type."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._utils.tensors import per_sample, tree_map
+from ..._utils.tensors import Tree, per_sample, tree_map
 from ...engine.solver import Solver
 from ...operators.sampling import fill_holes
 from ...operators.spectral import Basis
 from ...problems.level_sets import GRADIENT, blurred, heaviside, heaviside_slope, region_mean
 from ...problems.regions import RegionEnergy
 
+# The level sets' step size starts here, grows after a step that lowers the energy, and shrinks after one that does not.
+# Shrinking harder than it grows keeps most steps successful.
 _FIRST_STEP = 10.0
+_GROWTH = 1.3
+_SHRINKAGE = 0.4
+_SHORTEST_STEP = 1e-3
 _LONGEST_STEP = 300.0
+# The images' energy has a curvature of at most 2 after smoothing, so steps below 1 descend.
+_IMAGE_STEP = 0.8
+# An explicit step of the heat equation is stable below 1/4.
+_EXTENSION_STEP = 0.2
+# The extension fades in with this power as a pixel leaves its image's region, so it spares the contour.
+_EXTENSION_ONSET = 8
+# A first image is the data blurred by this width within its region. The power keeps mixed pixels out.
+_START_BLUR = 1.5
+_START_PURITY = 4
+# ‖DᵀD‖ in two dimensions, which stands in for the Laplacian in plain gradient descent.
+_LAPLACIAN_BOUND = 8.0
 
 
 def infinity_laplacian(level: Tensor) -> Tensor:
@@ -24,13 +41,13 @@ def infinity_laplacian(level: Tensor) -> Tensor:
     def at(dy: int, dx: int) -> Tensor:
         return wide[..., 1 + dy : 1 + dy + level.shape[2], 1 + dx : 1 + dx + level.shape[3]]
 
-    y, x = (at(1, 0) - at(-1, 0)) / 2, (at(0, 1) - at(0, -1)) / 2
-    yy, xx, xy = (
-        at(1, 0) + at(-1, 0) - 2 * level,
-        at(0, 1) + at(0, -1) - 2 * level,
-        at(1, 1) + at(-1, -1) - at(1, -1) - at(-1, 1),
-    )
-    return (y * y * yy + x * x * xx + x * y * xy / 2) / (x * x + y * y + 1e-4)
+    y = (at(1, 0) - at(-1, 0)) / 2
+    x = (at(0, 1) - at(0, -1)) / 2
+    yy = at(1, 0) + at(-1, 0) - 2 * level
+    xx = at(0, 1) + at(0, -1) - 2 * level
+    xy = (at(1, 1) + at(-1, -1) - at(1, -1) - at(-1, 1)) / 4
+    # Where the level set is flat it has no direction, and the floor lets the term fade.
+    return (y * y * yy + x * x * xx + 2 * x * y * xy) / (x * x + y * y + 1e-4)
 
 
 class RegionState(NamedTuple):
@@ -39,18 +56,36 @@ class RegionState(NamedTuple):
     size: Tensor  # the level sets' step size
 
 
-class RegionDescent(Solver):
-    """Moves the images, extends them harmonically, then moves the level sets. The energy never rises.
+class _Images(NamedTuple):
+    """The regions' images, with what follows from them at the current level sets."""
 
-    The images' step is safe by a bound on the curvature. The other two moves are kept only if they help, and
-    the level sets' step size grows or shrinks accordingly. Sobolev gradients are (I − smoothness·Δ)⁻¹ times
-    the plain ones for the images, and (I − Δ)⁻¹ times those for the level sets.
+    images: tuple[Tensor, ...]
+    costs: tuple[Tensor, ...]
+    energy: Tensor
+
+
+def _either(takes_first: Tensor, first: Tree, second: Tree) -> Tree:
+    """For each sample, one of two."""
+    return tree_map(lambda a, b: torch.where(per_sample(takes_first, a), a, b), first, second)
+
+
+class RegionDescent(Solver):
+    """Moves the images, extends them beyond their regions, then moves the level sets.
+
+        uᵢ ← uᵢ − a·(I − smoothness·Δ)⁻¹ ∂E/∂uᵢ     or the region's mean, if the images are constant
+        uᵢ ← uᵢ + b·Δuᵢ outside its region           kept if it costs at most half of what was just gained
+        φ ← φ − tanh(size·(I − Δ)⁻¹ ∂E/∂φ)           kept if it does not raise the energy
+
+    The first step is safe by a bound on the curvature, and the others are checked. So the energy never rises, and
+    converges to a value that depends on the start. Without `sobolev`, Δ is replaced by its bound: plain descent.
     """
 
     def __init__(self, energy: RegionEnergy, levels: Tensor, sobolev: bool, flatness: float = 0.0) -> None:
-        self.energy, self.levels, self.flatness = energy, levels, flatness
+        self.energy = energy
+        self.levels = levels
+        self.flatness = flatness
         self.basis = Basis("reflect", energy.data, 2) if sobolev else None
-        self.laplacian = 8.0 if self.basis is None else self.basis.laplacian()
+        self.laplacian = _LAPLACIAN_BOUND if self.basis is None else self.basis.laplacian()
 
     def _members(self, levels: Tensor) -> list[Tensor]:
         return self.energy.memberships(list(heaviside(levels).split(1, 1)))
@@ -58,54 +93,67 @@ class RegionDescent(Solver):
     def _means(self, levels: Tensor) -> tuple[Tensor, ...]:
         return tuple(region_mean(self.energy.data, member) for member in self._members(levels))
 
+    def _first_image(self, member: Tensor) -> Tensor:
+        data = self.energy.data
+        weights = member**_START_PURITY
+        return fill_holes(blurred(data * weights, _START_BLUR), blurred(weights, _START_BLUR).abs().expand_as(data))
+
     def initial(self) -> RegionState:
-        data, size = self.energy.data, torch.full_like(self.levels[:, 0, 0, 0], _FIRST_STEP)
+        size = torch.full_like(self.levels[:, 0, 0, 0], _FIRST_STEP)
         if self.energy.smoothness is None:
             return RegionState(self._means(self.levels), self.levels, size)
         members = self._members(self.levels)
-        owned = [members[0] + members[2], members[1] + members[2]] if self.energy.open_curves else members
-        images = [fill_holes(blurred(data * own**4, 1.5), blurred(own**4, 1.5).abs().expand_as(data)) for own in owned]
-        return RegionState(tuple(images), self.levels, size)
+        if self.energy.open_curves:
+            first, second, shared = members
+            members = [first + shared, second + shared]
+        return RegionState(tuple(self._first_image(member) for member in members), self.levels, size)
 
     def _smoothed(self, slope: Tensor, stiffness: Tensor | float) -> Tensor:
         inverse = 1 / (1 + stiffness * self.laplacian)
         return slope * inverse if self.basis is None else self.basis.filter(slope, inverse)  # type: ignore[arg-type]
 
-    def _moved_images(self, state: RegionState) -> tuple[tuple[Tensor, ...], list[Tensor], Tensor]:
-        """The new images, with their costs and energy."""
-        energy, members = self.energy, self._members(state.levels)
-        if energy.smoothness is None:
-            images = self._means(state.levels)
-            costs = energy.costs(images)
-            return images, costs, energy.value(costs, state.levels)
-        pairs = zip(state.images, energy.image_slopes(state.images, members), strict=True)
-        moved = tuple(u - 0.8 * self._smoothed(slope, energy.smoothness) for u, slope in pairs)
-        unowned = [(1 - 2 * own).clamp(min=0) ** 8 for own in energy.per_image(members)]
-        extended = tuple(
-            u - 0.2 * free * GRADIENT.adjoint(GRADIENT(u))[0] for u, free in zip(moved, unowned, strict=True)
+    def _assessed(self, images: Iterable[Tensor], levels: Tensor) -> _Images:
+        images = tuple(images)
+        costs = self.energy.costs(images)
+        return _Images(images, tuple(costs), self.energy.value(costs, levels))
+
+    @staticmethod
+    def _extended(image: Tensor, member: Tensor) -> Tensor:
+        freedom = (1 - 2 * member).clamp(min=0) ** _EXTENSION_ONSET
+        return image - _EXTENSION_STEP * freedom * GRADIENT.adjoint(GRADIENT(image))[0]
+
+    def _moved_images(self, state: RegionState) -> _Images:
+        smoothness = self.energy.smoothness
+        if smoothness is None:
+            return self._assessed(self._means(state.levels), state.levels)
+        members = self._members(state.levels)
+        slopes = self.energy.image_slopes(state.images, members)
+        steps = zip(state.images, slopes, strict=True)
+        moved = self._assessed(
+            (u - _IMAGE_STEP * self._smoothed(slope, smoothness) for u, slope in steps), state.levels
         )
-        plain, other = (
-            (u, tuple(costs := energy.costs(u)), energy.value(list(costs), state.levels)) for u in (moved, extended)
-        )
-        # The extension may use up half of what the step gained.
-        helps = other[2] <= (plain[2] + energy.value(energy.costs(state.images), state.levels)) / 2
-        images, chosen, value = tree_map(lambda a, b: torch.where(per_sample(helps, a), a, b), other, plain)
-        return images, list(chosen), value
+        extended = self._assessed(map(self._extended, moved.images, self.energy.per_image(members)), state.levels)
+        before = self._assessed(state.images, state.levels).energy
+        return _either(extended.energy <= (moved.energy + before) / 2, extended, moved)
+
+    def _level_slope(self, costs: list[Tensor], levels: Tensor) -> Tensor:
+        slope = self.energy.level_slope(costs, levels)
+        if not self.flatness:
+            return slope
+        gate = levels[:, 1:]
+        evening = self.flatness * heaviside_slope(heaviside(gate)) * infinity_laplacian(gate)
+        return slope - torch.cat([torch.zeros_like(gate), evening], 1)
 
     def step(self, state: RegionState) -> RegionState:
-        images, costs, before = self._moved_images(state)
-        slope = self.energy.level_slope(costs, state.levels)
-        if self.flatness:
-            gate = state.levels[:, 1:]
-            slope = slope - pad(
-                self.flatness * heaviside_slope(heaviside(gate)) * infinity_laplacian(gate),
-                (0, 0, 0, 0, 1, 0),
-            )
+        moved = self._moved_images(state)
+        costs = list(moved.costs)
+        direction = self._smoothed(self._level_slope(costs, state.levels), 1.0)
         # No level moves by more than 1 in a step, which bounds how a step can amplify gradients.
-        levels = state.levels - torch.tanh(per_sample(state.size, slope) * self._smoothed(slope, 1.0))
-        falls = self.energy.value(costs, levels) <= before
-        size = torch.where(falls, state.size * 1.3, state.size * 0.4).clamp(1e-3, _LONGEST_STEP)
-        return RegionState(images, torch.where(per_sample(falls, levels), levels, state.levels), size)
+        trial = state.levels - torch.tanh(per_sample(state.size, direction) * direction)
+        is_better = self.energy.value(costs, trial) <= moved.energy
+        size = torch.where(is_better, state.size * _GROWTH, state.size * _SHRINKAGE)
+        levels = _either(is_better, trial, state.levels)
+        return RegionState(moved.images, levels, size.clamp(_SHORTEST_STEP, _LONGEST_STEP))
 
     def image(self, state: RegionState) -> Tensor:
         return self.energy.composite(state.images, state.levels)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...backends.dispatch import tensor_obstacle
 from ...engine.run import run
 from ...engine.solver import Settings, Solver
 from ...problems.level_sets import GRADIENT, heaviside, region_mean
@@ -14,12 +15,16 @@ from ...prox.norms import squared_norm
 from ...prox.penalties import Norm
 from ..convex.fista import DualFista
 
+# A pixel of either colour gets a level of ± this, at which the step function is saturated.
+_SHARPNESS = 10
+_LEAST_SQUARED_CONTRAST = 1e-6
+
 
 def tv_denoised(image: Tensor, weight: Tensor, iterations: int, backend: str) -> Tensor:
     """TV denoising with coupled channels, as a building block."""
     problem = Problem(Observation(image, None, image), [StencilTerm(GRADIENT, Norm(weight[:, :, None], (1, 2)))])
-    settings = Settings(iterations, backend="auto" if backend == "auto" else "torch")
-    return run(DualFista(problem, image.new_ones(())), settings, keep_state=False).image
+    settings = Settings(iterations, backend="auto" if backend == "auto" else "torch", keeps_state=False)
+    return run(DualFista(problem, image.new_ones(())), settings).image
 
 
 class PhaseState(NamedTuple):
@@ -28,20 +33,23 @@ class PhaseState(NamedTuple):
 
 
 class ConvexTwoPhase(Solver):
-    """Alternates the two means with the best region for them.
+    """Alternates the two colours with the best region for them.
 
-    That region is where the TV denoising of the gain |f − c₂|² − |f − c₁|² is positive (Chambolle, 2005), so the
-    denoised gain serves as the level set.
+        gain = |f − c₂|² − |f − c₁|²
+        φ = the TV denoising of the gain, at the length weight, scaled
+        c₁, c₂ = the means of f where φ > 0 and where φ < 0
+
+    For given colours, φ > 0 is the globally best region (Chambolle, 2005). So once the `inner` TV steps have
+    converged, no step raises the energy, and the colours settle at a local minimum.
     """
 
     def __init__(self, data: Tensor, length_weight: Tensor, levels: Tensor, inner: int, backend: str) -> None:
-        self.data, self.length_weight, self.levels, self.inner, self.backend = (
-            data,
-            length_weight,
-            levels,
-            inner,
-            backend,
-        )
+        self.data = data
+        self.length_weight = length_weight
+        self.levels = levels
+        self.inner = inner
+        self.backend = backend
+        self.step_fallback = tensor_obstacle(data, backend)
 
     def _with_means(self, levels: Tensor) -> PhaseState:
         return PhaseState(tuple(region_mean(self.data, heaviside(side)) for side in (levels, -levels)), levels)
@@ -53,7 +61,7 @@ class ConvexTwoPhase(Solver):
         inside, outside = state.images
         gain = squared_norm(self.data - outside, 1) - squared_norm(self.data - inside, 1)
         smooth = tv_denoised(gain, self.length_weight, self.inner, self.backend)
-        return self._with_means(10 * smooth / (squared_norm(inside - outside, 1) + 1e-6))
+        return self._with_means(_SHARPNESS * smooth / (squared_norm(inside - outside, 1) + _LEAST_SQUARED_CONTRAST))
 
     def image(self, state: PhaseState) -> Tensor:
         return state.images[1] + heaviside(state.levels) * (state.images[0] - state.images[1])

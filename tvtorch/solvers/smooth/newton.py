@@ -16,6 +16,14 @@ from .line_search import armijo
 
 # Continuation starts β at the squared contrast and multiplies it by this at each step.
 _CONTINUATION = 0.5
+_PRIMAL_TOLERANCE = 1e-4
+# The linear solves' relative residual is this times the fall of the squared gradient, within these limits. That is
+# as exact as keeps the convergence superlinear (Eisenstat and Walker, 1996).
+_FORCING = 0.6
+_LOOSEST = 0.01
+_TIGHTEST = 1e-10
+# The normals go at most this share of the way to the unit sphere, on which the system would be singular.
+_INTERIOR = 0.95
 
 
 class NewtonState(NamedTuple):
@@ -25,38 +33,54 @@ class NewtonState(NamedTuple):
 
 
 class PrimalDualNewton(SmoothSolver):
-    """Newton's method on the image and its unit normal together, symmetrised.
+    """Newton's method on the image u and its normal w together. With s = √(|Ku|² + β):
 
-    It extends Chan, Golub and Mulet (1999) to any convex potential. The inner tolerance is the forcing
-    sequence min(0.01, 0.6‖gₙ‖² / ‖gₙ₋₁‖²). An Armijo search, which seldom shortens a step, guards the image.
+        H(u, w) δu = −∇E(u),   where H is the Hessian with w for one factor Ku/s, symmetrised
+        δw = (Ku + Kδu)/s − (1 + ⟨Ku, Kδu⟩/s²)·w
+        u ← u + t·δu by an Armijo search,   w ← w + δw as far as |w| < 1 allows
+
+    It extends Chan, Golub and Mulet (1999) to any convex potential. H is positive definite while |w| ≤ 1, so each
+    step descends, and near the minimiser convergence is superlinear. The search seldom shortens a step.
     """
 
     def initial(self) -> NewtonState:  # type: ignore[override]
         start = self.problem.observation.start
         return NewtonState(start, torch.zeros_like(self.problem.stencil(start)), newborn(start).to(start.dtype))
 
+    def _normal_step(self, dual: Tensor, change: Tensor) -> Tensor:
+        """The longest step, up to 1, that keeps every normal inside the unit ball."""
+        axes = self.problem.axes
+        along = group_dot(dual, change, axes)
+        room = (1 - squared_norm(dual, axes)).clamp(min=1e-30)
+        root = safe_root(along * along + room * squared_norm(change, axes))
+        # The reciprocal of a quadratic's root, in whichever form does not cancel.
+        crowding = torch.where(along > 0, (along + root) / room, safe_divide(squared_norm(change, axes), root - along))
+        return _INTERIOR / rows(crowding).amax(1).clamp(min=_INTERIOR)
+
     def step(self, state: NewtonState) -> NewtonState:
-        problem, axes, dual = self.problem, self.problem.axes, state.dual
+        problem = self.problem
         local = problem.local(state.image)
         slope = problem.slope(state.image, local)
         residual = sample_dot(slope, slope).detach()
-        forcing = torch.where(state.residual > 0, 0.6 * residual / state.residual, 1).clamp(1e-10, 0.01)
-        (move,) = solve(problem.hessian(local, dual), [-slope], self.inner, forcing)
+        forcing = torch.where(state.residual > 0, _FORCING * residual / state.residual, 1).clamp(_TIGHTEST, _LOOSEST)
+        (move,) = solve(problem.hessian(local, state.dual), [-slope], self.inner, forcing)
+
         moved = problem.stencil(move)
-        change = (local.field + moved) / local.length - (
-            1 + group_dot(local.field, moved, axes) / local.length**2
-        ) * dual
-        # The longest step that keeps |dual| ≤ 1, by the root of a quadratic in its form without cancellation.
-        along, room = group_dot(dual, change, axes), (1 - squared_norm(dual, axes)).clamp(min=1e-30)
-        root = safe_root(along * along + room * squared_norm(change, axes))
-        crowding = torch.where(along > 0, (along + root) / room, safe_divide(squared_norm(change, axes), root - along))
-        size = 0.95 / rows(crowding).amax(1).clamp(min=0.95)
+        stretch = 1 + group_dot(local.field, moved, problem.axes) / local.length**2
+        change = (local.field + moved) / local.length - stretch * state.dual
+        dual = state.dual + per_sample(self._normal_step(state.dual, change), change) * change
         image = state.image + armijo(problem.energy, state.image, move, slope) * move
-        return NewtonState(image, dual + per_sample(size, dual) * change, residual)
+        return NewtonState(image, dual, residual)
 
 
 class PrimalNewton(SmoothSolver):
-    """Newton's method on the image alone, with an Armijo search and continuation in β."""
+    """Newton's method on the image alone, with continuation in β.
+
+        βₖ = max(β, contrast² / 2ᵏ)
+        u ← u − t·(∇²E)⁻¹∇E at βₖ,   with t from an Armijo search
+
+    It converges for a convex potential, but fast only within about √βₖ of the minimiser: hence the continuation.
+    """
 
     def step(self, state: SmoothState) -> SmoothState:
         beta = self.problem.beta
@@ -64,5 +88,5 @@ class PrimalNewton(SmoothSolver):
         problem = replace(self.problem, beta=torch.maximum(beta, per_sample(relaxed, beta)))
         local = problem.local(state.image)
         slope = problem.slope(state.image, local)
-        (move,) = solve(problem.hessian(local), [-slope], self.inner, 1e-4)
+        (move,) = solve(problem.hessian(local), [-slope], self.inner, _PRIMAL_TOLERANCE)
         return SmoothState(state.image + armijo(problem.energy, state.image, move, slope) * move, state.age + 1)

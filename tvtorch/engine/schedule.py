@@ -1,0 +1,28 @@
+"""Runs a model that changes from step to step."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .solver import Solver
+
+
+class Scheduled(Solver):
+    """One solver for each step. They are of one kind, so each can go on from the state of the last."""
+
+    def __init__(self, solvers: Sequence[Solver]) -> None:
+        self.solvers = solvers
+        self.step_fallback = solvers[-1].step_fallback and "the model changes from step to step"
+
+    def __len__(self) -> int:
+        return len(self.solvers)
+
+    def at(self, index: int) -> Solver:
+        return self.solvers[index]
+
+    def initial(self) -> Any:
+        return self.solvers[0].initial()
+
+    def image(self, state: Any) -> Tensor:
+        return self.solvers[-1].image(state)
