@@ -11,11 +11,14 @@ from scipy import ndimage
 from skimage import data
 
 import tvtorch
-from tvtorch.modeling.layer import Layer
 
 ROOT = Path(__file__).parent.parent
+KINDS = {name: getattr(tvtorch, name) for name in tvtorch.__all__}
+# The layers that are models as they stand. `Model` needs its parts, and joins the contract through variants.
 LAYERS = [
-    name for name in tvtorch.__all__ if isinstance(kind := getattr(tvtorch, name), type) and issubclass(kind, Layer)
+    name
+    for name, kind in KINDS.items()
+    if isinstance(kind, type) and issubclass(kind, tvtorch.Layer) and name not in ("Layer", "Model")
 ]
 
 

@@ -20,7 +20,7 @@ from .layers.segmentation.contours import AmbrosioTortorelli, FreeEndpointContou
 from .layers.segmentation.regions import ChanVese, PiecewiseSmooth
 from .layers.sharpening import GraduatedNonconvexity, L0Smoothing, PeronaMalik
 from .layers.tv import TV
-from .modeling import Layer, PerIteration
+from .modeling import Layer, Model, PerIteration, Prior, Regularizer
 from .solution import ConvergenceWarning, Solution, State
 
 __all__ = [
@@ -45,6 +45,7 @@ __all__ = [
     "Layer",
     "LowPatchRank",
     "MeyerTV",
+    "Model",
     "Noise",
     "NonconvexHessianTV",
     "NonconvexHybridTV",
@@ -53,6 +54,8 @@ __all__ = [
     "PerIteration",
     "PeronaMalik",
     "PiecewiseSmooth",
+    "Prior",
+    "Regularizer",
     "ReweightedFilterBank",
     "SemiBlindDeblur",
     "Solution",

@@ -26,7 +26,10 @@ from .call import Call
 from .convex_layer import ConvexLayer
 from .grid_layer import GridLayer
 from .layer import Layer
+from .model import Model
 from .options import ConvexOptions, GridOptions, Options
+from .prior import Prior
+from .regularizer import Regularizer
 
 __all__ = [
     "FRACTION",
@@ -45,6 +48,7 @@ __all__ = [
     "Layer",
     "LeastAbsolute",
     "LeastSquares",
+    "Model",
     "Norm",
     "Observation",
     "OperatorTerm",
@@ -52,8 +56,10 @@ __all__ = [
     "Outcome",
     "Penalty",
     "PerIteration",
+    "Prior",
     "Problem",
     "Range",
+    "Regularizer",
     "Solver",
     "State",
     "StencilTerm",

@@ -1,0 +1,185 @@
+"""One summand of a stated model: a weighted penalty on a linear map of the image."""
+
+from collections.abc import Callable
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor, nn
+
+from .._utils.checks import broadcasts_to, choice
+from .._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Learn, Parametrised, Value
+from .._utils.tensors import is_readable
+from ..operators.base import Operator
+from ..operators.differences import Derivative
+from ..operators.generic import FunctionOperator, as_operator
+from ..operators.stencil import Grid
+from ..problems.terms import OperatorTerm, StencilTerm, Term
+from ..prox.given import GivenPenalty
+from ..prox.penalties import HuberNorm, Norm, Penalty, SquaredNorm
+from . import tuning
+from .call import Call
+
+PenaltyName = Literal["l2", "l1", "huber", "squared"]
+# Differences of a twentieth of the range count as edges, as for `potentials.Huber`.
+_HUBER_THRESHOLD = 0.05
+
+
+class Part(Parametrised):
+    """What a `Model` is a sum of."""
+
+    def term(self, call: Call, values: dict[str, Tensor], is_coupled: bool, is_alone: bool) -> Term:
+        """This part for one call.
+
+        Args:
+            call: the call.
+            values: the part's own parameters, by their own names.
+            is_coupled: whether norms span the channels.
+            is_alone: whether it is the model's only part.
+        """
+        raise NotImplementedError
+
+
+class Regularizer(Part):
+    """`Σ weight·penalty(Ku)`, summed over pixels: one part of a `Model`.
+
+    With `t` for the Euclidean norm of the values that `K` gives at one pixel:
+
+    | `penalty` | at each pixel |
+    |---|---|
+    | `"l2"` | `t` |
+    | `"l1"` | the sum of their absolute values |
+    | `"huber"` | `t² / (2·threshold)` up to `threshold`, and `t − threshold / 2` beyond |
+    | `"squared"` | `t²` |
+
+    Any other convex function `g` is an object with `prox(x, t)`, which returns the `z` that minimises
+    `½‖z − x‖² + t·g(z)` for a tensor `t` that broadcasts against the batch `x`. deepinv's priors, which take it
+    as `gamma=`, work too. In place of `prox` it may have `dual(y, t)`, the same for the conjugate of `g`. For
+    `energy` it also needs `value(x)`, one number for each sample or each entry.
+
+    Args:
+        operator: `K`: an `Operator`, a linear function or module of a batch, or `None` for the image itself. With
+            `Gradient`, `Hessian`, `Differences` or `None`, the first two penalties run in a fused kernel.
+        penalty: see above.
+        weight: a number, one per sample, or a map; with `"l1"` also one map for each output of `K`. Learnable.
+        threshold: for `"huber"`; by default 0.05. Likewise. Learnable.
+        learn: as for a layer. The parameters of a module given as `operator` or `penalty` learn in any case.
+
+    Examples:
+        >>> model = Model(Regularizer(operators.Gradient(1), "l1", 0.1))
+        >>> model(torch.tensor([0.0, 1.0]))
+        tensor([0.1000, 0.9000])
+    """
+
+    def __init__(
+        self,
+        operator: Operator | Callable[[Tensor], Tensor] | None,
+        penalty: PenaltyName | object = "l2",
+        weight: Value = 1.0,
+        *,
+        threshold: Value | None = None,
+        learn: Learn = False,
+    ) -> None:
+        super().__init__()
+        if isinstance(operator, type):
+            raise TypeError(f"operator must be an instance; write {operator.__name__}()")
+        if operator is not None:
+            as_operator(operator)
+        if isinstance(penalty, str):
+            choice("penalty", penalty, get_args(PenaltyName))
+        elif isinstance(penalty, type) or not (hasattr(penalty, "prox") or hasattr(penalty, "dual")):
+            raise TypeError(
+                f"penalty must be one of {get_args(PenaltyName)} or an object with prox(x, t), got {penalty!r}"
+            )
+        self.operator = operator
+        self.penalty = penalty
+        # Operators are not modules, so a kernel that they learn would otherwise never reach the optimiser.
+        self.operator_parameters = nn.ParameterList(_parameters_in(operator))
+        self.declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
+        if penalty == "huber":
+            self.declare("threshold", _HUBER_THRESHOLD if threshold is None else threshold, POSITIVE, Extent.PIXEL)
+        elif threshold is not None:
+            raise ValueError(f"threshold belongs to penalty='huber', not to {penalty!r}")
+        self.mark_learned(learn)
+
+    def _operator_for(self, image: Tensor) -> tuple[Operator | None, Tensor]:
+        """The operator, prepared for images like this one, and its output there."""
+        if self.operator is None:
+            return None, image
+        operator = as_operator(self.operator)
+        if type(operator) is FunctionOperator and operator.input_shape is None:
+            operator = operator.for_images(image.shape[1:])
+            _check_linear(operator, image)
+        field = operator(image)
+        return operator.prepared_for(field), field
+
+    def _penalty(self, values: dict[str, Tensor], axes: tuple[int, ...]) -> Penalty:
+        if not isinstance(self.penalty, str):
+            return GivenPenalty(self.penalty, values["weight"])
+        for name, value in values.items():
+            if self.penalty != "squared" and any(value.shape[axis] > 1 for axis in axes):
+                raise ValueError(
+                    f"{name} has shape {tuple(value.shape)}, but {self.penalty!r} takes one norm over the axes "
+                    f"{axes}; give it one entry there, or use penalty='l1' with channels='independent'"
+                )
+        if self.penalty == "squared":
+            return SquaredNorm(values["weight"])
+        if self.penalty == "huber":
+            return HuberNorm(values["weight"], axes, values["threshold"])
+        return Norm(values["weight"], axes)
+
+    def term(self, call: Call, values: dict[str, Tensor], is_coupled: bool, is_alone: bool) -> Term:
+        image = call.start
+        stencil = self.operator.stencil if isinstance(self.operator, Derivative) else None
+        if self.operator is None and self.penalty in ("l2", "l1"):
+            stencil = Grid.checked(image.ndim - 2).identity()
+        if stencil is None:
+            operator, field = self._operator_for(image)
+            shape = tuple(field.shape)
+        else:
+            shape = (*image.shape[:2], stencil.size, *image.shape[2:])
+        # A pixel's values lie along an axis of their own, or else are the channels that a convolution makes.
+        outputs = tuple(range(2, len(shape) - image.ndim + 2))
+        makes_channels = len(shape) == image.ndim and shape[1] != image.shape[1]
+        axes = (1,) * (is_coupled or (makes_channels and self.penalty != "l1")) + outputs * (self.penalty != "l1")
+        penalty = self._penalty({name: _spread(name, value, shape) for name, value in values.items()}, axes)
+        if stencil is None:
+            return OperatorTerm(operator, penalty)
+        second_order = tuning.HESSIAN if is_alone else tuning.HESSIAN_BESIDE_GRADIENT
+        return StencilTerm(stencil, penalty, second_order if stencil.order > 1 else 1.0)
+
+    def extra_repr(self) -> str:
+        shown = [repr(part) for part in (self.operator, self.penalty) if not isinstance(part, nn.Module)]
+        return ", ".join([*shown, super().extra_repr()])
+
+
+def _parameters_in(operator: Any) -> list[nn.Parameter]:
+    """The parameters that an operator holds, directly or in its parts."""
+    if isinstance(operator, nn.Parameter):
+        return [operator]
+    if isinstance(operator, tuple):
+        return [value for part in operator for value in _parameters_in(part)]
+    if not isinstance(operator, Operator):
+        return []
+    modules = [part for part in vars(operator).values() if isinstance(part, nn.Module)]
+    return [
+        *_parameters_in(tuple(vars(operator).values())),
+        *(value for part in modules for value in part.parameters()),
+    ]
+
+
+def _check_linear(operator: Operator, image: Tensor) -> None:
+    with torch.no_grad():
+        offset = operator(torch.zeros_like(image[:1]))
+    if is_readable(offset) and offset.any():
+        raise ValueError("the regulariser's operator is not linear: it maps zero to something else; use bias=False")
+
+
+def _spread(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """A parameter in the rank of the operator's output."""
+    if value.shape[2:].numel() == 1:
+        spread = value.reshape(*value.shape[:2], *[1] * (len(shape) - 2))
+    else:
+        spread = value.reshape(*value.shape[:2], *[1] * (len(shape) - value.ndim), *value.shape[2:])
+    if spread.ndim != len(shape) or not broadcasts_to(spread.shape, shape):
+        raise ValueError(f"{name} has shape {tuple(value.shape)}, which does not fit the operator's output {shape}")
+    return spread
