@@ -1,8 +1,10 @@
 """What every exported layer promises. The list comes from the package, so no layer can be left out."""
 
 import copy
+import inspect
 import io
 import pickle
+import re
 import warnings
 
 import pytest
@@ -12,7 +14,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torchvision import tv_tensors
 
 import tvtorch
-from tvtorch.operators import Blur, Mask, WaveletPackets
+from tvtorch import PerIteration, Prior, Regularizer
+from tvtorch.operators import Blur, FunctionOperator, Gradient, Hessian, Mask, WaveletPackets
 
 SMALL = {
     "NonlocalTV": {"patch_size": 3, "search_size": 5, "neighbors": 3},
@@ -48,8 +51,38 @@ VARIANTS = {
     "ChanVese-flow": {"solver": "level-set"},
     "PiecewiseSmooth-four": {"phases": 4},
 }
-DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
+
+
+def asymmetry(x):
+    return x.flip(2, 3) - x
+
+
+def pulled_in(x, strength):
+    return x - strength * torch.tanh(x)
+
+
+STATED = {
+    "Model-stencils": lambda: (Regularizer(Gradient(), "l2", 0.05), Regularizer(Hessian(), "l1", 0.02)),
+    "Model-operators": lambda: (
+        Regularizer(Gradient(), "huber", 0.1),
+        Regularizer(FunctionOperator(asymmetry, adjoint=asymmetry), "squared", 0.3),
+    ),
+    "Model-prior": lambda: (Prior(pulled_in, 0.1),),
+}
+VARIANTS |= {"Model-stencils": {}, "Model-operators": {}, "Model-prior": {}}
+DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))]
 SEGMENTERS = ("ChanVese", "PiecewiseSmooth", "AmbrosioTortorelli", "FreeEndpointContours")
+# Every other layer and variant must solve inverse problems.
+WITHOUT_OPERATORS = (
+    *SEGMENTERS,
+    "GradientConstrainedTV",
+    "PeronaMalik",
+    "SemiBlindDeblur",
+    "TVHilbert",
+    "ConstrainedTV-newton",
+    "NonconvexTV-shrinkage",
+    "TV-chambolle",
+)
 
 
 @pytest.fixture(params=[*LAYERS, *VARIANTS])
@@ -57,11 +90,11 @@ def make(request):
     name = request.param.split("-")[0]
 
     def build(**options):
-        return getattr(tvtorch, name)(
-            **{"iterations": 3} | SMALL.get(name, {}) | VARIANTS.get(request.param, {}) | options
-        )
+        options = {"iterations": 3} | SMALL.get(name, {}) | VARIANTS.get(request.param, {}) | options
+        return getattr(tvtorch, name)(*STATED.get(request.param, tuple)(), **options)
 
     build.name = name
+    build.variant = request.param
     return build
 
 
@@ -81,7 +114,7 @@ def result(layer, x, **parameters):
 
 
 def model_parameters(layer):
-    return {name: getattr(layer, name) for name, owner in layer._owners().items() if owner._declared[name].of_model}
+    return {name: slot.value() for name, slot in layer.parameter_slots().items() if slot.declaration.of_model}
 
 
 def test_the_catalogue_is_complete():
@@ -95,8 +128,10 @@ def test_any_shape_comes_back(make, shape):
     assert solution.image.shape == shape and solution.image.dtype == x.dtype and solution.image.isfinite().all()
     assert torch.equal(layer(x), solution.image)
     assert solution.iterations.tolist() == [3] * samples and solution.converged.shape == (samples,)
-    energy = layer.energy(solution, x)
-    assert energy.shape == (samples,) and energy.isfinite().all()
+    assert solution.backend in ("cpu", "torch") and (solution.fallback is None) == (solution.backend == "cpu")
+    if make.variant != "Model-prior":
+        energy = layer.energy(solution, x)
+        assert energy.shape == (samples,) and energy.isfinite().all()
     if solution.cartoon is not None:
         close(solution.cartoon + solution.texture, solution.image, 1e-5)
     if make.name in SEGMENTERS:
@@ -132,11 +167,13 @@ def test_gradients_are_finite_on_flat_images(make, dtype):
 
 def test_zero_weight_returns_the_input(make):
     layer, x = make(), rand(2, 1, 6, 7, dtype=torch.float32).requires_grad_()
-    name = next((key for key in ("weight", "length_weight", "sigma") if key in layer._declared), None)
-    if name is None:
+    slots = layer.parameter_slots()
+    names = [key for key in ("weight", "length_weight", "sigma") if key in slots][:1]
+    names = layer.strength_parameters if make.name == "Model" else names
+    if not names:
         pytest.skip("has no weight")
     zero = torch.zeros((), requires_grad=True)
-    output = layer(x, **{name: zero})
+    output = layer(x, **dict.fromkeys(names, zero))
     assert all(g.isfinite().all() for g in torch.autograd.grad(output.square().sum(), [x, zero]))
     if make.name not in (*SEGMENTERS, "SemiBlindDeblur"):
         close(output, x, 1e-5)
@@ -218,7 +255,7 @@ def test_training_steps_work_and_values_stay_valid(make):
         result(layer, rand(1, 1, 6, 7, dtype=torch.float32)).square().sum().backward()
         optimizer.step()
         for name, value in model_parameters(layer).items():
-            assert value.isfinite().all() and not layer._owners()[name]._declared[name].range.excludes(value).any()
+            assert value.isfinite().all() and not layer.parameter_slots()[name].declaration.range.excludes(value).any()
 
 
 def test_round_trips_keep_learned_values(make):
@@ -242,6 +279,50 @@ def test_a_warm_start_goes_on_exactly(make):
     close(result(first, x, state=first.solve(x).state), result(whole, x), 1e-9)
 
 
+def test_gradients_flow_through_a_state_only_when_asked(make):
+    layer, first, second = make(iterations=2), rand(1, 1, 5, 6).requires_grad_(), rand(1, 1, 5, 6)
+
+    def resumed(x, detach_state=False):
+        # The data differs, so the schedule restarts however little x moves.
+        return result(layer, second, state=layer.solve(x, detach_state=detach_state).state)
+
+    assert not resumed(first, detach_state=True).requires_grad
+    assert torch.autograd.gradcheck(resumed, first, eps=1e-7, atol=1e-5, rtol=1e-4, fast_mode=True, nondet_tol=1e-10)
+
+
+def test_every_parameter_may_have_one_value_per_step(make):
+    layer, x = make(), rand(2, 1, 6, 7)
+    values = model_parameters(layer)
+    constant = {name: PerIteration([value] * 3) for name, value in values.items()}
+    close(result(layer, x, **constant), result(layer, x, **values))
+    name = next(iter(values))
+    steps = (values[name] * torch.tensor([1.05, 1.0, 0.95])).double().requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda given: result(layer, x, **{name: PerIteration(given)}), steps, eps=1e-7, atol=1e-5, fast_mode=True
+    )
+
+
+def test_a_layer_is_a_proximal_map_for_deepinv(make):
+    layer, x = make(), rand(2, 1, 6, 7)
+    slots = layer.parameter_slots()
+    halved = {name: slots[name].value(x) / 2 for name in layer.strength_parameters if name in slots}
+    close(layer.prox(x, None, gamma=0.5), layer(x, **halved))
+
+
+def test_every_option_is_in_the_signature_and_the_help(make):
+    kind = type(make())
+    parameters = inspect.signature(kind).parameters
+    assert {"learn", "iterations", "tol", "grad", "backend"} <= set(parameters) and "options" not in parameters
+    options = {name: p for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY}
+    assert all(len(re.findall(rf"(?m)^    {name}: ", kind.__doc__)) == 1 for name in options)
+    for name, parameter in parameters.items():
+        if isinstance(parameter.default, str):
+            assert re.search(rf"Literal\[[^]]*{parameter.default!r}", str(parameter.annotation)), name
+    # What the signature shows as defaults is what leaving them out gives.
+    if kind is not tvtorch.Model:
+        assert repr(kind(**{name: p.default for name, p in options.items()})) == repr(kind())
+
+
 def test_the_callback_sees_every_iterate(make):
     layer, x, seen = make(grad="checkpoint", learn=True), rand(6, 7), []
     solution = layer.solve(x, callback=lambda index, now: seen.append((index, now.image)))
@@ -256,18 +337,19 @@ def test_tolerance_stops_early_or_warns(make):
         warnings.simplefilter("error", tvtorch.ConvergenceWarning)
         solution = make(tol=0.9, iterations=50).solve(x)
     assert solution.converged.all() and (solution.iterations < 50).all()
-    with pytest.warns(tvtorch.ConvergenceWarning):
-        assert not make(tol=1e-30, iterations=1).solve(x * torch.nan).converged.any()
+    for data in (x, x * torch.nan):
+        with pytest.warns(tvtorch.ConvergenceWarning, match="2 of 2 samples"):
+            assert not make(tol=1e-30, iterations=1).solve(data).converged.any()
 
 
 def test_operators_are_honoured_or_refused(make):
     layer, x, known = make(learn=True), rand(2, 1, 6, 7), rand(6, 7) > 0.3
     operator = Mask(known) @ Blur(rand(3, 2))
-    try:
-        output = layer(torch.where(known, x, torch.nan), operator)
-    except ValueError as error:
-        assert "operator" in str(error)
+    if make.name in WITHOUT_OPERATORS or make.variant in WITHOUT_OPERATORS:
+        with pytest.raises(ValueError, match="operator"):
+            layer(x, operator)
         return
+    output = layer(torch.where(known, x, torch.nan), operator)
     output.sum().backward()
     assert torch.equal(output, layer(x, operator)) and all(p.grad.isfinite().all() for p in layer.parameters())
     assert not torch.allclose(output, layer(x))
