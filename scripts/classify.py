@@ -19,7 +19,8 @@ NOISE_LEVELS = (0.0, 0.2, 0.4)
 def accuracies(mode: Any, seed: int, images: Tensor, labels: Tensor) -> list[float]:
     torch.manual_seed(seed)
     order = torch.randperm(len(images))
-    train, test = order[:1200], order[1200:]
+    train = order[:1200]
+    test = order[1200:]
     block = nn.Identity() if mode is None else TVBlock(8, mode, weight=0.05, iterations=10)
     features = [nn.Conv2d(1, 8, 3, padding=1), block, nn.ReLU(), nn.MaxPool2d(2), nn.Conv2d(8, 16, 3), nn.ReLU()]
     net = nn.Sequential(*features, nn.MaxPool2d(2), nn.Flatten(), nn.Linear(144, 10))
@@ -40,7 +41,9 @@ def accuracies(mode: Any, seed: int, images: Tensor, labels: Tensor) -> list[flo
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seeds", type=int, default=5)
-    seeds, digits, rows = range(parser.parse_args().seeds), load_digits(), []
+    seeds = range(parser.parse_args().seeds)
+    digits = load_digits()
+    rows = []
     images = nn.functional.interpolate(torch.tensor(digits.images / 16).float()[:, None], 16, mode="bilinear")
     for mode in (None, "smooth", "sharpen"):
         scores = torch.tensor([accuracies(mode, seed, images, torch.tensor(digits.target)) for seed in seeds])

@@ -24,7 +24,8 @@ _GRADIENT = Grid.checked().gradient()
 
 def _filtered(f: Tensor, apply: Callable[..., Tensor], **parameters: tuple[Tensor | float, Range]) -> Tensor:
     with full_precision(f):
-        call, values = Call.of(f, None, 2, torch.float32), []
+        call = Call.of(f, None, 2, torch.float32)
+        values = []
         for name, (value, valid) in parameters.items():
             declaration = Declaration(valid, Extent.SAMPLE, of_model=True)
             declaration.check(name, value)

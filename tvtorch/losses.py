@@ -30,7 +30,8 @@ class RegularizerLoss(nn.Module):
 
     def __init__(self, layer: Layer, reduction: Literal["mean", "sum", "none"] = "mean") -> None:
         super().__init__()
-        self.layer, self.reduction = layer, choice("reduction", reduction, ("mean", "sum", "none"))
+        self.layer = layer
+        self.reduction = choice("reduction", reduction, ("mean", "sum", "none"))
 
     def forward(self, x: Tensor, **parameters: Tensor | float) -> Tensor:
         values = self.layer.energy(x, x, **parameters)

@@ -58,7 +58,8 @@ def images(
 
     shown = {title: _shown(image) for title, image in panels.items()}
     columns = columns or len(shown)
-    rows, aspect = -(-len(shown) // columns), max(x.shape[1] / x.shape[2] for x in shown.values())
+    rows = -(-len(shown) // columns)
+    aspect = max(x.shape[1] / x.shape[2] for x in shown.values())
     size = (columns * (width + 8) / 100, rows * (width * min(aspect, 4) + 32) / 100)
     figure, axes = pyplot.subplots(rows, columns, figsize=size, dpi=100, squeeze=False, layout="constrained")
     for axis in axes.flat:

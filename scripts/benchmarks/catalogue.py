@@ -42,7 +42,8 @@ def fused() -> None:
 def _solver_rows() -> Iterator[list[Any]]:
     f = noisy(camera(256), 0.1)
     for name in ("TV", "HessianTV", "HybridTV", "TGV"):
-        kind, cells = getattr(tvtorch, name), []
+        kind = getattr(tvtorch, name)
+        cells = []
         goal = kind(iterations=20_000)(f)
         for solver in ("fista", "chambolle-pock", "admm", "chambolle"):
             if solver not in kind.depths:
@@ -66,7 +67,8 @@ def solvers() -> None:
 
 
 def compiled() -> None:
-    x, rows = noisy(camera(128).repeat(8, 3, 1, 1), 0.1), []
+    x = noisy(camera(128).repeat(8, 3, 1, 1), 0.1)
+    rows = []
     eager = best_time(training_step(TV(learn=True, iterations=50, backend="torch"), x))
     for iterations in (5, 100):
         torch.compiler.reset()

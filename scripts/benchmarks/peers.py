@@ -45,7 +45,8 @@ def denoising() -> None:
             row += [n, f"{1000 * taken:.1f}", f"{min(seconds[:2]) / taken:.1f}×"]
     header = ["", "steps to 1e-3", "ms", "vs faster peer", "steps to 1e-4", "ms", "vs faster peer"]
     table("TV denoising, 512², noise 0.1, weight 0.08", header, rows)
-    threads, rows = torch.get_num_threads(), []
+    threads = torch.get_num_threads()
+    rows = []
     for name, x in (
         ("photograph, 512²", f),
         ("flat with one step, 512²", (torch.arange(512) > 9).float().expand(512, 512)),
@@ -72,7 +73,8 @@ def _kept(run: Callable[[Tensor], Tensor], x: Tensor) -> float:
 
 
 def training() -> None:
-    x, weight = noisy(camera(128).repeat(8, 3, 1, 1), 0.1), torch.tensor(0.08, requires_grad=True)
+    x = noisy(camera(128).repeat(8, 3, 1, 1), 0.1)
+    weight = torch.tensor(0.08, requires_grad=True)
     runs: dict[str, Callable[[Tensor], Tensor]] = {
         "deepinv": lambda x: _deepinv_tv(x, weight, 50),
         "tvtorch, torch path": TV(learn=True, iterations=50, backend="torch"),
@@ -99,8 +101,11 @@ def _deepinv_time(
     y: Tensor, physics: Any, weight: float, goal: Tensor, limit: float, method: str, step: float, inner: int
 ) -> float:
     """Seconds until the iterate is within 1e-3 RMS of `goal`, or `limit` if that comes first."""
-    prior, spent, reached = deepinv.optim.TVPrior(n_it_max=inner), 0.0, False
-    prox, began = prior.prox, 0.0
+    prior = deepinv.optim.TVPrior(n_it_max=inner)
+    spent = 0.0
+    reached = False
+    prox = prior.prox
+    began = 0.0
 
     def watched(*arguments: Any, **keywords: Any) -> Tensor:
         nonlocal spent, reached, began
@@ -124,7 +129,8 @@ def _deepinv_time(
 
 
 def _inverse_rows() -> Iterator[list[Any]]:
-    clean, kernel = camera(256), gaussian_kernel(2.0, 9)
+    clean = camera(256)
+    kernel = gaussian_kernel(2.0, 9)
     known = (torch.rand(1, 256, 256, generator=torch.Generator().manual_seed(1)) > 0.5).float()
     problems = [
         (
@@ -143,7 +149,9 @@ def _inverse_rows() -> Iterator[list[Any]]:
         def ours(n: int, y: Tensor = y, operator: Any = operator, weight: float = weight) -> Tensor:
             return TV(weight, iterations=n)(y, operator)
 
-        run, best, winner = partial(ours, depth_for(ours, goal, 1e-3)), 6.0, "none in time"
+        run = partial(ours, depth_for(ours, goal, 1e-3))
+        best = 6.0
+        winner = "none in time"
         own = math.inf
         for method, step in [("FISTA", 1), *[(method, step) for method in ("ADMM", "DRS") for step in steps]]:
             own = min(own, best_time(run, 0.2))
@@ -182,7 +190,8 @@ def others() -> None:
         ["size", "IoU, scikit-image", "IoU, tvtorch", "scikit-image, ms", "tvtorch, ms", "ratio"],
         _segmentation_rows(),
     )
-    f, small = noisy(camera(), 0.1), noisy(camera(256), 0.1)
+    f = noisy(camera(), 0.1)
+    small = noisy(camera(256), 0.1)
     theirs = best_time(lambda: deepinv.models.TGVDenoiser(n_it_max=20, crit=0)(f, 0.08)) / 20
     ours = best_time(partial(TGV(iterations=200), f)) / 200
     rows = [

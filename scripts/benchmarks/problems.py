@@ -15,9 +15,11 @@ def camera(size: int = 512) -> Tensor:
 
 def depth_for(run: Callable[[int], Any], goal: Tensor, accuracy: float, guess: int = 16, most: int = 20_000) -> int:
     """The least number of iterations, to within 2%, at which `run` is within `accuracy` RMS of `goal`."""
-    low, high = 0, guess
+    low = 0
+    high = guess
     while rms(run(high), goal) > accuracy and high < most:
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     while high - low > max(1, high // 50):
         middle = (low + high) // 2
         low, high = (middle, high) if rms(run(middle), goal) > accuracy else (low, middle)

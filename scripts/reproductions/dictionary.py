@@ -49,8 +49,10 @@ def _inverse(clean: Tensor, out: Path) -> Iterator[list[Any]]:
         "motion, under text": (Mask(_lettering()) @ motion, 1, 20, 2, 25.06, 26.20),
     }
     for name, (operator, noise, fidelity, tau, *published) in experiments.items():
-        y, weight = noisy(operator(clean), noise / 255), 1 / (255 * fidelity)
-        plain, solution = TV(weight)(y, operator), DictionaryTV(weight, tau / 255).solve(y, operator)
+        y = noisy(operator(clean), noise / 255)
+        weight = 1 / (255 * fidelity)
+        plain = TV(weight)(y, operator)
+        solution = DictionaryTV(weight, tau / 255).solve(y, operator)
         assert solution.max_violation is not None
         panels |= {f"{name}: TV": plain, f"{name}: dictionary": solution.image}
         yield [
@@ -73,7 +75,8 @@ def run(images: Images, out: Path) -> None:
     for _, clean in images.each("barbara256_crop"):
         header = ["problem", "paper, ROF", "TV", "paper, dictionary", "DictionaryTV", "largest violation"]
         table("Deblurring and inpainting Barbara: PSNR in dB", header, _inverse(clean, out))
-        f, rows = noisy(clean, SIGMA), []
+        f = noisy(clean, SIGMA)
+        rows = []
         for weight in (0.035, 0.05, 0.07):
             combined = DictionaryTV(weight, 60 / 255, regularizer="nonlocal", similarity={"h": 0.14})
             rows.append(
@@ -97,10 +100,8 @@ def automatic(images: Images, out: Path) -> None:
             - psnr(Denoiser()(f), clean).item()
         )
 
-    sigmas, names = (
-        (0.02, 0.05, 0.1, 0.2),
-        ("cameraman256", "clock256", "barbara256_crop", "fingerprint256_resized", *TEXTURES),
-    )
+    sigmas = (0.02, 0.05, 0.1, 0.2)
+    names = ("cameraman256", "clock256", "barbara256_crop", "fingerprint256_resized", *TEXTURES)
     rows = ([name, *[shortfall(clean, sigma) for sigma in sigmas]] for name, clean in images.each(*names, size=256))
     table('Denoiser("tv"): dB below the best weight', ["image", *[f"σ = {sigma}" for sigma in sigmas]], rows)
     models: tuple[Any, ...] = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank")

@@ -34,7 +34,8 @@ def _history(f: Tensor, beta: float, solver: Any, most: int) -> tuple[list[float
     with torch.enable_grad():
         start = f.clone().requires_grad_()
         first = torch.autograd.grad(layer.energy(start, f), start)[0].norm()
-    residuals, began = [], time.perf_counter()
+    residuals = []
+    began = time.perf_counter()
 
     def watch(_: int, now: Solution) -> None:
         assert now.residual is not None
@@ -84,7 +85,8 @@ def _multigrid(f: Tensor) -> Iterator[list[Any]]:
 
 def run(images: Images, out: Path) -> None:
     for _, clean in images.each("cameraman256"):
-        f, small = noisy(clean.double(), 571**0.5 / 255), noisy(clean.double()[..., 40:104, 90:154], 0.1)
+        f = noisy(clean.double(), 571**0.5 / 255)
+        small = noisy(clean.double()[..., 40:104, 90:154], 0.1)
         header = ["start", "Newton steps", "seconds", "equivalent weight"]
         table("Constrained TV at ε = 1e-4, 64 × 64", header, _homotopy(small))
         header = ["β", "paper, Newton", "Newton", "paper, lagged", "lagged"]

@@ -13,7 +13,8 @@ from .images import Images
 
 
 def _energies(f: Tensor, descent: Any, start: Any, steps: int) -> Tensor:
-    layer, values = FreeEndpointContours(descent=descent, start=start, iterations=steps), []
+    layer = FreeEndpointContours(descent=descent, start=start, iterations=steps)
+    values = []
     layer.solve(f, callback=lambda _, now: values.append(layer.energy(now, f)))
     return torch.cat(values)
 
@@ -22,17 +23,21 @@ def run(images: Images, out: Path) -> None:
     y, x = torch.meshgrid(torch.linspace(-1, 1, 96), torch.linspace(-1, 1, 96), indexing="ij")
     crack = noisy(0.5 + 0.25 * torch.sign(y - 0.4 * x) * (0.3 - 1.4 * x).clamp(0, 1), 0.05)
     for name, f in [("crack", crack), *images.each("cameraman256")]:
-        panels, outlines, rows = {}, {}, []
+        panels = {}
+        outlines = {}
+        rows = []
         for layer in (ChanVese(), PiecewiseSmooth(), AmbrosioTortorelli(), FreeEndpointContours()):
             layer.solve(f)
             (solution, seconds), title = timed(lambda layer=layer, f=f: layer.solve(f)), type(layer).__name__  # type: ignore[misc]
-            outlines[title], panels[f"{title}: image"] = plot.outlined(f, solution.edges), solution.image
+            outlines[title] = plot.outlined(f, solution.edges)
+            panels[f"{title}: image"] = solution.image
             rows.append([title, seconds])
         plot.images(outlines | panels, out / f"contours-{name}.png", columns=4, overwrite=True)
         table(f"Segmenting {name}", ["layer", "seconds"], rows)
     counts = []
     for start in ("circles", "auto"):
-        sobolev, plain = _energies(crack, "sobolev", start, 40), _energies(crack, "l2", start, 2000)
+        sobolev = _energies(crack, "sobolev", start, 40)
+        plain = _energies(crack, "l2", start, 2000)
         counts.append(
             [
                 start,

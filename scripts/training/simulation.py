@@ -167,5 +167,6 @@ def example(library: Library, channels: int) -> Example:
     if chance(0.05):  # a blank surround, as of a mask or a scan
         outside = torch.arange(clean.shape[2]) < integer(clean.shape[2] // 2)
         blank = float(chance(0.3))
-        noisy, clean = noisy.masked_fill(outside, blank), clean.masked_fill(outside, blank)
+        noisy = noisy.masked_fill(outside, blank)
+        clean = clean.masked_fill(outside, blank)
     return Example(noisy, clean, sigma)

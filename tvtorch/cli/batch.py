@@ -46,7 +46,8 @@ def _targets(arguments: argparse.Namespace, target: Path) -> dict[str, Path]:
 
 
 def _compare(arguments: argparse.Namespace, picture: io.Picture, after: Tensor, path: Path) -> None:
-    before, scale = picture.pixels, picture.scale
+    before = picture.pixels
+    scale = picture.scale
     black = (
         float(after[0].real.min())
         if scale != 1 and picture.dtype.kind != "u" and arguments.command != "segment"
@@ -68,7 +69,8 @@ def _process(job: Job, source: Path, targets: dict[str, Path]) -> str:
         check_target(target, arguments.force)
     picture = io.read(source, arguments.volume, arguments.max_pixels or io.MAX_PIXELS)
     job.check(picture.pixels)
-    scale, pages = picture.scale, picture.pixels.split(1)
+    scale = picture.scale
+    pages = picture.pixels.split(1)
     results = [
         job.page(page, scale, index)
         for index, page in enumerate(
@@ -103,7 +105,9 @@ def _process(job: Job, source: Path, targets: dict[str, Path]) -> str:
 @torch.no_grad()
 def run(arguments: argparse.Namespace) -> int:
     work = [(source, _targets(arguments, target)) for source, target in _pairs(arguments.input, arguments.output)]
-    job, failures, claimed = JOBS[arguments.command](arguments), 0, set()
+    job = JOBS[arguments.command](arguments)
+    failures = 0
+    claimed = set()
     if isinstance(job.model, PREDICTORS) and arguments.weight is not None:
         raise ValueError(f"{arguments.checkpoint}: it predicts its own weights; give --sigma instead of --weight")
     for path in (path for _, targets in work for path in targets.values()):

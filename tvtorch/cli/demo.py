@@ -48,7 +48,8 @@ def run(arguments: argparse.Namespace) -> int:
     began = time.perf_counter()
     restored = denoiser(noisy).clamp(0, 1)
     seconds = time.perf_counter() - began
-    before, after = psnr(noisy, clean).item(), psnr(restored, clean).item()
+    before = psnr(noisy, clean).item()
+    after = psnr(restored, clean).item()
     print("Photon noise, removed with no options by the model behind `tvtorch denoise`")
     print(f"PSNR: {before:.2f} dB -> {after:.2f} dB, in {1000 * seconds:.0f} ms for 512 x 512 in colour")
     panels = {f"noisy, {before:.1f} dB": noisy, f"tvtorch denoise, {after:.1f} dB": restored}

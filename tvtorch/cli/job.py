@@ -31,7 +31,8 @@ class Job:
     """Layers work on pixels divided by `scale`, the range that the data uses."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments, self.device = arguments, models.device(arguments.device)
+        self.arguments = arguments
+        self.device = models.device(arguments.device)
         self.model: Any = models.model(arguments).to(self.device)
         self.dims = 3 if arguments.volume else 2
 

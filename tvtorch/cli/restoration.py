@@ -61,9 +61,11 @@ class Denoise(Job):
     def page(self, x: Tensor, scale: float, index: int) -> Result:
         arguments = self.arguments
         if self._prefers_learned(x):
-            denoiser, name = self._learned, LEARNED
+            denoiser = self._learned
+            name = LEARNED
         elif isinstance(self.model, Denoiser):
-            denoiser, name = self.model, LEARNED
+            denoiser = self.model
+            name = LEARNED
         elif (
             isinstance(self.model, WeightMaps | ReweightedFilterBank)
             or arguments.weight is not None
@@ -71,7 +73,8 @@ class Denoise(Job):
         ):
             return self._with_parameters(x, scale)
         else:
-            denoiser, name = Denoiser(self.model), arguments.model
+            denoiser = Denoiser(self.model)
+            name = arguments.model
         sigma = None if arguments.sigma is None else arguments.sigma * scale
         tiling = denoiser.for_tiles(x, sigma, self.device)
         chosen = {} if sigma is None else {"sigma": arguments.sigma}
@@ -94,7 +97,8 @@ class Deblur(Job):
                     f"--kernel {arguments.kernel}: write gaussian:1.5, disc:3, box:5 or motion:15:45"
                 ) from error
         else:
-            self.family, self.kernel = "", io.read_kernel(arguments.kernel)
+            self.family = ""
+            self.kernel = io.read_kernel(arguments.kernel)
         if arguments.estimate and self.family not in ("gaussian", "disc"):
             raise ValueError("--estimate needs --kernel gaussian:SIGMA or disc:RADIUS")
 
@@ -106,11 +110,15 @@ class Deblur(Job):
         return float(estimate_width(sample, sample.new_tensor(self.numbers[0]), lambda width: build(width, size)))
 
     def page(self, x: Tensor, scale: float, index: int) -> Result:
-        kernel, found = self.kernel, {}
+        kernel = self.kernel
+        found = {}
         if self.arguments.estimate:
             found["width"] = self._refined_width(x / scale)
             kernel = _KERNELS[self.family](found["width"])
-        sigma, black, unit, per_variance = self.arguments.sigma, 0.0, scale, _WEIGHT_PER_VARIANCE_IN_FILE_RANGE
+        sigma = self.arguments.sigma
+        black = 0.0
+        unit = scale
+        per_variance = _WEIGHT_PER_VARIANCE_IN_FILE_RANGE
         if sigma is None:
             measured = conditions(self.pieces(x), kernel)
             sigma = measured.sigma / scale
@@ -118,7 +126,9 @@ class Deblur(Job):
                 # Left in, an impulse would ring far around itself.
                 x = measured.impulses.removed(x)
             if self.is_automatic() and measured.span > 0:
-                black, unit, per_variance = measured.black, measured.span, _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE
+                black = measured.black
+                unit = measured.span
+                per_variance = _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE
         level = max(sigma * scale / unit, LEAST_NOISE)
         chosen = self.keywords(min(per_variance * level**2, _LARGEST_DEBLURRING_WEIGHT * level), level)
         # A photograph goes on beyond its frame, so nothing is assumed there, and the margin is cut off again.
@@ -135,7 +145,8 @@ class Deblur(Job):
 class Inpaint(Job):
     def __init__(self, arguments: argparse.Namespace) -> None:
         super().__init__(arguments)
-        self.path, self.known = arguments.mask or arguments.holes, None
+        self.path = arguments.mask or arguments.holes
+        self.known = None
         if self.path is not None:
             shade = io.read(self.path, arguments.volume, arguments.max_pixels or io.MAX_PIXELS).pixels.real.mean(
                 1, keepdim=True
@@ -164,13 +175,17 @@ class Inpaint(Job):
     def page(self, x: Tensor, scale: float, index: int) -> Result:
         known = x.isfinite() if self.known is None else self.known[index % len(self.known)][None]
         keeps_known = self.arguments.weight is None and not self.arguments.sigma
-        sigma, black, unit = self.arguments.sigma or 0.0, 0.0, scale
+        sigma = self.arguments.sigma or 0.0
+        black = 0.0
+        unit = scale
         source = x
         if self.arguments.sigma is None and self.is_automatic():
             holed = torch.where(known, x, torch.nan)
             measured = conditions(self.pieces(holed))
             if measured.span > 0:
-                sigma, black, unit = measured.sigma / measured.span, measured.black, measured.span
+                sigma = measured.sigma / measured.span
+                black = measured.black
+                unit = measured.span
             # Impulses would bleed into the holes beside them.
             source = x if x.is_complex() else measured.impulses.removed(holed)
         chosen = self.keywords(max(_INPAINTING_WEIGHT * sigma, _LEAST_INPAINTING_WEIGHT), sigma)

@@ -21,13 +21,17 @@ class _Adjoint(Solver):
     """Solves λ = g + Jᵀλ, where J is the Jacobian of `after` with respect to `before`."""
 
     def __init__(self, solver: Solver, before: list[Tensor], after: list[Tensor], grads: tuple[Tensor, ...]) -> None:
-        self.solver, self.before, self.after, self.grads = solver, before, after, grads
+        self.solver = solver
+        self.before = before
+        self.after = after
+        self.grads = grads
 
     def initial(self) -> _AdjointState:
         return _AdjointState(self.grads, tree_map(torch.zeros_like, self.grads), newborn(self.grads[0]) + 1)
 
     def step(self, state: _AdjointState) -> _AdjointState:
-        ahead, momentum = state.current, self.solver.momentum(state.age)
+        ahead = state.current
+        momentum = self.solver.momentum(state.age)
         if momentum is not None:
             ahead = tree_map(lambda new, old: new + per_sample(momentum, new) * (new - old), ahead, state.previous)
         live = [index for index, value in enumerate(self.after) if value.requires_grad]
@@ -50,7 +54,9 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, solver: Solver, settings: Settings, before: list[Tensor], *after: Tensor) -> Any:
-        ctx.solver, ctx.settings, ctx.before = solver, settings, before
+        ctx.solver = solver
+        ctx.settings = settings
+        ctx.before = before
         ctx.save_for_backward(*after)
         return tuple(value.detach().clone() for value in before)
 

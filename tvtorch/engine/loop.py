@@ -37,7 +37,8 @@ def _step(solver: Solver, state: Any, settings: Settings) -> Any:
 
 def _stop_settled(before: Progress, state: Any, old: Tensor, new: Tensor, tol: float) -> Progress:
     """Accept `state` for the running samples, and stop those that settled or turned NaN."""
-    change, running = sample_sum(squared(new - old)), before.running
+    change = sample_sum(squared(new - old))
+    running = before.running
     settled = change <= tol * tol * sample_sum(squared(new))
     state = tree_map(lambda a, b: torch.where(per_sample(running, a), a, b), state, before.state)
     converged = before.converged | (running & settled)
@@ -63,7 +64,8 @@ def iterate(
             if tol is None or image is None:
                 progress = Progress(state, progress.iterations + 1, progress.converged, progress.running)
             else:
-                previous, image = image, current_image(state)
+                previous = image
+                image = current_image(state)
                 progress = _stop_settled(progress, state, previous, image, tol)
             # Backward replays checkpointed steps, which must not be reported again.
             if watch is not None and index >= reported[0]:

@@ -44,7 +44,8 @@ def quantiser_step(pieces: Tensor) -> float:
     by_position = functional.pixel_unshuffle(coefficients[..., :height, :width], _SIDE).transpose(0, 1).flatten(1)
     by_position = by_position[:, :: by_position.shape[1] // _MOST_BLOCKS + 1]
 
-    best_step, best_significance = 0, _LEAST_SIGNIFICANCE
+    best_step = 0
+    best_significance = _LEAST_SIGNIFICANCE
     for step in _STEPS:
         # Zero lies on every lattice, so it proves nothing.
         is_telling = by_position.abs() > 0.75 * step
@@ -55,5 +56,6 @@ def quantiser_step(pieces: Tensor) -> float:
         is_credible = (number >= _LEAST_COEFFICIENTS) & (agreement > _LEAST_AGREEMENT)
         significance = float((is_credible * agreement * number.sqrt()).max())
         if significance > best_significance:
-            best_step, best_significance = step, significance
+            best_step = step
+            best_significance = significance
     return best_step * level

@@ -93,7 +93,8 @@ def _readings(blocks: Tensor) -> tuple[Tensor, Tensor]:
     middle = powers[:, is_middle].mean(1) if is_middle.any() else fine
     coarse = powers[:, (radius > 0) & ~is_fine & ~is_middle].sum(1)
     classes = max(1, min(_CLASSES, len(blocks) // _LEAST_BLOCKS_PER_CLASS))
-    brightness, variance = [], []
+    brightness = []
+    variance = []
     for members in means.argsort(stable=True).tensor_split(classes):
         calm = members[coarse[members].argsort(stable=True)[: max(1, round(_CALM_SHARE * len(members)))]]
         brightness.append(means[calm].mean())
@@ -104,7 +105,8 @@ def _readings(blocks: Tensor) -> tuple[Tensor, Tensor]:
 
 def _line(brightness: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The variance at brightness zero and its gain, which is zero unless the readings clearly rise along a line."""
-    darkest, span = brightness.min(), brightness.max() - brightness.min()
+    darkest = brightness.min()
+    span = brightness.max() - brightness.min()
     rising = _FLOORS[:, None] + (brightness - darkest) / span.clamp(min=1e-300)
     shapes = torch.cat([torch.ones_like(rising[:1]), rising])
     logs = torch.log(variance.clamp(min=1e-12 * variance.max() + 1e-300) / shapes)

@@ -75,7 +75,8 @@ def _median(x: Tensor) -> Tensor:
     for _ in range(len(values) // 2 + 1):
         largest = values.pop()
         for index, value in enumerate(values):
-            values[index], largest = torch.minimum(value, largest), torch.maximum(value, largest)
+            values[index] = torch.minimum(value, largest)
+            largest = torch.maximum(value, largest)
     return largest
 
 
@@ -109,7 +110,8 @@ class Impulses(NamedTuple):
         where = found.nonzero(as_tuple=True)
         around = torch.stack([neighbour[where] for neighbour in neighbours], 1).sort(1).values
         # One neighbour may be an impulse too.
-        lowest, highest = around[:, 1], around[:, -2]
+        lowest = around[:, 1]
+        highest = around[:, -2]
         excess = torch.maximum(x[where] - highest, lowest - x[where])
         halo = highest - lowest - _HALO_DEVIATIONS * self.deviation.to(x)[where[1]]
         found[where] = (excess > self.height.to(x)[where[1]]) & (halo < _HOT_HALO * excess)

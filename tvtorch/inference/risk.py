@@ -18,7 +18,8 @@ def sure(
     """
     sigma = torch.as_tensor(sigma).to(noisy.real).flatten()
     probe = torch.randn_like(noisy) if probe is None else probe
-    restored, nudge = model(noisy), 0.02 * sigma
+    restored = model(noisy)
+    nudge = 0.02 * sigma
     response = sample_dot(probe, model(noisy + per_sample(nudge, noisy) * probe) - restored) / noisy[0].numel()
     # Measuring against the probe's own energy cancels most of its randomness.
     divergence = response / (nudge.clamp(min=1e-20) * sample_mean(squared(probe)))

@@ -38,7 +38,8 @@ def as_tensor(piece: Any) -> Tensor:
 
 def _spans(size: int, tile: int, overlap: int) -> list[tuple[slice, Tensor]]:
     """Along one axis, each tile's extent and its blending weights, which sum to one over the tiles."""
-    seams, spans = [0, *range(tile, size - overlap, tile), size], []
+    seams = [0, *range(tile, size - overlap, tile), size]
+    spans = []
     for low, high in itertools.pairwise(seams):
         extent = slice(max(low - overlap, 0), min(high + overlap, size))
         position = torch.arange(extent.start, extent.stop, dtype=torch.float64) + 0.5
@@ -99,7 +100,8 @@ def tiled(
         raise ValueError(
             f"the input has shape {tuple(f.shape)}, but needs {dims} spatial axes and at most two before them"
         )
-    shape, dtype = tuple(f.shape[-dims:]), as_tensor(f[(slice(1),) * f.ndim]).dtype
+    shape = tuple(f.shape[-dims:])
+    dtype = as_tensor(f[(slice(1),) * f.ndim]).dtype
     if out is None:
         out = np.zeros(f.shape, f.dtype.newbyteorder("=")) if isinstance(f, np.ndarray) else torch.zeros_like(f)
     elif tuple(out.shape) != tuple(f.shape) or _shares_memory(out, f):

@@ -53,8 +53,10 @@ def _finest_variance(blocks: Tensor) -> float:
     powers = power(blocks).flatten(1)[:, frequency.flatten().argsort(stable=True)[1:]]
     weights = 1 / (powers[:, :-3].mean(0) + 1e-12 * powers.mean())
     busy, order = (powers[:, :-3] @ weights / weights.sum()).sort()
-    finest, n = powers[order, -3:].mean(1), len(order)
-    calm, lively = slice(n // 8), slice(n // 2, n * 9 // 10)
+    finest = powers[order, -3:].mean(1)
+    n = len(order)
+    calm = slice(n // 8)
+    lively = slice(n // 2, n * 9 // 10)
     slope = (
         ((finest[lively].mean() - finest[calm].mean()) / (busy[lively].mean() - busy[calm].mean()))
         .nan_to_num()

@@ -18,7 +18,8 @@ def read(path: Path, max_pixels: int) -> Picture:
     # Not `Image.open`, which applies a global pixel limit of its own.
     with JpegImagePlugin.JpegImageFile(path) as stored:
         check_size(stored.size, max_pixels)
-        dpi, is_turned = stored.info.get("dpi"), stored.getexif().get(_ORIENTATION, 1) in (5, 6, 7, 8)
+        dpi = stored.info.get("dpi")
+        is_turned = stored.getexif().get(_ORIENTATION, 1) in (5, 6, 7, 8)
         image = ImageOps.exif_transpose(stored)
     samples = np.asarray(image).reshape(1, image.height, image.width, -1)
     dpi = tuple(map(float, dpi[::-1] if is_turned else dpi)) if dpi else None

@@ -103,7 +103,8 @@ def to_samples(picture: Picture, dtype: np.dtype, bits: int | None = None) -> np
         return np.ascontiguousarray(values, dtype)
     if values.dtype.kind == "c":
         raise ValueError("complex pixels need a .npy or TIFF file")
-    full, samples = full_scale(dtype, bits), np.empty(values.shape, dtype)
+    full = full_scale(dtype, bits)
+    samples = np.empty(values.shape, dtype)
     rows = max(1, (1 << 22) // (values.shape[2] * values.shape[3]))
     # In strips, so that a huge image needs no second copy in floating point.
     for page, first in np.ndindex(len(values), -(-values.shape[1] // rows)):

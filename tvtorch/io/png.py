@@ -18,7 +18,8 @@ _LARGEST_PROFILE = 1 << 26
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, memoryview]]:
-    position, kind = len(SIGNATURE), b""
+    position = len(SIGNATURE)
+    kind = b""
     while kind != b"IEND":
         if position + 12 > len(data):
             raise ValueError("the file is truncated")
@@ -45,7 +46,8 @@ def read(path: Path, max_pixels: int) -> Picture:
         raise ValueError("it is an animated PNG, whose other frames would be lost; convert it to a multi-page TIFF")
     samples = imagecodecs.png_decode(data).reshape(1, height, width, -1)
     bits = depth if depth < 8 and colour_type == 0 and samples.shape[3] == 1 else None
-    profile, dpi = None, None
+    profile = None
+    dpi = None
     if b"iCCP" in named:
         profile = zlib.decompressobj().decompress(named[b"iCCP"].partition(b"\0")[2][1:], _LARGEST_PROFILE)
     if named.get(b"pHYs", b"").endswith(b"\1"):

@@ -11,7 +11,12 @@ import numpy as np
 from .picture import Picture, check_size, from_samples, full_scale, to_samples
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _INKS, _YCBCR = 0, 1, 2, 3, 5, 6
+_WHITE_IS_ZERO = 0
+_GREY = 1
+_RGB = 2
+_PALETTE = 3
+_INKS = 5
+_YCBCR = 6
 _ORIENTATION = 274
 _UNITS_PER_INCH = {2: 1.0, 3: 2.54}
 
@@ -58,7 +63,9 @@ def read(path: Path, max_pixels: int) -> Picture:
 
     with _strictly(), tifffile.TiffFile(path) as tiff:
         page, samples, native = _decode(tiff, max_pixels)
-        photometric, profile, palette = int(page.photometric), page.iccprofile, page.colormap
+        photometric = int(page.photometric)
+        profile = page.iccprofile
+        palette = page.colormap
         resolution = page.resolution if "XResolution" in page.tags and min(page.resolution) > 0 else None
         native |= {
             "orientation": page.tags.valueof(_ORIENTATION),
@@ -85,7 +92,9 @@ def read(path: Path, max_pixels: int) -> Picture:
             if is_eight_bit
             else palette
         )
-        samples, bits, native["imagej"] = palette.T[samples[..., 0].astype(np.intp)], None, None
+        samples = palette.T[samples[..., 0].astype(np.intp)]
+        bits = None
+        native["imagej"] = None
     if native["inverted"]:
         samples = _inverted(samples, bits)
     per_inch = _UNITS_PER_INCH.get(int(page.resolutionunit))
@@ -112,8 +121,10 @@ def _inverted(samples: np.ndarray, bits: int | None) -> np.ndarray:
 def write(file: BinaryIO, picture: Picture) -> None:
     import tifffile
 
-    native, samples = picture.native.get("tiff", {}), to_samples(picture, picture.dtype, picture.bits)
-    channels, inverted = picture.pixels.shape[1], native.get("inverted", False)
+    native = picture.native.get("tiff", {})
+    samples = to_samples(picture, picture.dtype, picture.bits)
+    channels = picture.pixels.shape[1]
+    inverted = native.get("inverted", False)
     photometric, colours = (_INKS, 4) if picture.cmyk else (_RGB, 3) if channels == 3 else (int(not inverted), 1)
     samples = _inverted(samples, picture.bits) if inverted else samples
     extras = [0] * (channels - colours) + ([] if picture.alpha is None else [native.get("alpha", 2)])

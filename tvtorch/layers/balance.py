@@ -24,7 +24,8 @@ def balance_field(layer: GridLayer, call: Call, detects_edges: bool) -> Tensor:
     balance = call.field("balance")
     if not detects_edges:
         return balance
-    smooth, taps = call.start, gaussian_kernel(call.start.real.new_ones(()), 7).sum(0)
+    smooth = call.start
+    taps = gaussian_kernel(call.start.real.new_ones(()), 7).sum(0)
     for axis in layer.grid.axes:
         smooth = Blur(taps, layer.boundary)(smooth.movedim(axis, -1)).movedim(-1, axis)
     slope = squared_norm(layer.gradient(smooth), (1, 2) if layer.channels == "coupled" else 2)

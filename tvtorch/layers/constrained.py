@@ -72,22 +72,24 @@ class ConstrainedTV(GridLayer):
         self.solver = choice("solver", solver, ("first-order", "augmented-lagrangian"))
         if POSITIVE.excludes(epsilon):
             raise ValueError(f"epsilon must be positive, got {epsilon!r}")
-        self.epsilon, self.homotopy, self.inner_iterations = (
-            epsilon,
-            homotopy,
-            count("inner_iterations", inner_iterations),
-        )
+        self.epsilon = epsilon
+        self.homotopy = homotopy
+        self.inner_iterations = count("inner_iterations", inner_iterations)
         if solver == "augmented-lagrangian":
-            self.takes_operator, self.takes_complex, self.least_precision = False, False, torch.float64
+            self.takes_operator = False
+            self.takes_complex = False
+            self.least_precision = torch.float64
         self.declare("sigma", sigma, NON_NEGATIVE)
 
     def default_iterations(self, call: Call) -> int:
         return 80 if self.solver != "first-order" else 500 if call.observation.operator is None else 700
 
     def make_solver(self, call: Call) -> Solver:
-        observation, one = call.observation, call.start.real.new_ones(())
+        observation = call.observation
+        one = call.start.real.new_ones(())
         root_count = observation.measurements().sqrt()
-        sigma, unit = call["sigma"].flatten(), one.expand((1,) * (call.start.ndim + 1))
+        sigma = call["sigma"].flatten()
+        unit = one.expand((1,) * (call.start.ndim + 1))
         radius = sigma * root_count
         if observation.operator is not None:
             ball = Ball(per_sample(radius, call.data), tuple(range(1, call.data.ndim)), call.data)

@@ -83,7 +83,8 @@ class DictionaryTV(ConvexLayer):
     ) -> None:
         self.regularizer = choice("regularizer", regularizer, ("tv", "nonlocal"))
         if regularizer == "nonlocal":
-            self.fixed_options, self.call_inputs = ("boundary", "spatial_dims", "spacing"), ("guide", "graph")
+            self.fixed_options = ("boundary", "spatial_dims", "spacing")
+            self.call_inputs = ("guide", "graph")
         elif similarity is not None:
             raise ValueError("similarity describes a nonlocal graph; add regularizer='nonlocal'")
         for key in similarity or ():
@@ -123,7 +124,8 @@ class DictionaryTV(ConvexLayer):
     def _bound(self, call: Call) -> tuple[Operator, Tensor, Tensor]:
         """The dictionary, the data's coefficients, and `tau` ready to broadcast against them."""
         if "bound" not in call.inputs:
-            coefficients, tau = self.dictionary(call.data), call["tau"]
+            coefficients = self.dictionary(call.data)
+            tau = call["tau"]
             if (
                 tau.ndim == 2
                 and isinstance(self.dictionary, WaveletPackets)
@@ -157,7 +159,8 @@ class DictionaryTV(ConvexLayer):
         return problem
 
     def make_solver(self, call: Call) -> Solver:
-        problem, method = self.problem(call), self.method(call)
+        problem = self.problem(call)
+        method = self.method(call)
         if method == "uzawa":
             return Uzawa(problem)
         if self._projects(call):

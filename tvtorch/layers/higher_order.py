@@ -140,7 +140,8 @@ class TGV(ConvexLayer):
     def __init__(self, weight: Value = 0.08, ratio: Value = 2.0, **options: Unpack[ConvexOptions]) -> None:
         super().__init__(**options)
         self.unknowns = 1 + self.spatial_dims
-        self._first, self._second = self.grid.gradient_minus_field(), self.grid.symmetrised_gradient()
+        self._first = self.grid.gradient_minus_field()
+        self._second = self.grid.symmetrised_gradient()
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.declare("ratio", ratio, NON_NEGATIVE, Extent.PIXEL)
 

@@ -124,7 +124,9 @@ class _PowerLayer(GridLayer):
             one = call.start.real.new_ones(())
             admm = Admm(self.problem(call), call.observation.basis(self.boundary), one, one)
             return ReweightedInverse(admm, self.inner_iterations or _INVERSE_STEPS, self.eta)
-        weight, terms, rhos = call.field("weight"), [], []
+        weight = call.field("weight")
+        terms = []
+        rhos = []
         level = sample_mean(weight)
         floor = tiny(weight) ** 0.5
         pattern = (

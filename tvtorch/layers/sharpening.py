@@ -61,10 +61,8 @@ class GraduatedNonconvexity(GridLayer):
         **options: Unpack[GridOptions],
     ) -> None:
         super().__init__(**options)
-        self.order, self.splitting = (
-            choice("order", order, (1, 2)),
-            choice("splitting", splitting, ("gradient", "image")),
-        )
+        self.order = choice("order", order, (1, 2))
+        self.splitting = choice("splitting", splitting, ("gradient", "image"))
         self.inner_iterations = count("inner_iterations", inner_iterations)
         self._stencil = self.gradient if order == 1 else self.grid.hessian()
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
@@ -74,10 +72,8 @@ class GraduatedNonconvexity(GridLayer):
         return 12 if call.observation.operator is None else 40
 
     def make_solver(self, call: Call) -> Solver:
-        term, basis = (
-            StencilTerm(self._stencil, self.norm_penalty(call.field("weight"))),
-            call.observation.basis(self.boundary),
-        )
+        term = StencilTerm(self._stencil, self.norm_penalty(call.field("weight")))
+        basis = call.observation.basis(self.boundary)
         stages = min(self.iterations or 10, 10)
         return Graduated(
             call.observation, term, call.field("alpha"), basis, stages, self.inner_iterations, self.splitting
@@ -121,7 +117,8 @@ class L0Smoothing(GridLayer):
         return self._STAGES
 
     def make_solver(self, call: Call) -> Solver:
-        first, inner = 4 * sample_mean(call["weight"]), 1 if call.observation.operator is None else 5
+        first = 4 * sample_mean(call["weight"])
+        inner = 1 if call.observation.operator is None else 5
         return PenaltyContinuation(
             self.problem(call), call.observation.basis(self.boundary), first, self._STAGES, inner
         )

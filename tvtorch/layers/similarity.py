@@ -16,14 +16,14 @@ class Similarity(Parametrised):
         self, h: Value, patch_size: int, patch_sigma: Value | None, search_size: int, neighbors: int, adjacent: bool
     ) -> None:
         super().__init__()
-        self.patch_size, self.search_size = (
-            count("patch_size", patch_size),
-            count("search_size", search_size, 3),
-        )
+        self.patch_size = count("patch_size", patch_size)
+        self.search_size = count("search_size", search_size, 3)
         if not patch_size % 2 or not search_size % 2:
             raise ValueError(f"patch_size and search_size must be odd, got {patch_size} and {search_size}")
-        self.neighbors, self.adjacent = count("neighbors", neighbors), bool(adjacent)
-        self._offsets, self._fixed = window_offsets(search_size), 4 * self.adjacent
+        self.neighbors = count("neighbors", neighbors)
+        self.adjacent = bool(adjacent)
+        self._offsets = window_offsets(search_size)
+        self._fixed = 4 * self.adjacent
         if neighbors + self._fixed > len(self._offsets):
             raise ValueError(
                 f"neighbors={neighbors} is more than the {len(self._offsets) - self._fixed} that "
@@ -40,10 +40,8 @@ class Similarity(Parametrised):
     def build(self, layer: GridLayer, call: Call) -> Graph:
         given = call.inputs.get("guide")
         guide = call.start if given is None else call.companion("guide", given)
-        samples, separate = (
-            guide.shape[0],
-            layer.channels == "independent" and guide.shape[1] == call.start.shape[1],
-        )
+        samples = guide.shape[0]
+        separate = layer.channels == "independent" and guide.shape[1] == call.start.shape[1]
         graphs = guide.shape[1] if separate else 1
         guide = guide.reshape(samples * graphs, -1, *guide.shape[2:])
         guide = torch.cat([guide.real, guide.imag], 1) * 2**0.5 if guide.is_complex() else guide
@@ -74,7 +72,8 @@ def _checked(graph: Graph, layer: GridLayer, call: Call) -> Graph:
     ]
     if unused:
         raise ValueError(f"a ready graph ignores {unused}; pass them to layer.graph(image, ...) instead")
-    image, shape = call.start, graph.neighbors.shape
+    image = call.start
+    shape = graph.neighbors.shape
     channels = (1, image.shape[1]) if layer.channels == "independent" else (1,)
     fits = shape[3:] == image.shape[2:] and shape[0] in (1, image.shape[0]) and shape[1] in channels
     if not fits or graph.strength.shape != shape:

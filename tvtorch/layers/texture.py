@@ -33,7 +33,8 @@ def texturedness(
         before = local(variation(image), 1.5 * scale)
         return (before - local(variation(smooth), 1.5 * scale)) / (before.abs() + _FLAT)
     if estimator == "ratio":  # local against wider variation
-        near, wide = local(variation(image)), local(variation(image), 3 * scale)
+        near = local(variation(image))
+        wide = local(variation(image), 3 * scale)
         return 0.5 * near / (wide.abs() + _FLAT) * torch.tanh(near / (10 * _FLAT))
     if estimator == "power":  # the local size of the high-pass part; an amplitude of 0.1 gives about 0.5
         return torch.tanh(8 * local(safe_norm(image - smooth)))

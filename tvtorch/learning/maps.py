@@ -66,7 +66,8 @@ class WeightMaps(nn.Module):
                     "with norm='anisotropic'"
                 )
             self.sizes["weight"] = layer.directions
-        self.layer, self.pilot = layer, TV(iterations=20)
+        self.layer = layer
+        self.pilot = TV(iterations=20)
         sizes = [
             4 * _FEATURES,
             *[count("width", width)] * (count("depth", depth, 2) - 1),
@@ -99,7 +100,8 @@ class WeightMaps(nn.Module):
         if call.start.is_complex():
             raise TypeError(f"WeightMaps needs real images, got {f.dtype}; pass real and imaginary parts as channels")
         level = noise_level(call, sigma).clamp(min=1e-8)
-        shifts, maps = self._shifts(call.start, level), {}
+        shifts = self._shifts(call.start, level)
+        maps = {}
         shifts = shifts.mean(1, keepdim=True) if self.layer.channels == "coupled" else shifts
         for (name, size), shift in zip(self.sizes.items(), shifts.split(list(self.sizes.values()), 2), strict=True):
             slot = self.layer.parameter_slots()[name]

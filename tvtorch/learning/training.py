@@ -127,7 +127,9 @@ def fit(
     if not callable(loss) and choice("loss", loss, ("mse", "sure")) == "sure" and sigma is None:
         raise ValueError("loss='sure' needs the noise level; pass sigma=")
     optimizer = optimizer or torch.optim.Adam(learned, lr, betas=(0.9, 0.99))
-    device, history, every = learned[0].device, History(), max(1, count("steps", steps) // 10)
+    device = learned[0].device
+    history = History()
+    every = max(1, count("steps", steps) // 10)
 
     def restore(x: Tensor) -> Tensor:
         return model(x, **(arguments or {}))

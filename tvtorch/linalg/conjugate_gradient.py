@@ -11,7 +11,9 @@ def conjugate_gradient(
     system: LinearMap, rhs: Tensor, precondition: LinearMap, iterations: int, rtol: Tensor | float = 0.0
 ) -> Tensor:
     """Solve from zero. Each sample stops at its own relative residual, or where rounding takes over."""
-    solution, residual, direction = torch.zeros_like(rhs), rhs, precondition(rhs)
+    solution = torch.zeros_like(rhs)
+    residual = rhs
+    direction = precondition(rhs)
     energy = sample_dot(residual, direction)
     precision = torch.finfo(energy.dtype).eps * 10
     goal = sample_dot(rhs, rhs).detach() * (rtol + precision) ** 2
@@ -21,11 +23,13 @@ def conjugate_gradient(
     for index in range(iterations):
         image = system(direction)
         size = per_sample(safe_divide(energy / unit * running, sample_dot(direction, image) / unit), rhs)
-        solution, residual = solution + size * direction, residual - size * image
+        solution = solution + size * direction
+        residual = residual - size * image
         running = running & (sample_dot(residual, residual) > goal)
         if index == iterations - 1 or (is_readable(running) and not running.any()):
             break
         smoothed = precondition(residual)
-        previous, energy = energy, sample_dot(residual, smoothed)
+        previous = energy
+        energy = sample_dot(residual, smoothed)
         direction = smoothed + per_sample(safe_divide(energy / unit * running, previous / unit), rhs) * direction
     return solution

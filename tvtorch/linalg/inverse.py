@@ -18,7 +18,9 @@ class _Inverse:
     """Solves with one system. The preconditioner is built on demand, so that a graph need not hold it."""
 
     def __init__(self, system: DiffusionSystem, iterations: int, build: Callable[..., LinearMap]) -> None:
-        self.system, self.iterations, self.build = system, iterations, build
+        self.system = system
+        self.iterations = iterations
+        self.build = build
         self.precondition: LinearMap | None = None
 
     def __call__(self, rhs: Tensor, rtol: Tensor | float) -> Tensor:
@@ -31,7 +33,8 @@ class _Solve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rhs: Tensor, inverse: _Inverse, skip: bool, release: bool) -> Tensor:
-        ctx.inverse, ctx.release = inverse, release
+        ctx.inverse = inverse
+        ctx.release = release
         return torch.zeros_like(rhs) if skip else inverse(rhs, _BACKWARD_RTOL)
 
     @staticmethod

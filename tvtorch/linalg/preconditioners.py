@@ -27,7 +27,8 @@ def _difference_matrices(grid: Grid, shape: tuple[int, ...]) -> list[Any]:
     from scipy import sparse
 
     pixels = np.arange(np.prod(shape)).reshape(shape)
-    identity, matrices = sparse.identity(pixels.size, format="csr"), []
+    identity = sparse.identity(pixels.size, format="csr")
+    matrices = []
     for axis, (n, spacing) in enumerate(zip(shape, grid.spacing, strict=True)):
         following = pixels.take(np.arange(1, n + 1), axis, mode="wrap" if grid.periodic else "clip")
         matrices.append((identity[following.ravel()] - identity) / spacing)
@@ -53,7 +54,8 @@ class Factorisation:
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        pixels, field = like.shape[2:].numel(), (*like.shape[:2], system.stencil.size, *like.shape[2:])
+        pixels = like.shape[2:].numel()
+        field = (*like.shape[:2], system.stencil.size, *like.shape[2:])
 
         def planes(x: Tensor) -> np.ndarray:
             return x.detach().double().expand(field).reshape(-1, coupled * field[2], pixels).numpy()
@@ -76,7 +78,8 @@ class Factorisation:
         for index, (mass, conductance) in enumerate(zip(masses, planes(system.conductance), strict=True)):
             inner = sparse.diags(conductance.ravel())
             if pairs:
-                a, b = pairs[0][index], pairs[1][index]
+                a = pairs[0][index]
+                b = pairs[1][index]
                 blocks = [
                     [sparse.diags(a[i] * b[j] + b[i] * a[j]) if shares_norm[i, j] else None for j in component]
                     for i in component
@@ -100,7 +103,8 @@ class Multigrid:
     """A V-cycle over 2×2 aggregates with Jacobi smoothing, on the system's diagonal conductances. Pure torch."""
 
     def __init__(self, system: DiffusionSystem, like: Tensor) -> None:
-        grid, self.dims = system.stencil.grid, like.ndim - 2
+        grid = system.stencil.grid
+        self.dims = like.ndim - 2
         links = system.conductance if system.pair is None else system.conductance + 2 * system.pair[0] * system.pair[1]
         links = links.detach().expand(*like.shape[:2], self.dims, *like.shape[2:])
         # Entry i links pixel i to the next one, around the end if periodic.
@@ -116,10 +120,8 @@ class Multigrid:
             self.levels.append((diagonal, weights))
             if max(mass.shape[2:]) == 1:
                 break
-            mass, weights = (
-                block_mean(mass, 2, self.dims),
-                [self._crossing(w, axis) for w, axis in zip(weights, grid.axes, strict=True)],
-            )
+            mass = block_mean(mass, 2, self.dims)
+            weights = [self._crossing(w, axis) for w, axis in zip(weights, grid.axes, strict=True)]
 
     @staticmethod
     def _along(x: Tensor, axis: int) -> Tensor:
@@ -127,7 +129,8 @@ class Multigrid:
 
     def _crossing(self, weights: Tensor, axis: int) -> Tensor:
         """The links between aggregates, halved: piecewise constant interpolation overstates them."""
-        position, n = self._along(weights, axis), weights.shape[axis]
+        position = self._along(weights, axis)
+        n = weights.shape[axis]
         leaves_aggregate = ((position % 2 == 1) | (position == n - 1)) & (n > 2)
         return block_mean(weights * leaves_aggregate, 2, self.dims) / 1.8
 

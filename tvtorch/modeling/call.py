@@ -107,7 +107,8 @@ class Call:
         value = value.to(like.device, like.dtype)
         if declaration.extent is Extent.FREE:
             return value
-        given, rank = tuple(value.shape), like.ndim - self.missing_axes
+        given = tuple(value.shape)
+        rank = like.ndim - self.missing_axes
         if value.ndim == 0 or (value.ndim == 1 and rank > 1):
             value = value.reshape(value.numel(), *[1] * (like.ndim - 1))
         elif value.ndim == rank:

@@ -27,7 +27,8 @@ def check_adjoint(operator: Operator, x: Tensor, rtol: float | None = None) -> f
     back = operator.adjoint(v)
     if back.shape != u.shape:
         raise ValueError(f"the adjoint returns shape {tuple(back.shape)} for images of shape {tuple(u.shape)}")
-    left, right = (image.conj() * v).real.sum().item(), (u.conj() * back).real.sum().item()
+    left = (image.conj() * v).real.sum().item()
+    right = (u.conj() * back).real.sum().item()
     mismatch = abs(left - right) / max(abs(left), abs(right), 1e-300)
     if not mismatch <= (rtol if rtol is not None else 1e-10 if x.real.dtype == torch.float64 else 1e-4):
         raise ValueError(

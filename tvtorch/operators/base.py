@@ -87,7 +87,8 @@ class Operator:
 
 class Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
-        self.outer, self.inner = outer, inner
+        self.outer = outer
+        self.inner = inner
         self.basis_boundary = inner.basis_boundary
         self.data_stiffness = (outer.data_stiffness * inner.data_stiffness) ** 0.5
 

@@ -43,7 +43,9 @@ class _Plan:
     """A blur for one image size: mirror (if reflecting), convolve circularly, crop."""
 
     def __init__(self, kernel: Tensor, boundary: str, like: Tensor, shape: tuple[int, ...]) -> None:
-        self.boundary, self.shape, self.kernel = boundary, shape, kernel
+        self.boundary = boundary
+        self.shape = shape
+        self.kernel = kernel
         dims = len(shape)
         sizes = kernel.shape[-dims:]
         self.margins = [(size - 1 - size // 2, size // 2) for size in sizes]
@@ -123,7 +125,8 @@ class Blur(Operator):
         kernel = self.kernel.to(x.device, x.real.dtype)
         while kernel.ndim > x.ndim and kernel.shape[0] == 1:
             kernel = kernel[0]
-        sizes, shape = kernel.shape[-dims:], tuple(x.shape[-dims:])
+        sizes = kernel.shape[-dims:]
+        shape = tuple(x.shape[-dims:])
         if self.boundary == "valid" and is_data:
             shape = tuple(n + size - 1 for n, size in zip(shape, sizes, strict=False))
         too_large = self.boundary == "valid" and any(k > n for n, k in zip(shape, sizes, strict=False))

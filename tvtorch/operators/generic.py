@@ -17,7 +17,8 @@ class Matrix(Operator):
     """A dense `(m, n)` matrix applied to each flattened channel: `(B, C, *shape)` to `(B, C, m)`."""
 
     def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
-        self.matrix, self.shape = floating("matrix", torch.as_tensor(matrix)), tuple(shape)
+        self.matrix = floating("matrix", torch.as_tensor(matrix))
+        self.shape = tuple(shape)
         if self.matrix.ndim != 2 or self.matrix.shape[1] != math.prod(self.shape):
             raise ValueError(
                 f"a matrix of shape {tuple(self.matrix.shape)} does not act on images of shape {self.shape}; "
@@ -59,7 +60,8 @@ class FunctionOperator(Operator):
         input_shape: Sequence[int] | None = None,
         adjoint: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
-        self.function, self._adjoint = function, adjoint
+        self.function = function
+        self._adjoint = adjoint
         self.input_shape = None if input_shape is None else tuple(input_shape)
 
     def __call__(self, x: Tensor) -> Tensor:

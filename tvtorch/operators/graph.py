@@ -27,7 +27,8 @@ def normalised(graph: Graph) -> tuple[Graph, Tensor]:
 
     This is Gershgorin's bound row by row, so a pixel that many others point to shortens only the steps near it.
     """
-    flat, strength = graph.neighbors.flatten(2), graph.strength
+    flat = graph.neighbors.flatten(2)
+    strength = graph.strength
     degree = strength.sum(2).flatten(2).scatter_add(2, flat, strength.flatten(2))
     load = strength * (degree.gather(2, flat).view_as(strength) + degree.view_as(strength[:, :, :1]))
     scale = (load.amax(2, keepdim=True) + tiny(load) ** 0.5).sqrt()
@@ -71,7 +72,10 @@ def _distances(padded: Tensor, taps: Tensor, dy: int, dx: int) -> Tensor:
     height, width = (n - size + 1 for n in padded.shape[2:])
     if abs(dy) >= height or abs(dx) >= width:
         return padded.new_full((len(padded), height, width), torch.inf)
-    top, left, bottom, right = max(0, -dy), max(0, -dx), max(0, dy), max(0, dx)
+    top = max(0, -dy)
+    left = max(0, -dx)
+    bottom = max(0, dy)
+    right = max(0, dx)
     total = (pad(padded, (-left, -right, -top, -bottom)) - pad(padded, (-right, -left, -bottom, -top))).square().mean(1)
     for axis in (1, 2):
         n = total.shape[axis] - size + 1

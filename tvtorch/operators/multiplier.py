@@ -25,7 +25,9 @@ class Multiplier(Operator):
     data_stiffness = 1e12
 
     def __init__(self, symbol: Tensor, basis: Basis) -> None:
-        self.symbol, self.basis, self.basis_boundary = symbol, basis, basis.boundary
+        self.symbol = symbol
+        self.basis = basis
+        self.basis_boundary = basis.boundary
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.basis.filter(x, self.symbol)

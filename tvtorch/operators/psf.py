@@ -67,6 +67,7 @@ def motion_kernel(length: Tensor | float, angle: Tensor | float = 0.0, size: int
     half = (_parameter("length", length) - 1).clamp(min=0) / 2
     radians = torch.deg2rad(_parameter("angle", angle, positive=False).to(half))
     y, x = _offsets(size, half)
-    along, across = x * radians.cos() - y * radians.sin(), x * radians.sin() + y * radians.cos()
+    along = x * radians.cos() - y * radians.sin()
+    across = x * radians.sin() + y * radians.cos()
     distance = safe_root(across**2 + (along.abs() - half).clamp(min=0) ** 2)
     return _normalised((1 - distance).clamp(min=0))

@@ -41,7 +41,8 @@ def fill_holes(weighted: Tensor, weights: Tensor) -> Tensor:
     """`weighted / weights` where the weight is positive, and ever wider local means elsewhere."""
     if weighted.is_complex():
         return torch.complex(fill_holes(weighted.real, weights), fill_holes(weighted.imag, weights))
-    dims, shape = weighted.ndim - 2, weighted.shape[2:]
+    dims = weighted.ndim - 2
+    shape = weighted.shape[2:]
     if max(shape) == 1:
         return safe_divide(weighted, weights)
     coarse = fill_holes(block_mean(weighted, 2, dims), block_mean(weights, 2, dims))
@@ -151,7 +152,8 @@ class FourierSampling(Operator):
 
     def __init__(self, known: Tensor, centered: bool = True, real: bool = False, spatial_dims: int = 2) -> None:
         self.mask = Mask(known)
-        self.centered, self.real = centered, real
+        self.centered = centered
+        self.real = real
         self.axes = tuple(range(-choice("spatial_dims", spatial_dims, (1, 2, 3)), 0))
 
     def _transform(self, x: Tensor, inverse: bool) -> Tensor:

@@ -56,14 +56,16 @@ class _CosineAxis:
         return (matrix @ x.movedim(self.dim, -2)).movedim(-2, self.dim)
 
     def forward(self, x: Tensor) -> Tensor:
-        n, dim = self.length, self.dim
+        n = self.length
+        dim = self.dim
         if n <= _LONGEST_DENSE:
             return self._multiply(self.matrix, x)
         half = torch.fft.rfft(x.index_select(dim, self.order), dim=dim) * self.twiddle
         return torch.cat([half.real, -half.imag.narrow(dim, 1, (n - 1) // 2).flip(dim)], dim)
 
     def inverse(self, x: Tensor) -> Tensor:
-        n, dim = self.length, self.dim
+        n = self.length
+        dim = self.dim
         if n <= _LONGEST_DENSE:
             return self._multiply(self.matrix.T, x)
         mirrored = torch.cat([torch.zeros_like(x.narrow(dim, 0, 1)), x.narrow(dim, n - n // 2, n // 2).flip(dim)], dim)
@@ -80,7 +82,8 @@ def _native_cosine(x: Tensor, axes: tuple[int, ...], inverse: bool) -> Tensor:
 class _NativeCosine(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, axes: tuple[int, ...], inverse: bool) -> Tensor:
-        ctx.axes, ctx.inverse = axes, inverse
+        ctx.axes = axes
+        ctx.inverse = inverse
         return _native_cosine(x, axes, inverse)
 
     @staticmethod
@@ -126,7 +129,8 @@ class Basis:
         self.boundary = boundary
         self.axes = tuple(range(-dims, 0))
         self.shape = tuple(like.shape[-dims:])
-        self.dtype, self.device = like.real.dtype, like.device
+        self.dtype = like.real.dtype
+        self.device = like.device
         self.halved = boundary == "periodic" and not like.is_complex()
         self._is_small = _is_small(like, self.axes)
         self._cosine = _Cosine(like, self.axes if boundary == "reflect" else ())

@@ -74,12 +74,14 @@ def _accumulate(out: Tensor, row: tuple[Tap, ...], inputs: Sequence[Tensor]) -> 
     for source, factor, chain in row:
         x = inputs[source]
         for kind, axis in chain[:-1]:
-            x, factor = _difference(x, kind, axis, False), -factor if kind.islower() else factor
+            x = _difference(x, kind, axis, False)
+            factor = -factor if kind.islower() else factor
         if not chain:
             out.add_(x, alpha=factor)
             continue
         kind, axis = chain[-1]
-        links, side = x.shape[axis] - 1, int(kind in "Bb")
+        links = x.shape[axis] - 1
+        side = int(kind in "Bb")
         if kind.islower():
             out.narrow(axis, 1, links).add_(x.narrow(axis, side, links), alpha=factor)
             out.narrow(axis, 0, links).sub_(x.narrow(axis, side, links), alpha=factor)
@@ -96,7 +98,9 @@ class Stencil:
     """A linear map from `inputs` images to one field, whose components lie just before the spatial axes."""
 
     def __init__(self, rows: Rows, inputs: int, grid: "Grid") -> None:
-        self.rows, self.inputs, self.grid = rows, inputs, grid
+        self.rows = rows
+        self.inputs = inputs
+        self.grid = grid
         self.columns = transposed(rows, inputs)
         self.size = len(rows)
         self.text = repr(rows)
@@ -121,7 +125,8 @@ class Stencil:
         return max(counts, default=0)
 
     def __call__(self, *images: Tensor) -> Tensor:
-        dims, like = self.grid.dims, images[0]
+        dims = self.grid.dims
+        like = images[0]
         if self.grid.periodic or not is_plain(*images):
             return torch.stack(_evaluate(self.rows, images, self.grid.periodic), -dims - 1)
         field = like.new_empty((*like.shape[:-dims], self.size, *like.shape[-dims:]))

@@ -25,7 +25,8 @@ def _split(x: Tensor, filters: Tensor) -> Tensor:
 
 def _merge(bands: Tensor, filters: Tensor) -> Tensor:
     """The adjoint, and inverse, of `_split`."""
-    half, reach = bands.shape[-1], filters.shape[1] // 2
+    half = bands.shape[-1]
+    reach = filters.shape[1] // 2
     wrapped = bands[..., torch.arange(1 - reach, half, device=bands.device) % half]
     phases = filters.unflatten(1, (reach, 2)).flip(1).flatten(0, 1)
     return (wrapped.unfold(-1, reach, 1).transpose(-3, -2).flatten(-2) @ phases).flatten(-2).roll(1 - reach, -1)
@@ -78,7 +79,8 @@ class WaveletPackets(Operator):
         bank = pywt.Wavelet(wavelet)
         if not bank.orthogonal:
             raise ValueError(f"wavelet {wavelet!r} is not orthogonal; use a 'db', 'sym' or 'coif' filter, or 'haar'")
-        self.wavelet, self.depth = wavelet, count("depth", depth)
+        self.wavelet = wavelet
+        self.depth = count("depth", depth)
         self._taps = [list(bank.rec_lo), list(bank.rec_hi)]
         self._matrices: dict[int, Tensor] = {}
 
@@ -130,7 +132,8 @@ class Wavelets(WaveletPackets):
     def _pyramid(self, x: Tensor, inverse: bool, depth: int) -> Tensor:
         if not depth or min(x.shape[-2:]) < 2:
             return x
-        height, width = x.shape[-2] // 2, x.shape[-1] // 2
+        height = x.shape[-2] // 2
+        width = x.shape[-1] // 2
         x = x if inverse else super()._transform(x, False, 1)
         top = torch.cat([self._pyramid(x[..., :height, :width], inverse, depth - 1), x[..., :height, width:]], -1)
         x = torch.cat([top, x[..., height:, :]], -2)

@@ -74,7 +74,8 @@ class RegionEnergy:
 
     def level_slope(self, costs: list[Tensor], levels: Tensor) -> Tensor:
         all_steps = heaviside(levels)
-        steps, one = list(all_steps.split(1, 1)), levels.new_ones(())
+        steps = list(all_steps.split(1, 1))
+        one = levels.new_ones(())
         # The regional part is linear in each step function.
         ends = [
             [self.regional(costs, [*steps[:i], end, *steps[i + 1 :]]) for end in (one, 0 * one)]

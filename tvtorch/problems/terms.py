@@ -41,7 +41,9 @@ class StencilTerm(Term):
     """A penalty on finite differences `(B, C, K, ...)` of the unknowns. With a `Norm`, it can run in a kernel."""
 
     def __init__(self, stencil: Stencil, penalty: Penalty, stiffness: float | Tensor = 1.0) -> None:
-        self.stencil, self.penalty, self.stiffness = stencil, penalty, stiffness
+        self.stencil = stencil
+        self.penalty = penalty
+        self.stiffness = stiffness
 
     def __call__(self, x: Unknowns) -> Tensor:
         return self.stencil(*x[: self.stencil.inputs])
@@ -60,7 +62,10 @@ class OperatorTerm(Term):
     def __init__(
         self, operator: Operator | None, penalty: Penalty, stiffness: float | Tensor = 1.0, on: str = "image"
     ) -> None:
-        self.operator, self.penalty, self.stiffness, self.on = operator, penalty, stiffness, on
+        self.operator = operator
+        self.penalty = penalty
+        self.stiffness = stiffness
+        self.on = on
 
     def __call__(self, x: Unknowns) -> Tensor:
         argument = x[0] - x[1] if self.on == "rest" else x[int(self.on == "part")]

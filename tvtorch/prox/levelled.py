@@ -60,11 +60,13 @@ class PowerMean(Levelled):
     def _dual_length(self, length: Tensor, step: Tensor) -> Tensor:
         # Solves x^(p−1) + step·level·x = length for x = |g| / level. In logarithms the equation is convex, so
         # Newton's method descends to the root from the upper bound that it starts at.
-        power, target = (self.shape - 1).clamp(min=1e-4), length.log()
+        power = (self.shape - 1).clamp(min=1e-4)
+        target = length.log()
         offset = (step * per_sample(self.level, step) + 1e-12).log()
         x = torch.minimum(target - offset, target / power)
         for _ in range(4):
-            first, second = power * x, offset + x
+            first = power * x
+            second = offset + x
             x = x - (torch.logaddexp(first, second) - target) / torch.lerp(
                 power, torch.ones_like(power), (second - first).sigmoid()
             )

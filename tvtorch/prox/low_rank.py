@@ -21,7 +21,8 @@ def gram(matrix: Tensor) -> Tensor:
 def _removed_share(values: Tensor, threshold: Tensor, power: float) -> tuple[Tensor, Tensor, Tensor]:
     """min(1, (τ/σ)^power) for σ² = `values`, and its derivatives with respect to σ² and τ."""
     floor = threshold * threshold + 1e-15 * values[..., -1:].abs() + 1e-60
-    above, inverse = values > floor, torch.maximum(values, floor).rsqrt()
+    above = values > floor
+    inverse = torch.maximum(values, floor).rsqrt()
     ratio = threshold * inverse
     share = ratio**power
     return (
@@ -87,7 +88,10 @@ class PatchNuclearNorm(Penalty):
     """
 
     def __init__(self, weight: Tensor, tilings: Sequence[Tiling], shares: Tensor, exponent: float) -> None:
-        self.weight, self.tilings, self.shares, self.exponent = weight, tilings, shares, exponent
+        self.weight = weight
+        self.tilings = tilings
+        self.shares = shares
+        self.exponent = exponent
         self.allows_growth = len(tilings) == 1 and exponent == 1
 
     def threshold(self, matrix: Tensor) -> Tensor:

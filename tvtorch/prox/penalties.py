@@ -51,7 +51,9 @@ class Norm(Penalty):
     """Σ radius · |field − centre|, with Euclidean norms over `axes`."""
 
     def __init__(self, radius: Tensor, axes: tuple[int, ...] = (), centre: Tensor | None = None) -> None:
-        self.radius, self.axes, self.centre = radius, axes, centre
+        self.radius = radius
+        self.axes = axes
+        self.centre = centre
 
     def value(self, field: Tensor) -> Tensor:
         return sample_sum(self.radius * safe_norm(field if self.centre is None else field - self.centre, self.axes))
@@ -130,7 +132,9 @@ class Ball(Penalty):
     is_constraint = True
 
     def __init__(self, radius: Tensor, axes: tuple[int, ...] = (), centre: Tensor | None = None) -> None:
-        self.radius, self.axes, self.centre = radius, axes, centre
+        self.radius = radius
+        self.axes = axes
+        self.centre = centre
 
     def dual(self, point: Tensor, step: Tensor) -> Tensor:
         return shrink(point if self.centre is None else point - step * self.centre, step * self.radius, self.axes)
@@ -141,7 +145,8 @@ class AnchoredNorm(Norm):
 
     def __init__(self, radius: Tensor, axes: tuple[int, ...], grip: Tensor, anchor: Tensor) -> None:
         super().__init__(radius, axes)
-        self.grip, self.anchor = grip, anchor
+        self.grip = grip
+        self.anchor = anchor
 
     def value(self, field: Tensor) -> Tensor:
         return super().value(field) + sample_sum(self.grip * squared(field - self.anchor)) / 2

@@ -103,10 +103,8 @@ def replay(data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, te
     """What the kernel computes, in torch operations, which can be differentiated any number of times."""
     scheme = parse(text)
     rows = tuple(row for block in scheme.blocks for row in block.rows)
-    stencil, sizes = (
-        Stencil(rows, scheme.unknowns, Grid.checked(scheme.dims)),
-        [len(b.rows) for b in scheme.blocks],
-    )
+    stencil = Stencil(rows, scheme.unknowns, Grid.checked(scheme.dims))
+    sizes = [len(b.rows) for b in scheme.blocks]
     state = data.new_zeros(len(data), sum(scheme.state_sizes), *data.shape[2:]) if start is None else start
     primal, dual, extra = (x.unflatten(1, (scheme.channels, -1)) for x in state.split(scheme.state_sizes, 1))
     observed = (torch.arange(scheme.unknowns) == 0).reshape(-1, *[1] * scheme.dims)
@@ -117,13 +115,12 @@ def replay(data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, te
     for index in range(int(counts.max())):
         row = table[:, index].reshape(len(table), 1, -1, *[1] * scheme.dims)
         theta, relaxation, *sigmas, steps = row.split([1] * (2 + len(sizes)) + [scheme.unknowns], 2)
-        bases, slopes = (
-            (extra if scheme.inertial else dual).split(sizes, 2),
-            stencil(*primal.unbind(2)).split(sizes, 2),
-        )
+        bases = (extra if scheme.inertial else dual).split(sizes, 2)
+        slopes = stencil(*primal.unbind(2)).split(sizes, 2)
         parts = zip(scheme.blocks, bases, sigmas, slopes, radii, strict=True)
         new = torch.cat([project(y + s * g, r, (1, 2) if block.isotropic else 1) for block, y, s, g, r in parts], 2)
-        extra, dual = new + theta * (new - dual), dual + relaxation * (new - dual)
+        extra = new + theta * (new - dual)
+        dual = dual + relaxation * (new - dual)
         move = steps * (torch.stack(stencil.adjoint(extra), 2) + (primal - target) * observed)
         primal = primal - move * (index < counts).reshape(-1, *[1] * (primal.ndim - 1))
     return primal[:, :, 0]

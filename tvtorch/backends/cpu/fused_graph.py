@@ -44,11 +44,13 @@ class GraphFusion:
 
 def _replay(data: Tensor, strength: Tensor, radius: Tensor, index: Tensor, table: Tensor, isotropic: bool) -> Tensor:
     gradient = graph.GraphGradient(graph.Graph(index[:, None], strength[:, None]))
-    image, dual = data, torch.zeros_like(gradient(data))
+    image = data
+    dual = torch.zeros_like(gradient(data))
     extra = dual
     for theta, _, sigma, _ in table:
         new = project(extra + sigma * gradient(image), radius[:, None, None], (1, 2) if isotropic else 1)
-        extra, dual = new + theta * (new - dual), new
+        extra = new + theta * (new - dual)
+        dual = new
         image = data - gradient.adjoint(extra)
     return image
 
@@ -75,7 +77,8 @@ def _save_search(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor
 
 
 def _edge_distances(padded: Tensor, taps: Tensor, index: Tensor) -> Tensor:
-    size, width = taps.shape[1], index.shape[3]
+    size = taps.shape[1]
+    width = index.shape[3]
     corners = (index // width * padded.shape[3] + index % width).flatten(1)[:, None].expand(-1, padded.shape[1], -1)
     total = torch.zeros_like(index, dtype=padded.dtype)
     for i in range(size):

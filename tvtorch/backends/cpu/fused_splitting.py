@@ -35,10 +35,8 @@ def split_step(
 def _replay(image: Tensor, carry: Tensor, radius: Tensor, stride: float, text: str) -> tuple[Tensor, Tensor]:
     scheme = parse(text)
     (block,) = scheme.blocks
-    stencil, norm = (
-        Stencil(block.rows, 1, Grid.checked(scheme.dims)),
-        Norm(radius[:, None], (1, 2) if block.isotropic else (1,)),
-    )
+    stencil = Stencil(block.rows, 1, Grid.checked(scheme.dims))
+    norm = Norm(radius[:, None], (1, 2) if block.isotropic else (1,))
     carry, pulled = split_step(stencil, norm, image, carry.unflatten(1, (scheme.channels, -1)), stride)
     return carry.flatten(1, 2), pulled
 

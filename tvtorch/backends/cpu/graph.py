@@ -22,9 +22,11 @@ _TAPE_BYTES = 256 << 20
 @compiled
 def _gather(image: Any, index: Any, first: int, n: int, differences: Any) -> None:
     for channel in range(len(image)):
-        values, own = image[channel], image[channel, first:]
+        values = image[channel]
+        own = image[channel, first:]
         for k in range(len(index)):
-            others, out = index[k, first:], differences[channel, k]
+            others = index[k, first:]
+            out = differences[channel, k]
             for i in range(n):
                 out[i] = values[others[i]]
             for i in range(n):
@@ -35,9 +37,11 @@ def _gather(image: Any, index: Any, first: int, n: int, differences: Any) -> Non
 def _scatter(flux: Any, index: Any, first: int, n: int, image: Any) -> None:
     """Subtract the adjoint of `_gather`, applied to `flux`, from `image`."""
     for channel in range(len(image)):
-        values, own = image[channel], image[channel, first:]
+        values = image[channel]
+        own = image[channel, first:]
         for k in range(len(index)):
-            others, amounts = index[k, first:], flux[channel, k]
+            others = index[k, first:]
+            amounts = flux[channel, k]
             for i in range(n):
                 own[i] += amounts[i]
             for i in range(n):
@@ -49,7 +53,9 @@ def _group_products(a: Any, b: Any, n: int, sums: Any) -> None:
     sums[:] = 0
     for channel in range(len(a)):
         for k in range(a.shape[1]):
-            out, left, right = sums[k % len(sums)], a[channel, k], b[channel, k]
+            out = sums[k % len(sums)]
+            left = a[channel, k]
+            right = b[channel, k]
             for i in range(n):
                 out[i] += left[i] * right[i]
 
@@ -69,12 +75,10 @@ def _ascend(
     _gather(image, index, first, n, slopes)
     for channel in range(len(image)):
         for k in range(len(index)):
-            e, s, slope, out = (
-                extra[channel, k, first:],
-                strength[k, first:],
-                slopes[channel, k],
-                points[channel, k],
-            )
+            e = extra[channel, k, first:]
+            s = strength[k, first:]
+            slope = slopes[channel, k]
+            out = points[channel, k]
             for i in range(n):
                 out[i] = e[i] + sigma * s[i] * slope[i]
 
@@ -84,11 +88,15 @@ def _forward(
     graph: Any, row: Any, image: Any, dual: Any, extra: Any, new_extra: Any, change: Any, low: int, high: int
 ) -> None:
     index, strength, radius, groups, floor = graph
-    theta, relaxation, sigma = row[0], row[1], row[2]
+    theta = row[0]
+    relaxation = row[1]
+    sigma = row[2]
     points = np.empty((len(image), len(index), _BLOCK), image.dtype)
-    flux, scales = np.empty_like(points), np.empty((groups, _BLOCK), image.dtype)
+    flux = np.empty_like(points)
+    scales = np.empty((groups, _BLOCK), image.dtype)
     for first in range(low, high, _BLOCK):
-        n, r = min(_BLOCK, high - first), radius[first:]
+        n = min(_BLOCK, high - first)
+        r = radius[first:]
         _ascend(image, extra, index, strength, sigma, first, n, flux, points)
         _group_products(points, points, n, scales)
         for group in range(groups):
@@ -97,12 +105,18 @@ def _forward(
                 scale[i] = r[i] / np.sqrt(max(scale[i], r[i] * r[i] + floor))
         for channel in range(len(image)):
             for k in range(len(index)):
-                y, e, s = dual[channel, k, first:], new_extra[channel, k, first:], strength[k, first:]
-                point, scale, out = points[channel, k], scales[k % groups], flux[channel, k]
+                y = dual[channel, k, first:]
+                e = new_extra[channel, k, first:]
+                s = strength[k, first:]
+                point = points[channel, k]
+                scale = scales[k % groups]
+                out = flux[channel, k]
                 for i in range(n):
                     move = point[i] * scale[i] - y[i]
                     ahead = point[i] * scale[i] + theta * move
-                    y[i], e[i], out[i] = y[i] + relaxation * move, ahead, s[i] * ahead
+                    y[i] = y[i] + relaxation * move
+                    e[i] = ahead
+                    out[i] = s[i] * ahead
         _scatter(flux, index, first, n, change)
 
 
@@ -111,46 +125,62 @@ def _backward(graph: Any, row: Any, tape: Any, to_image: Any, grads: Any, change
     index, strength, radius, groups, floor = graph
     image, extra, new_extra = tape
     to_dual, to_extra, to_strength, to_radius = grads
-    theta, relaxation, sigma = row[0], row[1], row[2]
+    theta = row[0]
+    relaxation = row[1]
+    sigma = row[2]
     points = np.empty((len(image), len(index), _BLOCK), image.dtype)
-    slopes, work = np.empty_like(points), np.empty_like(points)
-    scales, radial = np.empty((groups, _BLOCK), image.dtype), np.empty((groups, _BLOCK), image.dtype)
+    slopes = np.empty_like(points)
+    work = np.empty_like(points)
+    scales = np.empty((groups, _BLOCK), image.dtype)
+    radial = np.empty((groups, _BLOCK), image.dtype)
     for first in range(low, high, _BLOCK):
-        n, r, to_r = min(_BLOCK, high - first), radius[first:], to_radius[first:]
+        n = min(_BLOCK, high - first)
+        r = radius[first:]
+        to_r = to_radius[first:]
         _ascend(image, extra, index, strength, sigma, first, n, slopes, points)
         _gather(to_image, index, first, n, work)
         for channel in range(len(image)):
             for k in range(len(index)):
-                to_y, to_e, to_s = (
-                    to_dual[channel, k, first:],
-                    to_extra[channel, k, first:],
-                    to_strength[k, first:],
-                )
-                s, ahead, to_projected = strength[k, first:], new_extra[channel, k, first:], work[channel, k]
+                to_y = to_dual[channel, k, first:]
+                to_e = to_extra[channel, k, first:]
+                to_s = to_strength[k, first:]
+                s = strength[k, first:]
+                ahead = new_extra[channel, k, first:]
+                to_projected = work[channel, k]
                 for i in range(n):
                     to_s[i] -= ahead[i] * to_projected[i]
                 for i in range(n):
                     total = to_e[i] - s[i] * to_projected[i]
                     moved = theta * total + relaxation * to_y[i]
-                    to_projected[i], to_y[i] = total + moved, to_y[i] - moved
+                    to_projected[i] = total + moved
+                    to_y[i] = to_y[i] - moved
         _group_products(points, points, n, scales)
         _group_products(points, work, n, radial)
         for group in range(groups):
-            scale, along = scales[group], radial[group]
+            scale = scales[group]
+            along = radial[group]
             for i in range(n):
                 limit = r[i] * r[i] + floor
                 length = np.sqrt(max(scale[i], limit))
                 outward = (floor - floor) if scale[i] < limit else along[i] / length
-                to_r[i], scale[i], along[i] = to_r[i] + outward, r[i] / length, outward / length
+                to_r[i] = to_r[i] + outward
+                scale[i] = r[i] / length
+                along[i] = outward / length
         for channel in range(len(image)):
             for k in range(len(index)):
-                to_e, to_s, s = to_extra[channel, k, first:], to_strength[k, first:], strength[k, first:]
-                point, slope, out = points[channel, k], slopes[channel, k], work[channel, k]
-                scale, along = scales[k % groups], radial[k % groups]
+                to_e = to_extra[channel, k, first:]
+                to_s = to_strength[k, first:]
+                s = strength[k, first:]
+                point = points[channel, k]
+                slope = slopes[channel, k]
+                out = work[channel, k]
+                scale = scales[k % groups]
+                along = radial[k % groups]
                 for i in range(n):
                     to_e[i] = (out[i] - point[i] * along[i]) * scale[i]
                 for i in range(n):
-                    to_s[i], out[i] = to_s[i] + sigma * to_e[i] * slope[i], -sigma * s[i] * to_e[i]
+                    to_s[i] = to_s[i] + sigma * to_e[i] * slope[i]
+                    out[i] = -sigma * s[i] * to_e[i]
         _scatter(work, index, first, n, change)
 
 
@@ -160,11 +190,13 @@ class GraphJob:
     def __init__(
         self, data: Any, index: Any, strength: Any, radius: Any, table: Any, isotropic: bool, threads: int
     ) -> None:
-        self.data, self.index, self.strength, self.radius, self.table = data, index, strength, radius, table
-        self.groups, self.floor = (
-            1 if isotropic else index.shape[1],
-            data.dtype.type(1e-24 if data.itemsize == 4 else 1e-120),
-        )
+        self.data = data
+        self.index = index
+        self.strength = strength
+        self.radius = radius
+        self.table = table
+        self.groups = 1 if isotropic else index.shape[1]
+        self.floor = data.dtype.type(1e-24 if data.itemsize == 4 else 1e-120)
         self.parts = _PARTS if data.shape[2] >= _SMALLEST_SPLIT else 1
         self.outer_threads, self.inner_threads = (threads, 1) if len(data) >= threads else (1, threads)
         self.field_shape = (data.shape[1], *index.shape[1:])
@@ -180,7 +212,8 @@ class GraphJob:
 
     def _sweep(self, kernel: Any, *arguments: Any) -> Any:
         """Run `kernel` over all pixels, and return the sum of what its parts scatter."""
-        changes, pixels = np.zeros((self.parts, *self.data.shape[1:]), self.data.dtype), self.data.shape[2]
+        changes = np.zeros((self.parts, *self.data.shape[1:]), self.data.dtype)
+        pixels = self.data.shape[2]
 
         def task(part: int) -> None:
             kernel(*arguments, changes[part], pixels * part // self.parts, pixels * (part + 1) // self.parts)
@@ -203,19 +236,22 @@ class GraphJob:
         share_out(task, range(len(self.data)), self.outer_threads)
 
     def backward(self, to_images: Any, to_data: Any, to_strength: Any, to_radius: Any) -> None:
-        steps, field_bytes = len(self.table), math.prod(self.field_shape) * self.data.itemsize
+        steps = len(self.table)
+        field_bytes = math.prod(self.field_shape) * self.data.itemsize
         length = min(steps, max(_TAPE_BYTES // field_bytes, math.isqrt(2 * steps)))
         pieces = [self.table[first : first + length] for first in range(0, steps, length)]
         to_strength[...] = to_radius[...] = 0
 
         def task(plane: int) -> None:
-            graph, zeros = self._graph(plane), np.zeros((2, *self.field_shape), self.data.dtype)
+            graph = self._graph(plane)
+            zeros = np.zeros((2, *self.field_shape), self.data.dtype)
             checkpoints = [(self.data[plane], zeros.copy())]
             for rows in pieces[:-1]:
                 duals = checkpoints[-1][1].copy()
                 checkpoints.append((self._run(plane, graph, rows, checkpoints[-1][0], *duals), duals))
             extras = np.empty((length + 1, *self.field_shape), self.data.dtype)
-            grads, to_image = (zeros[0], zeros[1], to_strength[plane], to_radius[plane]), to_images[plane]
+            grads = (zeros[0], zeros[1], to_strength[plane], to_radius[plane])
+            to_image = to_images[plane]
             to_data[plane] = to_image
             for rows in reversed(pieces):
                 image, (dual, extras[0]) = checkpoints.pop()

@@ -15,45 +15,54 @@ def _search_rows(
     padded: Any, taps: Any, offsets: Any, fixed: int, index: Any, distance: Any, first: int, last: int
 ) -> None:
     count, height, width = index.shape
-    size, kind = len(taps), padded.dtype.type
-    columns, found = np.empty(width + size - 1, padded.dtype), np.empty(width, padded.dtype)
-    labels, best_labels = np.empty(width, np.int32), np.empty((count, width), np.int32)
+    size = len(taps)
+    kind = padded.dtype.type
+    columns = np.empty(width + size - 1, padded.dtype)
+    found = np.empty(width, padded.dtype)
+    labels = np.empty(width, np.int32)
+    best_labels = np.empty((count, width), np.int32)
     best = np.empty((count, width), padded.dtype)
     for y in range(first, last):
-        best[:], best_labels[:] = np.inf, 0
+        best[:] = np.inf
+        best_labels[:] = 0
         for number in range(len(offsets)):
             dy, dx = offsets[number]
-            low, n = max(0, -dx), width - abs(dx)
+            low = max(0, -dx)
+            n = width - abs(dx)
             if not 0 <= y + dy < height or n <= 0:
                 continue
-            columns[:], found[:] = 0, 0
+            columns[:] = 0
+            found[:] = 0
             for channel in range(len(padded)):
                 for i in range(size):
-                    here, there, tap = (
-                        padded[channel, y + i, low:],
-                        padded[channel, y + dy + i, low + dx :],
-                        taps[i],
-                    )
+                    here = padded[channel, y + i, low:]
+                    there = padded[channel, y + dy + i, low + dx :]
+                    tap = taps[i]
                     for x in range(n + size - 1):
                         columns[x] += tap * (here[x] - there[x]) * (here[x] - there[x])
             for j in range(size):
-                shifted, tap = columns[j:], kind(taps[j] / len(padded))
+                shifted = columns[j:]
+                tap = kind(taps[j] / len(padded))
                 for x in range(n):
                     found[x] += tap * shifted[x]
             labels[:] = dy * width + dx
             # An insertion sort without branches: each rank keeps the smaller and passes on the larger.
             for rank in range(number, number + 1) if number < fixed else range(fixed, count):
-                kept, kept_labels = best[rank, low:], best_labels[rank, low:]
+                kept = best[rank, low:]
+                kept_labels = best_labels[rank, low:]
                 for x in range(n):
-                    new, old, new_label, old_label = found[x], kept[x], labels[x], kept_labels[x]
-                    kept[x], found[x] = (new if new < old else old), (old if new < old else new)
-                    kept_labels[x], labels[x] = (
-                        (new_label if new < old else old_label),
-                        (old_label if new < old else new_label),
-                    )
+                    new = found[x]
+                    old = kept[x]
+                    new_label = labels[x]
+                    old_label = kept_labels[x]
+                    kept[x] = new if new < old else old
+                    found[x] = old if new < old else new
+                    kept_labels[x] = new_label if new < old else old_label
+                    labels[x] = old_label if new < old else new_label
         for rank in range(count):
             for x in range(width):
-                index[rank, y, x], distance[rank, y, x] = y * width + x + best_labels[rank, x], best[rank, x]
+                index[rank, y, x] = y * width + x + best_labels[rank, x]
+                distance[rank, y, x] = best[rank, x]
 
 
 def search(padded: Any, taps: Any, offsets: Any, fixed: int, index: Any, distance: Any, threads: int) -> None:
@@ -79,7 +88,8 @@ def search(padded: Any, taps: Any, offsets: Any, fixed: int, index: Any, distanc
 def _spread_gradient(padded: Any, window: Any, index: Any, grad: Any, to_padded: Any, to_window: Any) -> None:
     """Each patch is copied into one run of memory, where the arithmetic vectorises."""
     count, height, width = index.shape
-    size, flat_window = len(window), window.ravel()
+    size = len(window)
+    flat_window = window.ravel()
     for channel in range(len(padded)):
         for top in range(0, height, _ROWS_PER_TASK):
             bottom = min(top + _ROWS_PER_TASK, height)
@@ -89,16 +99,21 @@ def _spread_gradient(padded: Any, window: Any, index: Any, grad: Any, to_padded:
             strips = np.empty((high - low, padded.shape[2], size), padded.dtype)
             for y in range(low, high):
                 strips[y - low] = padded[channel, y : y + size].T
-            values, to_values = strips.ravel(), np.zeros(strips.size, padded.dtype)
-            sums, scaled = np.zeros_like(flat_window), np.empty_like(flat_window)
+            values = strips.ravel()
+            to_values = np.zeros(strips.size, padded.dtype)
+            sums = np.zeros_like(flat_window)
+            scaled = np.empty_like(flat_window)
             for y in range(top, bottom):
                 for x in range(width):
                     start = ((y - low) * padded.shape[2] + x) * size
-                    here, to_here = values[start:], to_values[start:]
+                    here = values[start:]
+                    to_here = to_values[start:]
                     for rank in range(count):
-                        other, scale = index[rank, y, x], grad[rank, y, x]
+                        other = index[rank, y, x]
+                        scale = grad[rank, y, x]
                         start = ((other // width - low) * padded.shape[2] + other % width) * size
-                        there, to_there = values[start:], to_values[start:]
+                        there = values[start:]
+                        to_there = to_values[start:]
                         for i in range(len(scaled)):
                             difference = here[i] - there[i]
                             sums[i] += scale * difference * difference

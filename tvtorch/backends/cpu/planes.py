@@ -16,7 +16,9 @@ class Planes:
     """Rearranges fields (B, C, K, ...) as real planes (P, G·K, ...), each of G channels that share a norm."""
 
     def __init__(self, data: Tensor, coupled: bool) -> None:
-        self.samples, self.channels, self.is_complex = data.shape[0], data.shape[1], data.is_complex()
+        self.samples = data.shape[0]
+        self.channels = data.shape[1]
+        self.is_complex = data.is_complex()
         self.per_sample = 1 if coupled else self.channels
         self.group = (int(self.channels) if coupled else 1) * (2 if self.is_complex else 1)
 

@@ -37,8 +37,11 @@ class Job:
         text: str,
         threads: int,
     ) -> None:
-        self.scheme, self.text, self.threads = parse(text), text, threads
-        self.data, self.start = volumes(data), None if start is None else volumes(start)
+        self.scheme = parse(text)
+        self.text = text
+        self.threads = threads
+        self.data = volumes(data)
+        self.start = None if start is None else volumes(start)
         self.shape = self.data.shape[2:]
         radius = volumes(radius)
         self.radius = np.ascontiguousarray(np.broadcast_to(radius, (*radius.shape[:-1], self.shape[2])))
@@ -47,7 +50,8 @@ class Job:
 
     def in_chunks(self, task: Callable[[slice, int, Scratch], None], multiple: int = 1) -> None:
         """Call `task(planes, threads, scratch)` for all planes: large ones in turn, small ones side by side."""
-        planes, size = len(self.data), self.data[0].size
+        planes = len(self.data)
+        size = self.data[0].size
         split = size >= _SMALLEST_SPLIT and (planes // multiple) % self.threads != 0
         chunk = multiple * max(1, _CHUNK_VALUES // (size * multiple))
         chunks = [slice(first, first + chunk) for first in range(0, planes, chunk)]
@@ -93,14 +97,16 @@ class Job:
     def stopping(self, before: np.ndarray, samples: int, tol: float) -> tuple[np.ndarray, np.ndarray]:
         """For each sample, the iterations until its image changes by less than `tol`, and whether it did."""
         per_sample = len(self.data) // samples
-        counts, converged = np.full(samples, self.iterations), np.zeros(samples, bool)
+        counts = np.full(samples, self.iterations)
+        converged = np.zeros(samples, bool)
 
         def task(planes: slice, threads: int, scratch: Scratch) -> None:
             fields, state = self.fields(scratch, planes, self.start, threads)
             fields[Field.SPARE] = scratch.field(len(state), self.scheme.channels)
             fields[Field.SPARE][...] = volumes(before)[planes]
             own = slice(planes.start // per_sample, planes.stop // per_sample)
-            count, met = counts[own], converged[own]
+            count = counts[own]
+            met = converged[own]
             running = np.ones(len(count), bool)
             for first in range(0, self.iterations, _MEASURED_AT_ONCE):
                 steps = range(first, min(first + _MEASURED_AT_ONCE, self.iterations))
@@ -136,10 +142,8 @@ class Job:
         duals = self.scheme.state_sizes[1]
 
         def task(planes: slice, threads: int, scratch: Scratch) -> None:
-            sweeper, steps = (
-                Sweeper(self.text, counts[planes], self.shape, threads),
-                int(counts[planes].max()),
-            )
+            sweeper = Sweeper(self.text, counts[planes], self.shape, threads)
+            steps = int(counts[planes].max())
             fields, state = self.fields(scratch, planes, self.start, threads)
             adjoint, gradient = self.fields(
                 scratch, planes, np.broadcast_to(np.float32(0), (len(self.data), 1, *self.shape)), threads

@@ -16,7 +16,8 @@ class Scratch:
     """Lends uninitialised fields over one plane shape, until the `with` block ends."""
 
     def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
-        self.shape, self.dtype = shape, np.dtype(dtype)
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
         self.lent: list[np.ndarray] = []
         try:
             self.spare = _idle.pop()

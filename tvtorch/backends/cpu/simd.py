@@ -22,14 +22,16 @@ ADDRESS, ITERATION, PLANE, COMPONENT, SLAB, ROW = range(6)
 Offset = tuple[int, int, int]
 HERE: Offset = (0, 0, 0)
 _ESTIMATE = ("afn", "arcp", "contract")
-_I64, _I32 = ir.IntType(64), ir.IntType(32)
+_I64 = ir.IntType(64)
+_I32 = ir.IntType(32)
 
 
 class Lanes:
     """A vector of floats, with arithmetic."""
 
     def __init__(self, site: "Site", value: Any) -> None:
-        self.site, self.value = site, value
+        self.site = site
+        self.value = value
 
     def _binary(self, instruction: str, other: "Lanes | float") -> "Lanes":
         emit = getattr(self.site.builder, instruction)
@@ -62,7 +64,9 @@ class Site:
     """One vector of neighbouring pixels in a row. Near a border every load is masked."""
 
     def __init__(self, slab: "Slab", y: Any, x: Any, at_border: bool) -> None:
-        self.slab, self.builder, self.at_border = slab, slab.builder, at_border
+        self.slab = slab
+        self.builder = slab.builder
+        self.at_border = at_border
         self.position = (slab.z, y, x)
         self._stores: dict[tuple[int, int], Lanes] = {}
 
@@ -81,7 +85,8 @@ class Site:
 
     def _within(self, axis: int, offset: int, trim: int = 0) -> Any:
         """The lanes whose index along `axis`, moved by `offset`, lies in [0, size − trim)."""
-        b, slab = self.builder, self.slab
+        b = self.builder
+        slab = self.slab
         index = b.trunc(b.add(self.position[axis], _I64(offset)), _I32)
         limit = b.trunc(b.sub(slab.shape[axis], _I64(trim)), _I32)
         if axis < 2:
@@ -97,7 +102,8 @@ class Site:
         return mask
 
     def _pointer(self, field: int, component: int, offset: Offset, column: Any) -> Any:
-        b, slab = self.builder, self.slab
+        b = self.builder
+        slab = self.slab
         strides = slab.fields[field]
         address = b.add(slab.origins[field], b.mul(strides[COMPONENT], _I64(component)))
         address = b.add(address, b.mul(strides[SLAB], _I64(offset[0])))
@@ -106,7 +112,8 @@ class Site:
         return b.bitcast(b.gep(row, [b.add(column, _I64(offset[2]))]), slab.vector.as_pointer())
 
     def load(self, field: int, component: int, offset: Offset = HERE) -> Lanes:
-        pointer, slab = self._pointer(field, component, offset, self.position[2]), self.slab
+        pointer = self._pointer(field, component, offset, self.position[2])
+        slab = self.slab
         if not self.at_border:
             return Lanes(self, self.builder.load(pointer, align=slab.itemsize))
         arguments = [pointer, _I32(slab.itemsize), self._inside(offset), self.lanes(0).value]
@@ -159,7 +166,8 @@ class Site:
     def _chain(self, chain: Chain, field: int, component: int, offset: Offset) -> Lanes:
         if not chain:
             return self.load(field, component, offset)
-        kind, axis = chain[-1][0], self.slab.axes[chain[-1][1]]
+        kind = chain[-1][0]
+        axis = self.slab.axes[chain[-1][1]]
 
         def at(step: int) -> Lanes:
             moved = tuple(n + step * (a == axis) for a, n in enumerate(offset))
@@ -190,7 +198,9 @@ class Slab:
         self, builder: Any, itemsize: int, dims: int, table: Any, count: int, where: list[Any], is_padded: bool
     ) -> None:
         self.is_padded = is_padded
-        self.builder, self.itemsize, self.width = builder, itemsize, VECTOR_BYTES // itemsize
+        self.builder = builder
+        self.itemsize = itemsize
+        self.width = VECTOR_BYTES // itemsize
         self.vector = ir.VectorType(ir.FloatType() if itemsize == 4 else ir.DoubleType(), self.width)
         self.axes = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}[dims]
         iteration, plane, self.z, *self.shape = where
@@ -217,7 +227,8 @@ class Slab:
             return self.splat(b.load(b.inttoptr(address, self.vector.element.as_pointer())))
 
     def emit(self, stage: Callable[[Site], None]) -> None:
-        b, width = self.builder, _I64(self.width)
+        b = self.builder
+        width = _I64(self.width)
 
         def visit(y: Any, x: Any, at_border: bool) -> None:
             site = Site(self, y, x, at_border)

@@ -43,11 +43,13 @@ def groups(scheme: Scheme) -> Iterator[tuple[int, int, list[Entry]]]:
         ]
         for k, entries in enumerate([sum(by_row, [])] if block.isotropic else by_row):
             yield number, first_radius + k % block.radii, entries
-        first_dual, first_radius = first_dual + len(block.rows), first_radius + block.radii
+        first_dual = first_dual + len(block.rows)
+        first_radius = first_radius + block.radii
 
 
 def transpose(site: Site, scheme: Scheme, field: int, channel: int, unknown: int, scaled: bool = False) -> Lanes:
-    parts, first = [], channel * scheme.duals
+    parts = []
+    first = channel * scheme.duals
     for number, block in enumerate(scheme.blocks):
         part = site.stencil(transposed(block.rows, scheme.unknowns)[unknown], field, first)
         parts.append(part * site.scalar(Field.TABLE, 2 + number) if scaled else part)
@@ -79,12 +81,14 @@ def project_adjoint(site: Site, values: list[Lanes], radius: Lanes, grads: list[
     """The gradients of `project` with respect to its values and its radius."""
     inside, inverse = _inverse_length(site, values, radius)
     radial = site.select(inside, site.lanes(0), total([v * g for v, g in zip(values, grads, strict=True)]) * inverse)
-    scale, along = radius * inverse, radial * inverse
+    scale = radius * inverse
+    along = radial * inverse
     return [(g - v * along) * scale for v, g in zip(values, grads, strict=True)], radial
 
 
 def _dual(site: Site, scheme: Scheme, mode: str) -> None:
-    theta, relaxation = site.scalar(Field.TABLE, 0), site.scalar(Field.TABLE, 1)
+    theta = site.scalar(Field.TABLE, 0)
+    relaxation = site.scalar(Field.TABLE, 1)
     base = Field.EXTRA if scheme.inertial else Field.DUAL
     for block, radius, entries in groups(scheme):
         sigma = site.scalar(Field.TABLE, 2 + block)
@@ -101,7 +105,8 @@ def _dual(site: Site, scheme: Scheme, mode: str) -> None:
 def _primal(site: Site, scheme: Scheme, mode: str) -> None:
     for channel in range(scheme.channels):
         for unknown in range(scheme.unknowns):
-            index, data = channel * scheme.unknowns + unknown, site.load(Field.DATA, channel)
+            index = channel * scheme.unknowns + unknown
+            data = site.load(Field.DATA, channel)
             slope = transpose(site, scheme, Field.EXTRA, channel, unknown)
             if scheme.inertial:
                 new = data - slope
@@ -118,9 +123,11 @@ def _primal(site: Site, scheme: Scheme, mode: str) -> None:
 
 
 def _dual_adjoint(site: Site, scheme: Scheme, mode: str) -> None:
-    theta, relaxation = site.scalar(Field.TABLE, 0), site.scalar(Field.TABLE, 1)
+    theta = site.scalar(Field.TABLE, 0)
+    relaxation = site.scalar(Field.TABLE, 1)
     for _, radius, entries in groups(scheme):
-        to_projected, to_old = [], []
+        to_projected = []
+        to_old = []
         for entry in entries:
             if scheme.inertial:
                 extra = site.load(Field.EXTRA, entry.slot) - site.stencil(entry.row, Field.PRIMAL, entry.first_unknown)

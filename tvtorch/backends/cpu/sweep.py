@@ -79,7 +79,8 @@ def _kernel(variant: str) -> Any:
                 # Each stage trails the one before by a slab, so the slabs between them stay in cache.
                 for front in range(max(low - stage_count, 0), min(high + stage_count, shape[0]) + stage_count):
                     for stage in range(max(0, front - shape[0] + 1), min(stage_count, front + 1)):
-                        z, iteration = front - stage, first + direction * (done + stage // 2)
+                        z = front - stage
+                        iteration = first + direction * (done + stage // 2)
                         if low + low_slope * stage <= z < high + high_slope * stage and iteration < counts[plane]:
                             _run_stage(
                                 variant,
@@ -101,7 +102,10 @@ class Sweeper:
     """
 
     def __init__(self, text: str, counts: np.ndarray, shape: tuple[int, ...], threads: int) -> None:
-        self.text, self.counts, self.shape, self.threads = text, counts, shape, threads
+        self.text = text
+        self.counts = counts
+        self.shape = shape
+        self.threads = threads
 
     def run(self, mode: str, fields: Mapping[Any, np.ndarray], steps: range) -> None:
         """Run the iterations in `steps`. The tape's first entry belongs to the lowest of them."""
@@ -112,7 +116,8 @@ class Sweeper:
             strides = [stride * (size > 1) for size, stride in zip(array.shape[:-1], array.strides, strict=False)]
             table[name] = [array.ctypes.data, *[0] * (5 - len(strides)), *strides]
         table[Field.TAPE, 0] -= min(steps[0], steps[-1]) * table[Field.TAPE, 1]
-        itemsize, slabs = fields[Field.DATA].itemsize, self.shape[0]
+        itemsize = fields[Field.DATA].itemsize
+        slabs = self.shape[0]
         kernel = _kernel(repr((self.text, mode, itemsize)))
         components = sum(parse(self.text).state_sizes) + 1
         slab_bytes = components * self.shape[1] * self.shape[2] * itemsize

@@ -164,13 +164,12 @@ class GradientConstrainedTV(_FilteredLayer):
         **options: Unpack[ConvexOptions],
     ) -> None:
         super().__init__(**options)
-        self.kernel, self.estimator = (
-            choice("kernel", kernel, LOW_PASSES),
-            choice("estimator", estimator, ESTIMATORS),
-        )
+        self.kernel = choice("kernel", kernel, LOW_PASSES)
+        self.estimator = choice("estimator", estimator, ESTIMATORS)
         if NON_NEGATIVE.excludes(softness):
             raise ValueError(f"softness must not be negative, got {softness!r}")
-        self.softness, self.inner_iterations = softness, count("inner_iterations", inner_iterations)
+        self.softness = softness
+        self.inner_iterations = count("inner_iterations", inner_iterations)
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.declare("scale", scale, POSITIVE)
         self.declare("nu", nu, NON_NEGATIVE, Extent.PIXEL)
@@ -197,7 +196,8 @@ class GradientConstrainedTV(_FilteredLayer):
     def make_solver(self, call: Call) -> Solver:
         if self.solver != "continuation":
             return super().make_solver(call)
-        basis, first = call.observation.basis(self.boundary), sample_mean(call["weight"])
+        basis = call.observation.basis(self.boundary)
+        first = sample_mean(call["weight"])
         return PenaltyContinuation(self.problem(call), basis, first, self.depths["continuation"], self.inner_iterations)
 
     def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:

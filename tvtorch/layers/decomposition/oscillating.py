@@ -44,7 +44,8 @@ class _DivergenceLayer(ConvexLayer):
     def __init__(self, weight: Value, texture_weight: Value, extent: Extent, **options: Unpack[ConvexOptions]) -> None:
         super().__init__(**options)
         self.unknowns = 1 + self.spatial_dims
-        self._cartoon_gradient, self._field = self.grid.gradient_less_divergence(), self.grid.field()
+        self._cartoon_gradient = self.grid.gradient_less_divergence()
+        self._field = self.grid.field()
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.declare("texture_weight", texture_weight, NON_NEGATIVE, extent)
 
@@ -63,15 +64,14 @@ class _DivergenceLayer(ConvexLayer):
         if basis is not None and basis.boundary == self.boundary:
             metric = partial(DivergenceMetric, gradient=self.gradient)
         elif basis is not None and basis.boundary == "periodic":
-            grid, (cartoon, field) = self.grid._replace(boundary="periodic"), problem.terms
+            grid = self.grid._replace(boundary="periodic")
+            (cartoon, field) = problem.terms
             terms: list[Term] = [
                 UnwrappedTerm(grid.gradient_less_divergence(), cartoon, call.start, pinned=False),
                 UnwrappedTerm(grid.field(), field, call.start, pinned=True),
             ]
-            problem, metric = (
-                replace(problem, terms=terms),
-                partial(DivergenceMetric, gradient=grid.gradient()),
-            )
+            problem = replace(problem, terms=terms)
+            metric = partial(DivergenceMetric, gradient=grid.gradient())
         admm = Admm(problem, basis, call["step"], call["penalty"], metric)
         return LevelledAdmm(admm) if isinstance(problem.terms[1].penalty, Levelled) else admm
 

@@ -96,7 +96,9 @@ class LowPatchRank(ConvexLayer):
             )
         if sigma is not None and not bregman:
             raise ValueError("sigma stops the outer Bregman loop; add bregman=True")
-        self.shifts, self.exponent, self.bregman = count("shifts", shifts), float(exponent), bool(bregman)
+        self.shifts = count("shifts", shifts)
+        self.exponent = float(exponent)
+        self.bregman = bool(bregman)
         self.inner_iterations = count("inner_iterations", inner_iterations)
         self.has_minimiser = exponent == 1 and not bregman
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
@@ -127,10 +129,8 @@ class LowPatchRank(ConvexLayer):
         return frozen
 
     def terms(self, call: Call) -> list[Term]:
-        coupled, weight = (
-            self.channels == "coupled",
-            self.checked_field(call.field("texture_weight"), 1)[:, :, 0],
-        )
+        coupled = self.channels == "coupled"
+        weight = self.checked_field(call.field("texture_weight"), 1)[:, :, 0]
         tilings = [
             Tiling(size, size * i // self.shifts, coupled) for size in self.patch_sizes for i in range(self.shifts)
         ]
@@ -165,9 +165,11 @@ class LowPatchRank(ConvexLayer):
         return OuterBregman(admm, self.inner_iterations, call["sigma"].flatten() ** 2 * call.observation.measurements())
 
     def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
-        state, admm = outcome.state, solver.admm if self.bregman else solver
+        state = outcome.state
+        admm = solver.admm if self.bregman else solver
         with torch.no_grad():
-            term, dual = admm.terms[1], state.dual[1]
+            term = admm.terms[1]
+            dual = state.dual[1]
             size = self.patch_size if can_branch_on(dual) else self.patch_sizes[0]
             point = dual + per_sample(admm.penalties_at(state.age)[1], dual) * term(state.primal)
             kept, patterns = term.penalty.patterns(point, Tiling(size, 0, self.channels == "coupled"))

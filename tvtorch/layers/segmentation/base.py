@@ -65,5 +65,6 @@ class LevelSetLayer(SegmentationLayer):
         return {"edges": contours(levels), "mask": mask, "level_sets": levels}
 
     def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
-        energy, state = self.region_energy(call), self.known_contours(variables)
+        energy = self.region_energy(call)
+        state = self.known_contours(variables)
         return energy.value(energy.costs(state.images), state.levels).to(image.dtype)

@@ -107,11 +107,9 @@ class FreeEndpointContours(LevelSetLayer):
         super().__init__(length_weight, start, **options)
         if NON_NEGATIVE.excludes(min(closed_share, flatness)):
             raise ValueError(f"closed_share and flatness must not be negative, got {closed_share!r} and {flatness!r}")
-        self.descent, self.closed_share, self.flatness = (
-            choice("descent", descent, ("sobolev", "l2")),
-            closed_share,
-            flatness,
-        )
+        self.descent = choice("descent", descent, ("sobolev", "l2"))
+        self.closed_share = closed_share
+        self.flatness = flatness
         self.declare("smoothness", smoothness, NON_NEGATIVE)
 
     def region_energy(self, call: Call) -> RegionEnergy:

@@ -47,10 +47,8 @@ class ChanVese(LevelSetLayer):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(length_weight, start, **options)
-        self.solver, self.inner_iterations = (
-            choice("solver", solver, ("convex", "level-set")),
-            count("inner_iterations", inner_iterations),
-        )
+        self.solver = choice("solver", solver, ("convex", "level-set"))
+        self.inner_iterations = count("inner_iterations", inner_iterations)
 
     def default_iterations(self, call: Call) -> int:
         if self.solver != "convex":
@@ -73,7 +71,8 @@ class ChanVese(LevelSetLayer):
         return RegionDescent(self.region_energy(call), levels, sobolev=True)
 
     def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
-        (inside, outside), levels = outcome.state.images, outcome.state.levels
+        (inside, outside) = outcome.state.images
+        levels = outcome.state.levels
         levels = torch.where((inside - outside).sum(1, keepdim=True) < 0, -levels, levels)
         return super().report(call, solver, outcome._replace(state=outcome.state._replace(levels=levels)))
 
@@ -110,10 +109,8 @@ class PiecewiseSmooth(LevelSetLayer):
         **options: Unpack[Options],
     ) -> None:
         super().__init__(length_weight, start, **options)
-        self.phases, self.descent = (
-            choice("phases", phases, (2, 4)),
-            choice("descent", descent, ("sobolev", "l2")),
-        )
+        self.phases = choice("phases", phases, (2, 4))
+        self.descent = choice("descent", descent, ("sobolev", "l2"))
         self.level_set_count = phases // 2
         self.declare("smoothness", smoothness, NON_NEGATIVE)
 

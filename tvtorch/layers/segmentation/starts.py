@@ -50,7 +50,8 @@ def two_means(shade: Tensor, member: Tensor | None = None) -> Tensor:
     counts = torch.ones_like(values) if member is None else rows(member[..., ::stride, ::stride]) + 1e-8
     centre = (values * counts).sum(1, keepdim=True) / counts.sum(1, keepdim=True)
     values = values - centre
-    low, high = (values * counts).amin(1, keepdim=True), (values * counts).amax(1, keepdim=True)
+    low = (values * counts).amin(1, keepdim=True)
+    high = (values * counts).amax(1, keepdim=True)
     floor = 1e-4 * centre.abs() + tiny(shade) ** 0.25
     for _ in range(3):
         upper = torch.sigmoid((values - (low + high) / 2) * (30 / (high - low + floor)))
@@ -71,7 +72,8 @@ def edge_detector(shade: Tensor) -> tuple[Tensor, Tensor]:
     """A level set that crosses zero along every edge (Marr and Hildreth, 1980), and the height of the jump there."""
     fine = blurred(shade, 1.5)
     band = fine - blurred(shade, 4.5)
-    slope, fine_slope = GRADIENT(band), GRADIENT(fine)
+    slope = GRADIENT(band)
+    fine_slope = GRADIENT(fine)
     # Only where the band-pass rises with the image is it an edge; its side lobes fall.
     rise = (slope * fine_slope).sum(2) / (safe_norm(fine_slope, 2)[:, :, 0] + 1e-4)
     # A unit step gives a slope of (1/1.5 − 1/4.5) / √(2π) = 0.177.

@@ -30,7 +30,9 @@ class OuterBregman(Solver):
     """
 
     def __init__(self, admm: Admm, inner: int, noise_energy: Tensor) -> None:
-        self.admm, self.inner, self.noise_energy = admm, inner, noise_energy
+        self.admm = admm
+        self.inner = inner
+        self.noise_energy = noise_energy
 
     def initial(self) -> BregmanState:
         return BregmanState(*self.admm.initial(), torch.zeros_like(self.admm.observation.data))
@@ -39,10 +41,8 @@ class OuterBregman(Solver):
         return self.admm.observation.data - self.admm.observation.predict(image)
 
     def step(self, state: BregmanState) -> BregmanState:
-        admm, inner = (
-            self.admm.with_data(self.admm.observation.data + state.added),
-            PrimalDualState(*state[:3]),
-        )
+        admm = self.admm.with_data(self.admm.observation.data + state.added)
+        inner = PrimalDualState(*state[:3])
         for _ in range(self.inner):
             inner = admm.step(inner)
         moved = BregmanState(*inner, state.added + self._residual(inner.primal[0]))

@@ -26,19 +26,23 @@ class DivergenceMetric(Metric):
 
     def __init__(self, problem: Problem, terms: Sequence[Term], basis: Basis, gradient: Stencil) -> None:
         super().__init__(problem, terms, basis)
-        self.gradient, self.laplacian = gradient, gradient.gram_bounds(basis)[0]
+        self.gradient = gradient
+        self.laplacian = gradient.gram_bounds(basis)[0]
         self.grams[:2] = [{}, {}]
 
     def inverse(self, rhos: Sequence[Tensor]) -> Inverse:
-        basis, own = self.basis, self.diagonal(rhos)
+        basis = self.basis
+        own = self.diagonal(rhos)
         assert basis is not None
-        coupling, price = per_sample(rhos[0], self.like) * self.laplacian, per_sample(rhos[1], self.like)
+        coupling = per_sample(rhos[0], self.like) * self.laplacian
+        price = per_sample(rhos[1], self.like)
         stiffness = coupling * self.laplacian + price
         determinant = own * stiffness + coupling * price
 
         def solve(slopes: Sequence[Tensor]) -> list[Tensor]:
             field = torch.stack(list(slopes[1:]), 2)
-            on_image, on_texture = basis.forward(slopes[0]), basis.forward(self.gradient.adjoint(field)[0])
+            on_image = basis.forward(slopes[0])
+            on_texture = basis.forward(self.gradient.adjoint(field)[0])
             image = (stiffness * on_image + coupling * on_texture) / determinant
             cartoon = (price * on_image - own * on_texture) / determinant
             moves = (field + self.gradient(basis.inverse(coupling * cartoon))) / price[:, :, None]
@@ -64,7 +68,8 @@ class LevelledAdmm(Solver):
     """
 
     def __init__(self, admm: Admm) -> None:
-        self.admm, self.term = admm, admm.terms[1]
+        self.admm = admm
+        self.term = admm.terms[1]
         assert isinstance(self.term.penalty, Levelled)
         self.penalty = self.term.penalty
 

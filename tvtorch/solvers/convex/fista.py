@@ -69,7 +69,8 @@ class DualFista(Solver):
         return scheduled(self.fraction, age) * (1 + (_BOOST - 1) * (age < _BOOSTED_STEPS).to(self.fraction.dtype))
 
     def advance(self, state: DualState, ahead: tuple[Tensor, ...]) -> DualState:
-        x, fraction = (self.primal_of(ahead),), self._fraction(state.age)
+        x = (self.primal_of(ahead),)
+        fraction = self._fraction(state.age)
         triples = zip(self.terms, ahead, self.limits, strict=True)
         dual = tuple(ascend(term, y, x, fraction * limit) for term, y, limit in triples)
         return DualState(dual, state.dual, state.age + 1)

@@ -23,7 +23,8 @@ class SpectralData:
     """
 
     def __init__(self, observation: Observation, basis: Basis) -> None:
-        self.basis, self.gram = basis, observation.gram_bound(basis)
+        self.basis = basis
+        self.gram = observation.gram_bound(basis)
         self.target = basis.forward(observation.back_project(observation.data))
 
     @staticmethod
@@ -37,7 +38,8 @@ class SpectralData:
     def descent(self, others: Tensor, length: float) -> Descent:
         """Steps of `length` times (AᴴA + others)⁻¹ applied to the slope plus the data term's gradient."""
         gain = (-length / (self.gram + others)).to(self.target.dtype)
-        kept, offset = 1 + gain * self.gram, -gain * self.target
+        kept = 1 + gain * self.gram
+        offset = -gain * self.target
 
         def descend(x: Unknowns, slopes: Sequence[Tensor]) -> Unknowns:
             spectrum = torch.addcmul(torch.addcmul(offset, kept, x[1]), gain, self.basis.forward(slopes[0]))
@@ -50,7 +52,9 @@ class Metric:
     """M = Σ ρ·gram(term), plus the identity on the image when denoising. Without a basis it is diagonal."""
 
     def __init__(self, problem: Problem, terms: Sequence[Term], basis: Basis | None) -> None:
-        self.basis, self.like, self.unknowns = basis, problem.observation.start, problem.unknowns
+        self.basis = basis
+        self.like = problem.observation.start
+        self.unknowns = problem.unknowns
         self.grams = [term.gram(self.like, basis) for term in terms]
         self.is_denoising = problem.is_denoising
 
@@ -71,7 +75,9 @@ class Metric:
         return self._matrix(rhos)[0, 0] + self._floor(rhos)
 
     def inverse(self, rhos: Sequence[Tensor]) -> Inverse:
-        matrix, floor, basis = self._matrix(rhos), self._floor(rhos), self.basis
+        matrix = self._matrix(rhos)
+        floor = self._floor(rhos)
+        basis = self.basis
         if basis is not None and (0, 1) in matrix:
             return _pair_inverse(basis, matrix[0, 0] + floor, matrix[0, 1], matrix[1, 1] + 1e3 * floor)
         symbols = [1 / (entry + floor) for entry in diagonal_bounds(matrix, self.unknowns)]
@@ -88,7 +94,8 @@ class Metric:
 def _pair_inverse(basis: Basis, a: Tensor, b: Tensor | float, c: Tensor) -> Inverse:
     """Solves [[a, b], [b, c]] at every frequency."""
     # Expanded so that the large common part −b of a and c cannot cancel in rounding.
-    own_a, own_c = (a + b).clamp(min=0) + 1e-6 * a, (c + b).clamp(min=0) + 1e-6 * c
+    own_a = (a + b).clamp(min=0) + 1e-6 * a
+    own_c = (c + b).clamp(min=0) + 1e-6 * c
     determinant = own_a * own_c - b * (own_a + own_c)
 
     def solve(slopes: Sequence[Tensor]) -> list[Tensor]:

@@ -47,7 +47,8 @@ class PenaltyContinuation(Solver):
 
     def step(self, state: StageState) -> StageState:
         growth = torch.exp2(state.age.clamp(max=self.stages - 1).to(self.first.dtype))
-        terms, image = list(self.problem.terms), state.image
+        terms = list(self.problem.terms)
+        image = state.image
         rhos = [self.first * growth] * len(terms)
         is_robust = not self.problem.is_least_squares
         if is_robust:

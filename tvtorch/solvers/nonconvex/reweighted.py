@@ -100,7 +100,9 @@ class ReweightedInverse(Solver):
     """
 
     def __init__(self, admm: Admm, inner: int, eta: float) -> None:
-        self.admm, self.inner, self.eta = admm, inner, eta
+        self.admm = admm
+        self.inner = inner
+        self.eta = eta
 
     def initial(self) -> PrimalDualState:
         return self.admm.initial()

@@ -37,7 +37,8 @@ class SmoothSolver(Solver):
     adjoint_iterations = 0
 
     def __init__(self, problem: SmoothProblem, inner: int) -> None:
-        self.problem, self.inner = problem, inner
+        self.problem = problem
+        self.inner = inner
 
     def _preconditioner(self, system: DiffusionSystem, like: Tensor) -> LinearMap:
         return preconditioner(system, like)
@@ -95,7 +96,8 @@ class HalfQuadraticDescent(SmoothSolver):
 
     def step(self, state: SmoothState) -> SmoothState:
         local = self.problem.local(state.image)
-        system, slope = self.problem.lagged(local), self.problem.slope(state.image, local)
+        system = self.problem.lagged(local)
+        slope = self.problem.slope(state.image, local)
         precondition = self._preconditioner(system, slope)
         # The plain step carries the gradient on flat images, where conjugate gradients have nothing to do.
         bound = self.data_symbol + per_sample(rows(local.conductance).amax(1), slope) * self.stencil_symbol
@@ -119,7 +121,8 @@ class TimeMarching(SmoothSolver):
         self.data_bound = problem.observation.gram_bound(None)
 
     def step(self, state: SmoothState) -> SmoothState:
-        problem, local = self.problem, self.problem.local(state.image)
+        problem = self.problem
+        local = self.problem.local(state.image)
         # The conductance is largest where the image is flat, unless the potential grows faster than a square.
         where_flat = rows(problem.conductance(problem.beta.sqrt())).amax(1)
         stiffest = torch.maximum(rows(local.conductance).amax(1), where_flat)

@@ -16,7 +16,8 @@ _ROUNDINGS = 100
 def armijo(energy: LinearMap, image: Tensor, direction: Tensor, slope: Tensor) -> Tensor:
     """For each sample, the longest of the steps 1, 1/2, 1/4, … that lowers `energy` enough."""
     with torch.no_grad():
-        before, descent = energy(image), sample_dot(slope, direction)
+        before = energy(image)
+        descent = sample_dot(slope, direction)
         before = before + _ROUNDINGS * torch.finfo(before.dtype).eps * before.abs()
         size = torch.ones_like(before)
         for _ in range(_HALVINGS):
