@@ -14,6 +14,7 @@ MOVED = {
     "tvtorch.layers.base": "tvtorch.modeling.layer",
     "tvtorch.layers.convex": "tvtorch.modeling.convex_layer",
     "tvtorch.layers.geometry": "tvtorch.modeling.grid_layer",
+    "tvtorch.noise": "tvtorch.inference.white",
     "tvtorch.tiling": "tvtorch.inference.tiling",
     # A stored `Solution` names its solver's state.
     "tvtorch.solvers.bregman": "tvtorch.solvers.convex.bregman",

@@ -18,7 +18,10 @@ class _AdjointState(NamedTuple):
 
 
 class _Adjoint(Solver):
-    """Solves λ = g + Jᵀλ, where J is the Jacobian of `after` with respect to `before`."""
+    """Repeats λ ← g + Jᵀλ, where J is the Jacobian of `after` with respect to `before`.
+
+    It converges as the frozen step does near its fixed point, and takes the same momentum.
+    """
 
     def __init__(self, solver: Solver, before: list[Tensor], after: list[Tensor], grads: tuple[Tensor, ...]) -> None:
         self.solver = solver

@@ -21,6 +21,7 @@ from ..modeling import (
     Solver,
     StencilTerm,
     Value,
+    tuning,
 )
 from ..potentials import Power
 from ..problems.smooth import SmoothProblem
@@ -30,6 +31,16 @@ from ..solvers.convex.discrepancy import DiscrepancyFista
 from ..solvers.smooth.augmented_lagrangian import AugmentedLagrangian
 
 _LINEAR = Power(1.0)
+# Default depths: of the Newton method, of dual FISTA, and of ADMM with an operator.
+_NEWTON_DEPTH = 80
+_DENOISING_DEPTH = 500
+_INVERSE_DEPTH = 700
+# With an operator, any TV weight gives the same minimiser. One near the equivalent weight gives good step sizes: this
+# multiple of sigma, or of the contrast where sigma is zero.
+_WEIGHT_PER_SIGMA = 0.3
+_WEIGHT_PER_CONTRAST = 1e-3
+# Beyond the contrast the answer is known. Stopping just short of it keeps the iteration regular.
+_LARGEST_SHARE = 0.99999
 
 
 class ConstrainedTV(GridLayer):
@@ -82,35 +93,36 @@ class ConstrainedTV(GridLayer):
         self.declare("sigma", sigma, NON_NEGATIVE)
 
     def default_iterations(self, call: Call) -> int:
-        return 80 if self.solver != "first-order" else 500 if call.observation.operator is None else 700
+        if self.solver != "first-order":
+            return _NEWTON_DEPTH
+        return _DENOISING_DEPTH if call.observation.operator is None else _INVERSE_DEPTH
+
+    def _inverse_solver(self, call: Call, radius: Tensor, unit: Tensor) -> Solver:
+        observation = call.observation
+        assert observation.operator is not None
+        ball = Ball(per_sample(radius, call.data), tuple(range(1, call.data.ndim)), call.data)
+        weight = _WEIGHT_PER_SIGMA * call["sigma"].flatten() + _WEIGHT_PER_CONTRAST * observation.contrast() + 1e-12
+        terms = [
+            StencilTerm(self.gradient, self.norm_penalty(per_sample(weight, unit))),
+            OperatorTerm(observation.operator, ball, tuning.residual_ball(observation.operator.data_stiffness)),
+        ]
+        one = unit.new_ones(())
+        return Admm(Problem(observation, terms, data_term=None), observation.basis(self.boundary), one, one)
 
     def make_solver(self, call: Call) -> Solver:
         observation = call.observation
         one = call.start.real.new_ones(())
-        root_count = observation.measurements().sqrt()
-        sigma = call["sigma"].flatten()
         unit = one.expand((1,) * (call.start.ndim + 1))
-        radius = sigma * root_count
+        root_count = observation.measurements().sqrt()
+        radius = call["sigma"].flatten() * root_count
         if observation.operator is not None:
-            ball = Ball(per_sample(radius, call.data), tuple(range(1, call.data.ndim)), call.data)
-            # Any TV weight gives the same minimiser. One near the equivalent weight gives good step sizes.
-            weight = 0.3 * sigma + 1e-3 * observation.contrast() + 1e-12
-            terms = [
-                StencilTerm(self.gradient, self.norm_penalty(per_sample(weight, unit))),
-                OperatorTerm(observation.operator, ball),
-            ]
-            terms[1].stiffness = observation.operator.data_stiffness**0.5 / 2
-            return Admm(Problem(observation, terms, data_term=None), observation.basis(self.boundary), one, one)
-        # Beyond the contrast the answer is known. Stopping just short of it keeps the iteration regular.
-        radius = torch.minimum(radius, 0.99999 * observation.contrast() * root_count)
+            return self._inverse_solver(call, radius, unit)
+        radius = torch.minimum(radius, _LARGEST_SHARE * observation.contrast() * root_count)
         if self.solver == "first-order":
-            return DiscrepancyFista(
-                Problem(observation, [StencilTerm(self.gradient, self.norm_penalty(unit))]), radius, one
-            )
-        problem = SmoothProblem(
-            observation, self.gradient, self.norm_axes, unit, _LINEAR, [one], unit * self.epsilon**2
-        )
-        return AugmentedLagrangian(problem, radius, self.homotopy, self.inner_iterations)
+            problem = Problem(observation, [StencilTerm(self.gradient, self.norm_penalty(unit))])
+            return DiscrepancyFista(problem, radius, one)
+        smooth = SmoothProblem(observation, self.gradient, self.norm_axes, unit, _LINEAR, [one], unit * self.epsilon**2)
+        return AugmentedLagrangian(smooth, radius, self.homotopy, self.inner_iterations)
 
     def _is_flat(self, call: Call) -> Tensor:
         return call["sigma"].flatten() >= call.observation.contrast()

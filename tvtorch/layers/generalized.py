@@ -15,12 +15,17 @@ from ..problems.smooth import SmoothProblem
 from ..solvers.smooth.descent import HalfQuadraticDescent, LaggedDiffusivity, TimeMarching
 from ..solvers.smooth.newton import PrimalDualNewton, PrimalNewton
 
+# Each solver, with the depth at which it converges when denoising. An operator doubles that.
 _METHODS = {
     "primal-dual-newton": (PrimalDualNewton, 16),
     "lagged-diffusivity": (LaggedDiffusivity, 60),
     "newton": (PrimalNewton, 50),
     "time-marching": (TimeMarching, 2000),
 }
+_HALF_QUADRATIC_DEPTH = 20
+_HALF_QUADRATIC_INVERSE_DEPTH = 50
+# Its potentials are smooth at zero, so this only keeps the square root differentiable.
+_HALF_QUADRATIC_BETA = 1e-12
 
 
 class _PotentialLayer(GridLayer):
@@ -39,7 +44,9 @@ class _PotentialLayer(GridLayer):
 
     def problem(self, call: Call) -> SmoothProblem:
         weight = self.checked_field(call.field("weight"), 1)
-        beta = call.field("beta") if "beta" in call.values else weight.new_full((1,) * weight.ndim, 1e-12)
+        beta = (
+            call.field("beta") if "beta" in call.values else weight.new_full((1,) * weight.ndim, _HALF_QUADRATIC_BETA)
+        )
         values = [call.field(name) for name in self.potential.declared]
         return SmoothProblem(call.observation, self._stencil, self.norm_axes, weight, self.potential, values, beta)
 
@@ -97,10 +104,12 @@ class GeneralizedTV(_PotentialLayer):
         self.declare("beta", beta, POSITIVE)
 
     def default_iterations(self, call: Call) -> int:
-        return _METHODS[self.solver][1] * (1 if call.observation.operator is None else 2)
+        _, depth = _METHODS[self.solver]
+        return depth * (1 if call.observation.operator is None else 2)
 
     def make_solver(self, call: Call) -> Solver:
-        return _METHODS[self.solver][0](self.problem(call), self.inner_iterations)
+        kind, _ = _METHODS[self.solver]
+        return kind(self.problem(call), self.inner_iterations)
 
 
 class HalfQuadratic(_PotentialLayer):
@@ -138,7 +147,7 @@ class HalfQuadratic(_PotentialLayer):
         self._stencil = self.gradient if order == 1 else self.grid.hessian()
 
     def default_iterations(self, call: Call) -> int:
-        return 20 if call.observation.operator is None else 50
+        return _HALF_QUADRATIC_DEPTH if call.observation.operator is None else _HALF_QUADRATIC_INVERSE_DEPTH
 
     def make_solver(self, call: Call) -> Solver:
         return HalfQuadraticDescent(self.problem(call), self.inner_iterations, call.observation.basis(self.boundary))

@@ -26,6 +26,17 @@ from ..solvers.nonconvex.continuation import PenaltyContinuation
 from ..solvers.nonconvex.diffusion import ExplicitDiffusion
 from ..solvers.nonconvex.graduated import Graduated
 
+# The potential bends over this many steps, and the default depth then leaves it time to settle.
+_BENDING_STEPS = 10
+_GRADUATED_DEPTH = 12
+_GRADUATED_INVERSE_DEPTH = 40
+# The authors' schedule: the penalty starts at twice their λ, and doubles until it is about 10⁵.
+_FIRST_PENALTY_PER_WEIGHT = 4
+# With an operator the linear step is not exact, so each penalty gets several.
+_L0_INVERSE_STEPS = 5
+# About the best number of diffusion steps for noise 0.1.
+_DIFFUSION_DEPTH = 15
+
 
 class GraduatedNonconvexity(GridLayer):
     """Minimises `Σ weight·φ(|Ku|) + ½‖Au − f‖²` with `φ(t) = αt / (1 + αt)` (Nikolova, Ng and Tam, 2010).
@@ -69,12 +80,12 @@ class GraduatedNonconvexity(GridLayer):
         self.declare("alpha", alpha, POSITIVE)
 
     def default_iterations(self, call: Call) -> int:
-        return 12 if call.observation.operator is None else 40
+        return _GRADUATED_DEPTH if call.observation.operator is None else _GRADUATED_INVERSE_DEPTH
 
     def make_solver(self, call: Call) -> Solver:
         term = StencilTerm(self._stencil, self.norm_penalty(call.field("weight")))
         basis = call.observation.basis(self.boundary)
-        stages = min(self.iterations or 10, 10)
+        stages = min(self.iterations or _BENDING_STEPS, _BENDING_STEPS)
         return Graduated(
             call.observation, term, call.field("alpha"), basis, stages, self.inner_iterations, self.splitting
         )
@@ -117,8 +128,8 @@ class L0Smoothing(GridLayer):
         return self._STAGES
 
     def make_solver(self, call: Call) -> Solver:
-        first = 4 * sample_mean(call["weight"])
-        inner = 1 if call.observation.operator is None else 5
+        first = _FIRST_PENALTY_PER_WEIGHT * sample_mean(call["weight"])
+        inner = 1 if call.observation.operator is None else _L0_INVERSE_STEPS
         return PenaltyContinuation(
             self.problem(call), call.observation.basis(self.boundary), first, self._STAGES, inner
         )
@@ -162,7 +173,7 @@ class PeronaMalik(GridLayer):
         self.declare("step", step, POSITIVE_FRACTION, of_model=False)
 
     def default_iterations(self, call: Call) -> int:
-        return 15
+        return _DIFFUSION_DEPTH
 
     def _energy(self, call: Call) -> DiffusionEnergy:
         contrast = self.checked_field(call.field("contrast"), 1)

@@ -13,6 +13,12 @@ from .systems import DiffusionSystem, LinearMap
 
 # Beyond these many unknowns per system, by dimension, the factors' fill-in costs more than multigrid.
 _LARGEST_FACTORISED = {1: 1 << 26, 2: 1 << 20, 3: 1 << 13}
+# Nested dissection stops at pieces of this many pixels, below which the order no longer matters.
+_SMALLEST_PIECE = 32
+# The damping at which Jacobi's step smooths a five-point Laplacian best.
+_JACOBI_DAMPING = 0.8
+# Piecewise constant interpolation overstates the coarse links about twofold. A little less keeps the cycle definite.
+_COARSE_OVERSTATEMENT = 1.8
 
 
 def preconditioner(system: DiffusionSystem, like: Tensor) -> LinearMap:
@@ -40,7 +46,7 @@ def _dissected(pixels: np.ndarray, periodic: bool = False) -> list[np.ndarray]:
     if periodic:
         inner = pixels[(slice(1, None),) * pixels.ndim]
         return [*_dissected(inner), np.setdiff1d(pixels, inner)]
-    if pixels.size <= 32:
+    if pixels.size <= _SMALLEST_PIECE:
         return [pixels.ravel()]
     pixels = pixels.swapaxes(0, int(np.argmax(pixels.shape)))
     middle = len(pixels) // 2
@@ -128,11 +134,11 @@ class Multigrid:
         return torch.arange(x.shape[axis], device=x.device).reshape(-1, *[1] * (-axis - 1))
 
     def _crossing(self, weights: Tensor, axis: int) -> Tensor:
-        """The links between aggregates, halved: piecewise constant interpolation overstates them."""
+        """The links between aggregates."""
         position = self._along(weights, axis)
         n = weights.shape[axis]
         leaves_aggregate = ((position % 2 == 1) | (position == n - 1)) & (n > 2)
-        return block_mean(weights * leaves_aggregate, 2, self.dims) / 1.8
+        return block_mean(weights * leaves_aggregate, 2, self.dims) / _COARSE_OVERSTATEMENT
 
     def _apply(self, level: int, x: Tensor) -> Tensor:
         diagonal, weights = self.levels[level]
@@ -145,7 +151,7 @@ class Multigrid:
         diagonal = self.levels[level][0]
         if level == len(self.levels) - 1:
             return rhs / diagonal
-        x = 0.8 * rhs / diagonal
+        x = _JACOBI_DAMPING * rhs / diagonal
         coarse = self(block_mean(rhs - self._apply(level, x), 2, self.dims), level + 1)
         x = x + cropped(block_repeat(coarse, 2, self.dims), rhs.shape[2:])
-        return x + 0.8 * (rhs - self._apply(level, x)) / diagonal
+        return x + _JACOBI_DAMPING * (rhs - self._apply(level, x)) / diagonal

@@ -11,6 +11,11 @@ from ..operators.stencil import Stencil
 
 LinearMap = Callable[[Tensor], Tensor]
 
+# AᴴA's row sums are its response to a constant. A blur passes far less of everything else.
+_LUMPED_SHARE = 0.3
+# In holes the row sums are zero, so this share of ‖A‖² keeps a preconditioner definite.
+_LEAST_MASS = 1e-6
+
 
 class Measurement(Protocol):
     """A linear map A, with `operator` `None` for the identity, whose AᴴA serves as a system's mass."""
@@ -54,7 +59,7 @@ def lumped_mass(mass: Tensor | Measurement, like: Tensor) -> Tensor:
     if mass.operator is None:
         return torch.ones_like(like)
     lumped = mass.back_project(mass.predict(torch.ones_like(like))).abs()
-    return 0.3 * lumped + 1e-6 * mass.gram_bound(None) + 1e-12
+    return _LUMPED_SHARE * lumped + _LEAST_MASS * mass.gram_bound(None) + 1e-12
 
 
 def group_dot(a: Tensor, b: Tensor, axes: tuple[int, ...]) -> Tensor:

@@ -26,3 +26,8 @@ CARTOON_BESIDE_FIELD = 2.0
 # The field of a texture is larger than the texture by about its period over 2π.
 PRICED_FIELD = 0.1
 BOUNDED_FIELD = 0.001
+
+
+def residual_ball(data_stiffness: float) -> float:
+    """For a bound on the residual. It suits the same operators as a stiff quadratic term, but less extremely."""
+    return data_stiffness**0.5 / 2

@@ -12,6 +12,15 @@ from .._utils.tensors import per_sample, rows, sample_mean, sample_sum, tiny
 from .norms import safe_norm
 from .penalties import Penalty
 
+# The level moves this share of the way to its target in a step. Faster, it would chase ADMM's own transients.
+_LEVEL_RATE = 0.2
+_CONCENTRATED_RATE = 0.15
+# A level this many times its natural size leaves no texture, and keeps the exponentials finite.
+_HIGHEST_LEVEL = 20
+# Newton's method starts close enough for these few steps to reach single precision.
+_POWER_STEPS = 4
+_OMEGA_STEPS = 3
+
 
 @dataclass
 class Levelled(Penalty):
@@ -55,7 +64,7 @@ class PowerMean(Levelled):
         return self.pull() * self._mean(field) * rows(safe_norm(field, self.axes)).shape[1]
 
     def next_level(self, field: Tensor, dual: Tensor) -> Tensor:
-        return 0.8 * self.level + 0.2 * self._mean(field)
+        return (1 - _LEVEL_RATE) * self.level + _LEVEL_RATE * self._mean(field)
 
     def _dual_length(self, length: Tensor, step: Tensor) -> Tensor:
         # Solves x^(p−1) + step·level·x = length for x = |g| / level. In logarithms the equation is convex, so
@@ -64,7 +73,7 @@ class PowerMean(Levelled):
         target = length.log()
         offset = (step * per_sample(self.level, step) + 1e-12).log()
         x = torch.minimum(target - offset, target / power)
-        for _ in range(4):
+        for _ in range(_POWER_STEPS):
             first = power * x
             second = offset + x
             x = x - (torch.logaddexp(first, second) - target) / torch.lerp(
@@ -87,12 +96,12 @@ class ConcentratedNorm(Levelled):
         length = rows(safe_norm(dual / self._unit(), self.axes))
         size = sample_sum(length * (rows(self.shape) * length).softmax(1))
         reach = 1 + 1 / self.shape.flatten()
-        return torch.minimum(self.level + 0.15 * reach * (1 - size).tanh(), 20 * reach)
+        return torch.minimum(self.level + _CONCENTRATED_RATE * reach * (1 - size).tanh(), _HIGHEST_LEVEL * reach)
 
     def _dual_length(self, length: Tensor, step: Tensor) -> Tensor:
         # t + exp(k(t − level)) / k = length is solved by Wright's omega function, here by Newton's method.
         argument = (self.shape * (length - per_sample(self.level, length))).clamp(min=-30)
         omega = softplus(argument)
-        for _ in range(3):
+        for _ in range(_OMEGA_STEPS):
             omega = (omega * (1 + argument - omega.log()) / (1 + omega)).clamp(min=1e-15)
         return (length - omega / self.shape).clamp(min=0)

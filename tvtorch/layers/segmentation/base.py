@@ -9,7 +9,7 @@ from ..._utils.checks import choice
 from ...modeling import NON_NEGATIVE, Call, Layer, Options, Outcome, Value
 from ...problems.level_sets import blurred, contours, heaviside
 from ...problems.regions import RegionEnergy
-from .starts import circles, principal_channel, two_means
+from .starts import FINE_WIDTH, circles, principal_channel, two_means
 
 
 class SegmentationLayer(Layer):
@@ -44,7 +44,7 @@ class LevelSetLayer(SegmentationLayer):
         return RegionEnergy(call.data, call["length_weight"], call.values.get("smoothness"))
 
     def automatic_start(self, call: Call) -> Tensor:
-        shade = blurred(principal_channel(call.data), 1.5)
+        shade = blurred(principal_channel(call.data), FINE_WIDTH)
         first = two_means(shade)
         if self.level_set_count == 1:
             return first

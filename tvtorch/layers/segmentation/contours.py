@@ -14,6 +14,10 @@ from ...solvers.segmentation.region_descent import RegionDescent
 from .base import LevelSetLayer, SegmentationLayer
 from .starts import open_curve_start
 
+# Both models start close to their contours, which then only need to sharpen.
+_PHASE_FIELD_DEPTH = 15
+_OPEN_CURVE_DEPTH = 40
+
 
 class AmbrosioTortorelli(SegmentationLayer):
     """The phase-field form of the Mumford–Shah model (Ambrosio and Tortorelli, 1990).
@@ -51,7 +55,7 @@ class AmbrosioTortorelli(SegmentationLayer):
         self.declare("width", width, POSITIVE)
 
     def default_iterations(self, call: Call) -> int:
-        return 15
+        return _PHASE_FIELD_DEPTH
 
     def _energy(self, call: Call) -> PhaseFieldEnergy:
         return PhaseFieldEnergy(call.data, call["length_weight"], call["smoothness"], call["width"])
@@ -119,7 +123,7 @@ class FreeEndpointContours(LevelSetLayer):
         return open_curve_start(call.data, call["length_weight"], call["smoothness"], self.start, self.backend)
 
     def default_iterations(self, call: Call) -> int:
-        return 40
+        return _OPEN_CURVE_DEPTH
 
     def make_solver(self, call: Call) -> Solver:
         return RegionDescent(

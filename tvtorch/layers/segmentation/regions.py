@@ -11,6 +11,13 @@ from ...solvers.segmentation.region_descent import RegionDescent
 from ...solvers.segmentation.two_phase import ConvexTwoPhase
 from .base import LevelSetLayer
 
+# The colours of the automatic start are nearly right, so the convex solver needs only two rounds from there.
+_ROUNDS_FROM_AUTO = 2
+_ROUNDS = 12
+# Level sets move by at most one unit in a step, so descent takes far more.
+_CHAN_VESE_DESCENT = 100
+_PIECEWISE_SMOOTH_DESCENT = 60
+
 
 class ChanVese(LevelSetLayer):
     """Two regions of constant colour (Chan and Vese, 2001).
@@ -52,8 +59,8 @@ class ChanVese(LevelSetLayer):
 
     def default_iterations(self, call: Call) -> int:
         if self.solver != "convex":
-            return 100
-        return 2 if self.start == "auto" and call.inputs["level_sets"] is None else 12
+            return _CHAN_VESE_DESCENT
+        return _ROUNDS_FROM_AUTO if self.start == "auto" and call.inputs["level_sets"] is None else _ROUNDS
 
     def make_solver(self, call: Call) -> Solver:
         if self.solver == "convex":
@@ -115,7 +122,7 @@ class PiecewiseSmooth(LevelSetLayer):
         self.declare("smoothness", smoothness, NON_NEGATIVE)
 
     def default_iterations(self, call: Call) -> int:
-        return 60
+        return _PIECEWISE_SMOOTH_DESCENT
 
     def make_solver(self, call: Call) -> Solver:
         return RegionDescent(self.region_energy(call), self.first_levels(call), self.descent == "sobolev")

@@ -13,6 +13,21 @@ from ...solvers.segmentation.phase_field import PhaseField
 
 # Starts level off here, where the step function is within 1e-3 of its limits.
 _PLATEAU = 2.0
+# Noise is smoothed over this width before intensities are compared. Edges are sought between it and three times it.
+FINE_WIDTH = 1.5
+_COARSE_WIDTH = 4.5
+# The slope of that band-pass at a unit step: (1/1.5 − 1/4.5) / √(2π).
+_UNIT_STEP_SLOPE = 0.177
+# Squaring the covariance this often raises it to the 32nd power, which leaves only its leading direction.
+_SQUARINGS = 5
+# Two clusters are found from every third pixel of images with at least this side, in a few soft rounds.
+_SMALLEST_SAMPLED = 64
+_CLUSTER_ROUNDS = 3
+_CLUSTER_SHARPNESS = 30
+# The clusters' centres lie this many levels apart, so both are on the plateau.
+_CLUSTER_DISTANCE = 8
+_CIRCLE_RADIUS = 4
+_CIRCLE_PERIOD = 12
 
 # The phase field that finds the first edges has the defaults of `AmbrosioTortorelli`, and need not converge.
 _FIELD_WIDTH = 0.3
@@ -35,7 +50,7 @@ def principal_channel(image: Tensor) -> Tensor:
         return image
     centred = (image - image.mean(PLANE, keepdim=True)).flatten(2)
     power = centred @ centred.mT
-    for _ in range(5):
+    for _ in range(_SQUARINGS):
         power = safe_divide(power, power.diagonal(0, 1, 2).sum(1)[:, None, None])
         power = power @ power
     column = power.gather(2, power.diagonal(0, 1, 2).argmax(1)[:, None, None].expand(-1, power.shape[1], 1))
@@ -45,7 +60,7 @@ def principal_channel(image: Tensor) -> Tensor:
 
 def two_means(shade: Tensor, member: Tensor | None = None) -> Tensor:
     """A level set that splits a smooth image, or a soft region of it, into darker and brighter pixels."""
-    stride = 1 if min(shade.shape[2:]) < 64 else 3
+    stride = 1 if min(shade.shape[2:]) < _SMALLEST_SAMPLED else 3
     values = rows(shade[..., ::stride, ::stride])
     counts = torch.ones_like(values) if member is None else rows(member[..., ::stride, ::stride]) + 1e-8
     centre = (values * counts).sum(1, keepdim=True) / counts.sum(1, keepdim=True)
@@ -53,31 +68,34 @@ def two_means(shade: Tensor, member: Tensor | None = None) -> Tensor:
     low = (values * counts).amin(1, keepdim=True)
     high = (values * counts).amax(1, keepdim=True)
     floor = 1e-4 * centre.abs() + tiny(shade) ** 0.25
-    for _ in range(3):
-        upper = torch.sigmoid((values - (low + high) / 2) * (30 / (high - low + floor)))
+    for _ in range(_CLUSTER_ROUNDS):
+        upper = torch.sigmoid((values - (low + high) / 2) * (_CLUSTER_SHARPNESS / (high - low + floor)))
         sides = torch.stack([1 - upper, upper], 1) * counts[:, None] + 1e-12
         low, high = ((sides * values[:, None]).sum(2) / sides.sum(2)).split(1, 1)
     return saturated(
-        (shade - per_sample(centre + (low + high) / 2, shade)) * per_sample(8 / (high - low + floor), shade)
+        (shade - per_sample(centre + (low + high) / 2, shade))
+        * per_sample(_CLUSTER_DISTANCE / (high - low + floor), shade)
     )
 
 
 def circles(like: Tensor, shift: float = 0.0) -> Tensor:
-    """A grid of circles of radius 4, 12 pixels apart, positive inside."""
-    y, x = ((torch.arange(n, device=like.device, dtype=like.dtype) + shift) % 12 - 5.5 for n in like.shape[2:])
-    return saturated(4 - (y[:, None] ** 2 + x**2).sqrt()).expand(like.shape[0], 1, -1, -1)
+    """A grid of circles, positive inside."""
+    positions = (torch.arange(n, device=like.device, dtype=like.dtype) + shift for n in like.shape[2:])
+    y, x = (position % _CIRCLE_PERIOD - (_CIRCLE_PERIOD - 1) / 2 for position in positions)
+    return saturated(_CIRCLE_RADIUS - (y[:, None] ** 2 + x**2).sqrt()).expand(like.shape[0], 1, -1, -1)
 
 
 def edge_detector(shade: Tensor) -> tuple[Tensor, Tensor]:
     """A level set that crosses zero along every edge (Marr and Hildreth, 1980), and the height of the jump there."""
-    fine = blurred(shade, 1.5)
-    band = fine - blurred(shade, 4.5)
+    fine = blurred(shade, FINE_WIDTH)
+    band = fine - blurred(shade, _COARSE_WIDTH)
     slope = GRADIENT(band)
     fine_slope = GRADIENT(fine)
     # Only where the band-pass rises with the image is it an edge; its side lobes fall.
     rise = (slope * fine_slope).sum(2) / (safe_norm(fine_slope, 2)[:, :, 0] + 1e-4)
-    # A unit step gives a slope of (1/1.5 − 1/4.5) / √(2π) = 0.177.
-    return saturated(3 * band / (blurred(safe_norm(slope, 2)[:, :, 0], 1.5).abs() + 1e-3)), rise / 0.177
+    # Dividing by the local slope makes the level a distance from the edge.
+    steepness = blurred(safe_norm(slope, 2)[:, :, 0], FINE_WIDTH).abs() + 1e-3
+    return saturated(3 * band / steepness), rise / _UNIT_STEP_SLOPE
 
 
 def open_curve_start(data: Tensor, length_weight: Tensor, smoothness: Tensor, kind: str, backend: str) -> Tensor:

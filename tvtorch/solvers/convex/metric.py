@@ -15,6 +15,12 @@ Inverse = Callable[[Sequence[Tensor]], list[Tensor]]
 # From the unknowns and the slopes there to the next unknowns.
 Descent = Callable[[Unknowns, Sequence[Tensor]], Unknowns]
 
+# M's floor, as a share of the smallest penalty. A hidden unknown's is higher, since nothing at all may see its mean.
+_FLOOR = 1e-7
+_HIDDEN_FLOOR = 1e3
+# The share of each diagonal entry that keeps a 2×2 system regular in single precision.
+_REGULARITY = 1e-6
+
 
 class SpectralData:
     """A quadratic data term that the basis diagonalises. Handled there, a step takes two transforms instead of six.
@@ -68,7 +74,7 @@ class Metric:
     def _floor(self, rhos: Sequence[Tensor]) -> Tensor:
         """Keeps M invertible where nothing sees a frequency, such as the mean under a gradient."""
         smallest = torch.stack(torch.broadcast_tensors(*rhos)).amin(0)
-        return 1e-7 * per_sample(smallest, self.like) + tiny(self.like) ** 0.5
+        return _FLOOR * per_sample(smallest, self.like) + tiny(self.like) ** 0.5
 
     def diagonal(self, rhos: Sequence[Tensor]) -> Tensor:
         """M's entry for the image."""
@@ -79,7 +85,7 @@ class Metric:
         floor = self._floor(rhos)
         basis = self.basis
         if basis is not None and (0, 1) in matrix:
-            return _pair_inverse(basis, matrix[0, 0] + floor, matrix[0, 1], matrix[1, 1] + 1e3 * floor)
+            return _pair_inverse(basis, matrix[0, 0] + floor, matrix[0, 1], matrix[1, 1] + _HIDDEN_FLOOR * floor)
         symbols = [1 / (entry + floor) for entry in diagonal_bounds(matrix, self.unknowns)]
         return lambda slopes: [
             slope * symbol if basis is None or symbol.shape[2:].numel() == 1 else basis.filter(slope, symbol)
@@ -94,8 +100,8 @@ class Metric:
 def _pair_inverse(basis: Basis, a: Tensor, b: Tensor | float, c: Tensor) -> Inverse:
     """Solves [[a, b], [b, c]] at every frequency."""
     # Expanded so that the large common part −b of a and c cannot cancel in rounding.
-    own_a = (a + b).clamp(min=0) + 1e-6 * a
-    own_c = (c + b).clamp(min=0) + 1e-6 * c
+    own_a = (a + b).clamp(min=0) + _REGULARITY * a
+    own_c = (c + b).clamp(min=0) + _REGULARITY * c
     determinant = own_a * own_c - b * (own_a + own_c)
 
     def solve(slopes: Sequence[Tensor]) -> list[Tensor]:
