@@ -96,6 +96,18 @@ def test_impulses_are_counted_and_left_out(dims, rate, values):
     near(noise.sigma, 0.02, 0.1)
 
 
+def test_impulses_of_random_value_are_found_where_they_matter():
+    f = noisy(scene(2), 0.02)
+    spoilt = torch.where(torch.rand_like(f) < 0.02, torch.rand_like(f), f)
+    near(estimate_noise(spoilt).impulses, ((spoilt - f).abs() > 0.1).float().mean().item(), 0.15)
+
+
+@pytest.mark.parametrize(("peak", "ceiling"), [(1, math.inf), (20, 1.0), (1000, math.inf)])
+def test_the_gain_is_found_beside_texture_and_saturation(peak, ceiling):
+    counts = torch.poisson(peak * photo(top=0, left=0, size=512)[..., ::2, ::2])
+    near(estimate_noise(counts.clamp(max=ceiling * peak)).gain, 1, 0.2)
+
+
 def test_stars_lines_and_single_photons_are_no_impulses():
     stars = torch.zeros(1, 1, 128, 128).index_put_(
         (*[torch.tensor(0)] * 2, *torch.randint(128, (2, 12))), torch.tensor(50.0)

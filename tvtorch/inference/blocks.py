@@ -72,24 +72,28 @@ def _steps(blocks: Tensor) -> Tensor:
     return torch.cat([blocks.diff(dim=axis).flatten(2) for axis in block_axes(blocks)], 2).abs()
 
 
-def _is_noisy(steps: Tensor) -> Tensor:
-    """For steps `(N, M)` in one channel, the blocks that vary all over."""
-    ties = _share(steps == 0)
+def _is_coarse(steps: Tensor) -> Tensor:
+    """For steps `(N, M)` in one channel, the blocks whose variation is only a few units of the data's rounding."""
     rounding = torch.where(steps > 0, steps, math.inf).min()
-    is_drawn = (ties > _FEW_TIES) & (steps.square().mean(1).sqrt() > _ROUNDING_STEPS * rounding)
-    return (ties < _MOST_TIES) & ~is_drawn
+    return steps.square().mean(1).sqrt() <= _ROUNDING_STEPS * rounding
 
 
-def _scattered_counts(values: Tensor, steps: Tensor) -> Tensor:
-    """The blocks that vary at all, if they hold sparse counts and not the edges of a drawing."""
-    varies = (steps > 0).any(1)
-    correlation = 1 - steps[varies].square().mean(1) / (2 * values[varies].var(1))
-    return varies & (correlation.median() < _MOST_SCATTER_CORRELATION)
+def _is_noisy(steps: Tensor, is_coarse: Tensor) -> Tensor:
+    """The blocks that vary all over."""
+    ties = _share(steps == 0)
+    return ties < torch.where(is_coarse, _MOST_TIES, _FEW_TIES)
 
 
-def _is_unclipped(values: Tensor, limits: Tensor) -> Tensor:
+def _is_sparse(values: Tensor, steps: Tensor, is_candidate: Tensor) -> Tensor:
+    """The candidates, if they hold scattered single counts and not the edges of a drawing."""
+    correlation = 1 - steps[is_candidate].square().mean(1) / (2 * values[is_candidate].var(1))
+    return is_candidate & (correlation.median() < _MOST_SCATTER_CORRELATION)
+
+
+def _is_unclipped(values: Tensor, limits: Tensor, is_coarse: Tensor) -> Tensor:
     """Judged by brightness: picking blocks by their own pixels would pick the quiet ones."""
-    clipped = _share((values == limits[0]) | (values == limits[1]))
+    # Counts reach zero by themselves, and lose nothing there.
+    clipped = _share(values == limits[0]) * ~is_coarse + _share(values == limits[1])
     typical = torch.empty_like(clipped)
     for members in values.mean(1).argsort(stable=True).tensor_split(_BRIGHTNESS_CLASSES):
         typical[members] = clipped[members].mean()
@@ -103,9 +107,12 @@ def usable(blocks: Tensor) -> Tensor:
     if len(blocks) == 0 or blocks[0, 0].numel() < 2:
         return found
     for channel, (values, steps) in enumerate(zip(blocks.flatten(2).unbind(1), _steps(blocks).unbind(1), strict=True)):
-        is_noisy = _is_noisy(steps)
-        if is_noisy.sum() > _ACCIDENTS * (steps > 0).any(1).sum():
-            found[is_noisy, channel] = _is_unclipped(values[is_noisy], torch.stack(values.aminmax()))
-        elif steps.any():
-            found[:, channel] = _scattered_counts(values, steps)
+        varies = (steps > 0).any(1)
+        is_coarse = _is_coarse(steps)
+        is_noisy = _is_noisy(steps, is_coarse)
+        if (is_quiet := varies & is_coarse & ~is_noisy).any():
+            is_noisy |= _is_sparse(values, steps, is_quiet)
+        if is_noisy.sum() > _ACCIDENTS * varies.sum():
+            limits = torch.stack(values.aminmax())
+            found[is_noisy, channel] = _is_unclipped(values[is_noisy], limits, is_coarse[is_noisy])
     return found

@@ -21,6 +21,8 @@ _CALM_SHARE = 0.4
 _FLOORS = torch.logspace(-3, 0.5, 71, dtype=torch.float64)
 # Texture only ever adds to a reading, so the line is fitted to this lower quantile of them.
 _QUANTILE = 0.35
+# In logarithmic units: readings this far above the line are plain texture, and those within this of it are noise.
+_TEXTURED = 0.5
 _NEAR = 0.25
 # Growth is believed if it removes this share of a constant's misfit, and this much in logarithmic units.
 _LEAST_EXPLAINED = 0.6
@@ -111,7 +113,8 @@ def _line(brightness: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     shapes = torch.cat([torch.ones_like(rising[:1]), rising])
     logs = torch.log(variance.clamp(min=1e-12 * variance.max() + 1e-300) / shapes)
     scales = logs.quantile(_QUANTILE, dim=1, keepdim=True)
-    misfits = torch.maximum(_QUANTILE * (logs - scales), (_QUANTILE - 1) * (logs - scales)).mean(1)
+    excess = (logs - scales).clamp(max=_TEXTURED)
+    misfits = torch.maximum(_QUANTILE * excess, (_QUANTILE - 1) * excess).mean(1)
     best = int(misfits.argmin())
     improvement = misfits[0] - misfits[best]
     if len(variance) < _LEAST_CLASSES or improvement <= max(_LEAST_IMPROVEMENT, _LEAST_EXPLAINED * float(misfits[0])):

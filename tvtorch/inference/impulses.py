@@ -26,6 +26,9 @@ _HOT_DEVIATIONS = 10.0
 # height, beyond what noise explains.
 _HOT_HALO = 1 / 20
 _HALO_DEVIATIONS = 3.0
+# Where impulses of random value are known to be about, this much marks one.
+_RANDOM_RANGE = 0.08
+_RANDOM_DEVIATIONS = 4.0
 
 # Salt and pepper is one value, far from the local median in at least this share of the pixels.
 _FAR_DEVIATIONS = 6.0
@@ -39,6 +42,7 @@ _LEAST_LONELINESS = 0.6
 # A pixel with that value is true saturation if this share of its neighbours have it too.
 _SATURATED = 0.6
 _SMOOTHING_STEPS = 8
+_NO_IMPULSES = (math.nan, math.nan, math.inf, 0.0, 0.0)
 
 
 def _neighbours(x: Tensor) -> list[Tensor]:
@@ -96,6 +100,7 @@ class Impulses(NamedTuple):
     salt: Tensor  # the value of bright impulses, or NaN
     pepper: Tensor
     height: Tensor  # by how much a hot or dead pixel differs from its neighbours; infinite if that cannot be told
+    halo: Tensor  # by what share of that its neighbours may differ among themselves
     deviation: Tensor  # a rough level of the ordinary noise
 
     def _scattered(self, x: Tensor, values: Tensor) -> Tensor:
@@ -114,7 +119,7 @@ class Impulses(NamedTuple):
         highest = around[:, -2]
         excess = torch.maximum(x[where] - highest, lowest - x[where])
         halo = highest - lowest - _HALO_DEVIATIONS * self.deviation.to(x)[where[1]]
-        found[where] = (excess > self.height.to(x)[where[1]]) & (halo < _HOT_HALO * excess)
+        found[where] = (excess > self.height.to(x)[where[1]]) & (halo < self.halo.to(x)[where[1]] * excess)
         return found
 
     def find(self, x: Tensor) -> Tensor:
@@ -159,10 +164,16 @@ def _repeated_outlier(x: Tensor, is_far: Tensor) -> float:
     return float(value) if is_pure and lone >= _LEAST_LONELINESS * by_chance else math.nan
 
 
-def _study_channel(x: Tensor) -> tuple[float, float, float, float]:
+def _is_frequent_and_lone(is_far: Tensor) -> bool:
+    lone = is_far & (neighbour_mean(is_far.float()) == 0)
+    return bool(lone.sum() >= max(_LEAST_COUNT, _LEAST_RATE * is_far.numel(), _LEAST_LONELINESS * float(is_far.sum())))
+
+
+def _study_channel(x: Tensor) -> tuple[float, ...]:
+    """The fields of `Impulses`."""
     is_finite = x.isfinite()
     if not is_finite.any():
-        return math.nan, math.nan, math.inf, 0.0
+        return _NO_IMPULSES
     x = _patched(x)
     smooth = _median(x)
     residual = x - smooth
@@ -170,19 +181,27 @@ def _study_channel(x: Tensor) -> tuple[float, float, float, float]:
     span = brightest - darkest
     # Without a range there is nothing to measure an outlier by: it may be all that the picture shows.
     if span == 0:
-        return math.nan, math.nan, math.inf, 0.0
+        return _NO_IMPULSES
     local = neighbour_mean(neighbour_mean(_median(residual.abs()))) / _MEAN_ABSOLUTE
     deviation = float(local[is_finite].mean())
     far = (_FAR_DEVIATIONS * local).clamp(min=_FAR_RANGE * span)
     salt = _repeated_outlier(x, (residual > far) & (x >= brightest))
     pepper = _repeated_outlier(x, (residual < -far) & (x <= darkest))
-    return salt, pepper, max(_HOT_RANGE * span, _HOT_DEVIATIONS * deviation), deviation
+    # Many lone outliers of any value, dark as well as bright, are neither stars nor photons. Then less proof will do.
+    has_own_value = (x != salt) & (x != pepper)
+    beyond_noise = (_HOT_DEVIATIONS * local.clamp(min=deviation)).clamp(min=_FAR_RANGE * span)
+    # Patched holes are smooth, and would make ordinary noise stand out.
+    if is_finite.all() and all(
+        _is_frequent_and_lone((side > beyond_noise) & has_own_value) for side in (residual, -residual)
+    ):
+        return salt, pepper, max(_RANDOM_RANGE * span, _RANDOM_DEVIATIONS * deviation), 1.0, deviation
+    return salt, pepper, max(_HOT_RANGE * span, _HOT_DEVIATIONS * deviation), _HOT_HALO, deviation
 
 
 def study_impulses(pieces: Tensor) -> Impulses:
     """From pieces `(P, C, ...)` of one picture."""
     if pieces[0, 0].numel() < 3:
-        return Impulses(*torch.tensor([math.nan, math.nan, math.inf, 0])[:, None].expand(4, pieces.shape[1]))
+        return Impulses(*torch.tensor(_NO_IMPULSES)[:, None].expand(-1, pieces.shape[1]))
     # A stride that is coprime to the grid's side keeps pieces from all over the picture.
     stride = 5 if len(pieces) > 10 and pieces[:, 0].numel() > _MOST_PIXELS else 1
     channels = pieces[::stride].detach().cpu().split(1, 1)

@@ -32,6 +32,8 @@ _BELIEF = -0.08
 # there, and cameras smear its noise far more widely.
 _STEEPEST_LUMINANCE = 2.2
 _STEEPEST_CHROMA = 20.0
+# Wide noise may be steeper still. Under a Gaussian blur, that first ratio is the next one to this power.
+_GAUSSIAN_FALL = 0.6
 # JPEG erases the most noise from calm blocks, so those understate the rest. What it leaves comes in bursts, and the
 # power is corrected by this much for each unit of burstiness, up to a limit.
 _CORRECTION = 7.0
@@ -67,6 +69,7 @@ class Reading(NamedTuple):
     def noise(self, floor: float, belief: float, is_chroma: bool, erasure: float) -> Tensor:
         """The noise's spectrum, given the variance `floor` of its white part."""
         steepest = _STEEPEST_CHROMA if is_chroma else _STEEPEST_LUMINANCE
+        steepest = max(steepest, float(self.rings[1] / self.rings[2]) ** _GAUSSIAN_FALL)
         is_lowest = frequency_radius(self.spectrum.shape) < _EDGES[1]
         capped = self.spectrum * torch.where(is_lowest, (steepest * self.rings[1] / self.rings[0]).clamp(max=1), 1)
         correction = min(1 + _CORRECTION * erasure * max(self.burstiness, 0), _LARGEST_CORRECTION)
