@@ -59,7 +59,7 @@ class Job:
         return self.over_page(Tiling(run, self.dims), x, **maps)
 
     def over_page(self, tiling: Tiling, x: Tensor, **maps: Any) -> Tensor:
-        largest = LARGEST_WHOLE if tiling.tile is None else (2 * tiling.tile) ** self.dims
+        largest = LARGEST_WHOLE if tiling.tile is None else 2 * tiling.tile**self.dims
         if x.shape[2:].numel() <= largest or getattr(self.model, "is_global", False):
             return tiling.run(x.to(self.device), **maps).cpu()
         return tiled(tiling, x, device=self.device, progress=not self.arguments.quiet, **maps)

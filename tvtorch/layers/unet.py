@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn import functional
 
+from .._utils.tensors import is_plain
+
 # The network works on 2×2 blocks of pixels, a quarter of the work for nearly the same result.
 BLOCK = 2
 # Residual branches start small, so that the signal keeps its size through the depth.
@@ -33,7 +35,10 @@ def positive_factor(x: Tensor) -> Tensor:
 
     Under exp itself, a map that has sunk to nothing gets no gradient, and training never brings it back.
     """
-    quarter = functional.hardtanh(x, -_LARGEST_OUTPUT, _LARGEST_OUTPUT) / 4
+    quarter = functional.hardtanh(x, -_LARGEST_OUTPUT, _LARGEST_OUTPUT).div_(4)
+    if is_plain(x):  # the maps are the largest tensors of a call, so fresh ones are worth avoiding
+        numerator = functional.relu(quarter).add_(1)
+        return numerator.div_(torch.sub(numerator, quarter, out=quarter)).square_().square_()
     numerator = 1 + functional.relu(quarter)
     return (numerator / (numerator - quarter)).square().square()
 
@@ -56,7 +61,7 @@ class _Residuals(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         for convolution in self.convolutions:
-            x = x + convolution(functional.hardtanh(x, 0, _LARGEST_ACTIVATION))
+            x = convolution(functional.hardtanh(x, 0, _LARGEST_ACTIVATION)).add_(x)
         return functional.hardtanh(x, -_LARGEST_ACTIVATION, _LARGEST_ACTIVATION)
 
 
