@@ -159,7 +159,9 @@ def test_a_model_with_the_layer_compiles_as_one_graph():
 def test_the_compile_backend_compiles_a_step_not_the_loop():
     x, graphs = rand(1, 1, 8, 9).requires_grad_(), []
     for iterations in (5, 100):
-        outputs = [TV(iterations=iterations, backend=backend)(x) for backend in ("compile", "torch")]
+        solutions = [TV(iterations=iterations, backend=backend).solve(x) for backend in ("compile", "torch")]
+        assert [solution.backend for solution in solutions] == ["compile", "torch"]
+        outputs = [solution.image for solution in solutions]
         torch.testing.assert_close(*[(u, *torch.autograd.grad(u.square().sum(), x)) for u in outputs])
         graphs.append(torch._dynamo.utils.counters["stats"]["unique_graphs"])
     assert graphs[0] == graphs[1] > 0

@@ -198,6 +198,7 @@ def test_a_network_prior_is_registered_trained_and_stored(grad):
     [
         lambda: Prior(TV(0.1, iterations=100), 0.5),
         lambda: Prior(deepinv.models.TVDenoiser(n_it_max=100, crit=1e-9), 0.05),
+        lambda: Prior(deepinv.optim.prior.TVPrior(n_it_max=100, def_crit=1e-9), 0.05),
         lambda: Regularizer(None, deepinv.optim.prior.TVPrior(n_it_max=100, def_crit=1e-9), 0.05),
     ],
 )
@@ -337,6 +338,20 @@ def test_a_regulariser_learns_its_filters(kind):
     expected, _ = minimiser(lambda u: 0.1 * cp.sum(cp.norm(cp.reshape(matrix @ u, (2, 24), order="C"), 2, axis=0)), f)
     assert rms(model(f), expected) < 1e-4 and [id(value) for value in model.parameters()] == [id(filters)]
     assert torch.autograd.grad(model(f).square().sum(), filters)[0].abs().min() > 0
+
+
+def test_a_stated_model_works_wherever_a_layer_does():
+    def stated(weight=0.08, **options):
+        return Model(Regularizer(Gradient(), "l2", weight), **{"iterations": 30} | options)
+
+    f, plain = torch.cat([blocks(40, 40), blocks(40, 40)], 1), TV(iterations=30)
+    close(tvtorch.Denoiser(stated())(f, 0.1), tvtorch.Denoiser(plain)(f, 0.1))
+    close(tvtorch.tiled(stated(), f, tile=16), tvtorch.tiled(plain, f, tile=16))
+    close(tvtorch.learning.WeightMaps(stated(), width=2, depth=2)(f, sigma=0.1), plain(f))
+    close(tvtorch.losses.RegularizerLoss(stated(1.0))(f), tvtorch.losses.TVLoss()(f))
+    close(stated()(f * (1 + 1j)), plain(f * (1 + 1j)))
+    close(stated(channels="coupled", tol=1e-2)(f), TV(channels="coupled", tol=1e-2, iterations=30)(f))
+    close(torch.export.export(stated(), (f,)).module()(f), plain(f))
 
 
 def test_the_implicit_gradient_of_a_stated_model_is_that_of_its_minimiser():

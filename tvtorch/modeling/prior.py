@@ -49,7 +49,10 @@ def _denoised(module: nn.Module, takes_strength: bool, x: Tensor, strength: Tens
     given = x if x.is_complex() else x.to(precision)
     # One number for all samples is passed without axes, which is what most denoisers expect.
     strength = (strength.reshape(()) if strength.numel() == 1 else strength).to(precision)
-    result = module(given, strength) if takes_strength else module(given)
+    if hasattr(module, "explicit_prior"):  # deepinv's priors read the strength from one place or the other
+        result = module.prox(given, strength, gamma=strength)  # type: ignore[operator]
+    else:
+        result = module(given, strength) if takes_strength else module(given)
     if not isinstance(result, Tensor) or result.shape != x.shape:
         found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
         raise ValueError(f"a Prior must return a tensor of its input's shape {tuple(x.shape)}, got {found}")
@@ -67,8 +70,8 @@ class Prior(Part):
 
     Args:
         module: a module or function of `(x, strength)`, such as a deepinv denoiser or `Denoiser`; one of `x` alone;
-            or a layer, whose regulariser is then multiplied by the strength. A list gives one for each step. Their
-            parameters are registered, and learn whatever `learn` says.
+            or a layer or deepinv prior, whose regulariser is then multiplied by the strength. A list gives one for
+            each step. Their parameters are registered, and learn whatever `learn` says.
         strength: a number, one per sample, or a map. Learnable.
         learn: as for a layer.
 

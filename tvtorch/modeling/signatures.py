@@ -6,7 +6,16 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any, Literal, get_args, is_typeddict
 
+from .._utils.parameters import Value
+
 _HEADING = "Options:"
+# Spelt out, these unions would bury the names and defaults.
+_SHORT_NAMES = ((Value, "Value"), (Value | None, "Value | None"))
+
+
+def _shortened(parameter: inspect.Parameter) -> inspect.Parameter:
+    short = (name for annotation, name in _SHORT_NAMES if parameter.annotation == annotation)
+    return parameter.replace(annotation=next(short, parameter.annotation))
 
 
 def _constructors(kind: type) -> list[Any]:
@@ -50,7 +59,7 @@ def full_signature(kind: type, narrowed: Mapping[str, tuple[Any, ...]]) -> inspe
                 choices = Literal[narrowed[name]]  # type: ignore[valid-type]
                 parameter = parameter.replace(annotation=choices, default=narrowed[name][0])
             parameters[name] = parameter
-    return own.replace(parameters=list(parameters.values()))
+    return own.replace(parameters=[_shortened(parameter) for parameter in parameters.values()])
 
 
 def options_section(kind: type, signature: inspect.Signature, tables: list[type]) -> str:
