@@ -3,6 +3,8 @@ theme: readthedocs
 nav:
   - Home: index.md
   - Choosing a model: models.md
+  - Denoising real images: denoising.md
+  - The learned denoiser: model-card.md
   - Conventions: conventions.md
   - Gradients and memory: gradients.md
   - Operators: operators.md

@@ -19,7 +19,7 @@ _SIDE = 448
 _OVERSAMPLING = 2
 _COLLAGES = 60
 _SPECIMENS = 40
-_TEXTURES = 40
+_TEXTURES = 80
 # Copies at these sizes keep a reduced view free of aliasing.
 _REDUCTIONS = (1.0, 0.75, 0.55)
 _LUMA = torch.tensor([0.299, 0.587, 0.114])
@@ -117,7 +117,7 @@ def texture() -> Tensor:
         values = torch.fft.irfft2(torch.fft.rfft2(torch.randn(1, _SIDE, _SIDE)) * response)
         return (values - values.mean()) / values.std()
 
-    relief = field(log_uniform(0.01, 0.12), uniform(1.1, 2.2))
+    relief = field(log_uniform(0.015, 0.2), uniform(1.0, 2.2))
     if chance(0.4):  # ridges and cracks
         relief = 1.6 * relief.abs() - 1.3
     relief = blurred(relief * torch.exp(uniform(0, 0.4) * field(0.01, 2)), uniform(0.2, 0.7))
@@ -183,6 +183,19 @@ class Library:
             shelf = self.polished if chance(0.7) else self.collages
         picture = _regraded(view(shelf[integer(len(shelf))], side, zoom))
         return picture if channels == 3 else grey(picture)
+
+    def surface(self, channels: int, side: int, zoom: float = 1) -> Tensor:
+        picture = view(self.textures[integer(len(self.textures))], side, zoom)
+        return picture if channels == 3 else grey(picture)
+
+    def with_fabric(self, picture: Tensor) -> Tensor:
+        """`picture` with a fine grain of its own on the parts of one brightness, as cloth or plaster has."""
+        grain = self.surface(1, picture.shape[1], log_uniform(1, 1.6))
+        grain = grain - blurred(grain, log_uniform(1.5, 6))
+        brightness = blurred(grey(picture), 1.5)
+        sides = (brightness - brightness.quantile(uniform(0.25, 0.75))) * pick({1: 1, -1: 1})
+        contrast = log_uniform(0.05, 0.25) * torch.sigmoid(sides / 0.01)
+        return (picture * (1 + contrast * grain / grain.std())).clamp(0, 1)
 
     def fluorescence(self, channels: int, side: int) -> Tensor:
         def stain() -> Tensor:

@@ -100,6 +100,8 @@ def camera(library: Library, channels: int, side: int) -> Example:
     clean = library.scene(channels, side, log_uniform(1.2, 5) if chance(0.88) else 1)
     if chance(0.3):
         clean = blurred(clean, log_uniform(0.5, 3))
+    if chance(0.2):
+        clean = library.with_fabric(clean)
     noise = _sensor_noise(clean) if chance(0.5) else _blurred_noise(clean)
     noise = noise + uniform(0, 0.3) * noise.std() * _unit(blurred(noise, uniform(1.5, 4)))
     if chance(0.3):  # sharpening
@@ -111,6 +113,8 @@ def camera(library: Library, channels: int, side: int) -> Example:
         noise[:1] *= 1 + uniform(0.1, 0.5) * _unit(noise[:1]).abs().clamp(max=4)
     noise = from_opponent(noise[None])[0] if channels == 3 else noise[:1]
     level = (log_uniform(2.5, 9) if chance(0.75) else log_uniform(1, 25)) / 255
+    # Correlated noise with no scene behind it cannot be told from a rough surface, which must not be erased.
+    level = min(level, 0.6 * float(grey(clean).std()) + 0.5 / 255)
     example = _stored(clean + level * _unit(noise), clean, jpeg_share=0.75)
     return example._replace(sigma=torch.tensor(level)) if chance(0.1) else example
 
@@ -151,14 +155,16 @@ def counts(library: Library, channels: int, side: int) -> Example:
 
 def noiseless(library: Library, channels: int, side: int) -> Example:
     clean = library.scene(channels, side, 1 if chance(0.75) else log_uniform(1, 2))
+    if chance(0.3):
+        clean = library.surface(channels, side) if chance(0.6) else library.with_fabric(clean)
     clean = _jpeg()(clean) if chance(0.3) else _rounded(clean)
     return Example(clean, clean)
 
 
 # How often each kind is drawn, by the number of channels.
 _ODDS = {
-    1: {white: 55, counts: 28, camera: 7, noiseless: 10},
-    3: {white: 17, counts: 5, camera: 69, noiseless: 9},
+    1: {white: 57, counts: 27, camera: 6, noiseless: 10},
+    3: {white: 16, counts: 5, camera: 68, noiseless: 11},
 }
 
 
