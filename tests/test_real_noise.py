@@ -211,6 +211,14 @@ def test_learned_tiles_match_the_whole(monkeypatch):
         assert 0 < rms(pieces, whole) < 1e-4 and (pieces - whole).abs().max() < 2e-3
 
 
+def test_the_precision_for_large_pictures_costs_no_quality(monkeypatch):
+    f, denoiser = noisy(COLOUR, 0.05), Denoiser("learned")
+    exact = denoiser(f)
+    monkeypatch.setattr("tvtorch.inference.plans._LARGE", 0)
+    monkeypatch.setattr("tvtorch.inference.learned._has_bfloat16", lambda x: True)
+    assert 0 < rms(denoiser(f), exact) < 0.01 * rms(f, exact)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"spatial_dims": 3}, "2-D only"), ({"norm": "isotropic"}, "norm"), ({"learn": "weight"}, "learn")],

@@ -48,8 +48,8 @@ _LEARNED_OPTIONS = ("learn", "iterations", "grad", "backend", "spatial_dims")
 _SIGMA = Declaration(NON_NEGATIVE, Extent.PIXEL, of_model=True)
 # The network's maps take about 400 bytes a pixel, so larger pictures go a tile at a time.
 _LARGEST_LEARNED = 1 << 20
-# Tiles of this size keep the network's features near the cache. Its influence has faded within the overlap.
-_LEARNED_TILE = 640
+# The maps of larger tiles would be fresh memory each time. Its influence has faded within the overlap.
+_LEARNED_TILE = 512
 _LEARNED_OVERLAP = 32
 
 
@@ -168,13 +168,13 @@ class Denoiser(nn.Module):
             found = excerpts(of, self.spatial_dims, as_tensor, layouts)[:, 0].detach()
             return found.to(device, torch.promote_types(found.dtype, torch.float32))
 
-        seen = Excerpts(pieces(x, FOR_STATISTICS), pieces(x, FOR_TRIALS))
+        seen = Excerpts(pieces(x, FOR_STATISTICS), pieces(x, FOR_TRIALS), math.prod(x.shape[2:]))
         if self._is_learned and seen.for_trials.is_complex():
             raise TypeError("the learned model needs real images; pass real and imaginary parts as channels")
         if sigma is None:
             return self._blind_plan(seen)
         if self._is_learned:
-            return Learned.of(self.learned, seen.for_statistics, is_blind=False)
+            return Learned.of(self.learned, seen.for_statistics, is_blind=False, pixels=seen.pixels)
         if math.prod(sigma.shape) == 1:
             return GivenLevel(self._search, seen.for_trials, float(sigma.flatten()[0]))
         spread = as_tensor(sigma).expand(1, -1, *x.shape[2:])
@@ -185,12 +185,10 @@ class Denoiser(nn.Module):
         if wide.is_complex():
             return GivenLevel(self._search, seen.for_trials, white_level(wide))
         if wide.shape[1] > 1 and (wide == wide[:, :1]).all():
-            return OneChannel(self._blind_plan(Excerpts(*(part[:, :1] for part in seen))))
-        return (
-            Learned.of(self.learned, wide, is_blind=True)
-            if self._is_learned
-            else Modelled(self.layer, self._search, seen)
-        )
+            return OneChannel(self._blind_plan(Excerpts(wide[:, :1], seen.for_trials[:, :1], seen.pixels)))
+        if self._is_learned:
+            return Learned.of(self.learned, wide, is_blind=True, pixels=seen.pixels)
+        return Modelled(self.layer, self._search, seen)
 
     def for_tiles(self, x: Any, sigma: Any = None, device: torch.device | str | None = None) -> Tiling:
         """This denoiser with its parameters chosen once for all of `x`, to run on tiles of it. `tiled` calls this."""

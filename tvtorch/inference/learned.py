@@ -26,6 +26,12 @@ _LEAST_UNIT = 1e-4
 _BASE_WEIGHT = 0.45
 
 
+def _has_bfloat16(x: Tensor) -> bool:
+    """Whether `x` is on a processor with instructions for it. Emulated, it is far slower than float32."""
+    capabilities = getattr(torch.cpu, "get_capabilities", dict)()
+    return x.device.type == "cpu" and any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
+
+
 class MapDenoiser(nn.Module):
     """Anisotropic `HybridTV` with a weight for each pixel, channel and direction. Its output is the layer's own.
 
@@ -57,15 +63,18 @@ class MapDenoiser(nn.Module):
         # The noise of counts changes fastest near black.
         return torch.cat([details, 2 * brightness - 1, torch.asinh(30 * brightness) / 2 - 1], 1)
 
-    def factors(self, x: Tensor, signature: Signature, unit: Tensor, is_given: Tensor) -> Tensor:
+    def factors(
+        self, x: Tensor, signature: Signature, unit: Tensor, is_given: Tensor, is_large: bool = False
+    ) -> Tensor:
         """The network's maps in units of the noise, in blocks of pixels."""
         context = torch.cat([signature.context, is_given[:, None].to(x)], 1)
-        precision = self.network.first.weight.dtype
+        # The network was trained in bfloat16. It is twice as fast, but its rounding shows in comparisons.
+        precision = torch.bfloat16 if is_large and _has_bfloat16(x) else self.network.first.weight.dtype
         inputs = self._features(x, signature, unit).to(precision), context.to(precision)
         logs = call_like(self.network, *inputs)
         return positive_factor(logs[:, : BLOCK**2 * self.maps_per_channel * x.shape[1]])
 
-    def maps(self, x: Tensor, signature: Signature, unit: Tensor, is_given: Tensor) -> Tensor:
+    def maps(self, x: Tensor, signature: Signature, unit: Tensor, is_given: Tensor, is_large: bool = False) -> Tensor:
         """The layer's weight `(B, C, 6, H, W)`.
 
         Args:
@@ -73,8 +82,9 @@ class MapDenoiser(nn.Module):
             signature: theirs.
             unit: the noise level, positive, as a map or per sample in the rank of `x`.
             is_given: for each sample, whether `unit` is the true level, or else the signature's.
+            is_large: whether these are tiles of a picture so large that speed comes first.
         """
-        factors = functional.pixel_shuffle(self.factors(x, signature, unit, is_given).contiguous(), BLOCK)
+        factors = functional.pixel_shuffle(self.factors(x, signature, unit, is_given, is_large).contiguous(), BLOCK)
         factors = cropped(factors, x.shape[2:]).unflatten(1, (x.shape[1], -1))
         return factors.to(x.dtype) * (_BASE_WEIGHT * unit[:, :, None])
 

@@ -20,6 +20,9 @@ from .white import patches_of, white_variance
 _GROWTH_BLOCKS = 18_000
 # Where the variance is below this share of the typical one, the line is too uncertain to divide by.
 _FAINT = 0.25
+_FEW_COUNTS = 3
+# Under correlated noise the white floor is a far smaller share of the line than this.
+_NEARLY_WHITE = 0.6
 # Around scattered holes no patch is whole, so the least that shows any noise must do.
 _SMALLEST_SIDE = 2
 _MOST_CELLS = 200_000
@@ -88,6 +91,11 @@ def _evened(blocks: Tensor, growth: Growth, in_colour: bool) -> list[Tensor]:
 def _spectra(pieces: Tensor, patches: Tensor, growth: Growth, in_colour: bool, step: float) -> Tensor:
     blocks = spectrum_blocks(pieces)
     floors = [white_variance(part) for part in _evened(patches, growth, in_colour)]
+    # A few counts are far from Gaussian, and the search for flat patches reads them too low. The line does not.
+    are_few_counts = (growth.level < _FEW_COUNTS * growth.gain**2).tolist()
+    floors = [
+        1.0 if few and floor > _NEARLY_WHITE else floor for few, floor in zip(are_few_counts, floors, strict=True)
+    ]
     readings = [read_calm(part) for part in _evened(blocks, growth, in_colour)]
     beliefs = [0.0 if reading is None else reading.belief for reading in readings]
     # The step in the units of the first evened channel. Luminance adds up three channels and divides by √3.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.parameters import Extent
-from .._utils.tensors import per_sample, spatial_axes, tree_map
+from .._utils.tensors import per_sample, safe_divide, spatial_axes, tree_map
 from ..modeling.layer import Layer
 from ..prox.norms import safe_root
 from ..solution import Solution
@@ -24,6 +24,8 @@ from .white import NOMINAL_NOISE
 Solve = Callable[[Tensor, Tensor | float], Solution]
 # Errors in the darkest areas count for at least this share of the typical ones.
 _LEAST_IMPORTANCE = 0.01
+# Above this many pixels, a picture takes long enough for the network's speed to matter.
+_LARGE = 1 << 22
 
 
 class Excerpts(NamedTuple):
@@ -31,6 +33,7 @@ class Excerpts(NamedTuple):
 
     for_statistics: Tensor
     for_trials: Tensor
+    pixels: int  # in the whole picture
 
 
 class Plan:
@@ -123,6 +126,9 @@ class Modelled(Plan):
         self.levels = self.noise.spectra.flatten(1).mean(1).sqrt() * (self.noise.growth.level > 0)
         trial = self.noise.impulses.removed(_known(pieces.for_trials))
         self.groups = [self._group(search, trial, channels) for channels in self._grouping(layer)]
+        self.lost_share = torch.zeros_like(self.levels)
+        if self.noise.growth.gain.any():
+            self.lost_share = self._lost_share(layer, trial)
         self.weight = 0.0
         if self.groups:
             first = self.groups[0]
@@ -151,6 +157,13 @@ class Modelled(Plan):
         weight = search(data, spectra=None if is_white else spectra, importance=self._importance(trial))
         return _Group(channels, gains, weight)
 
+    def _lost_share(self, layer: Layer, trial: Tensor) -> Tensor:
+        """Averaging square roots of unequal brightnesses loses light. This is how much, per unit of variance."""
+        restored, _ = self.restore(trial, None, lambda data, weight: layer.solve(data, weight=weight))
+        axes = (0, *spatial_axes(trial))
+        variance = self.noise.growth.variance(restored).mean(axes)
+        return safe_divide((trial - restored).mean(axes), variance).cpu() * (self.noise.growth.gain > 0)
+
     def _importance(self, trial: Tensor) -> Tensor | None:
         """An error in the stabilised picture grows by the local deviation on its way back."""
         growth = self.noise.growth
@@ -169,6 +182,7 @@ class Modelled(Plan):
             solutions.append(solve(evened[:, group.channels] * gains, group.weight))
             restored[:, group.channels] = solutions[-1].image / torch.where(gains > 0, gains, 1)
         restored = self.noise.growth.restore(from_opponent(restored) if self.noise.is_colour else restored)
+        restored = restored + per_sample(self.lost_share.to(x), x[0]) * self.noise.growth.variance(restored)
         # A channel without noise comes back bit for bit.
         has_noise = self.levels.any().expand(3) if self.noise.is_colour else self.levels > 0
         return torch.where(per_sample(has_noise.to(x.device), x[0]), restored, x), solutions
@@ -182,14 +196,15 @@ class Learned(Plan):
     impulses: Impulses | None
     is_colour: bool
     signatures: list[Signature]
+    is_large: bool
 
     @staticmethod
-    def of(model: MapDenoiser, pieces: Tensor, is_blind: bool) -> "Learned":
+    def of(model: MapDenoiser, pieces: Tensor, is_blind: bool, pixels: int) -> "Learned":
         impulses = study_impulses(pieces) if is_blind else None
         pieces = pieces if impulses is None else impulses.removed(pieces)
         in_colour = is_colour(pieces)
         parts = [to_opponent(pieces)] if in_colour else pieces.split(1, 1)
-        return Learned(model, impulses, in_colour, [signature(part) for part in parts])
+        return Learned(model, impulses, in_colour, [signature(part) for part in parts], pixels > _LARGE)
 
     def _change(self, x: Tensor, sigma: Tensor | None, whole: Signature, solve: Solve) -> tuple[Tensor, list[Solution]]:
         if whole.unit == 0:
@@ -203,7 +218,7 @@ class Learned(Plan):
         whole = tree_map(lambda field: field.to(x), whole)
         unit = per_sample(whole.unit, x) if sigma is None else sigma / scale
         is_given = torch.tensor([sigma is not None], device=x.device)
-        solution = solve(data, self.model.maps(data, whole, unit, is_given))
+        solution = solve(data, self.model.maps(data, whole, unit, is_given, self.is_large))
         return (solution.image - data) * scale, [solution]
 
     def restore(self, x: Tensor, sigma: Tensor | None, solve: Solve) -> tuple[Tensor, list[Solution]]:

@@ -80,7 +80,7 @@ def tiled(
         layer: a layer, a `Denoiser`, or any function that keeps the shape of 2-D images.
         f: a floating-point tensor or NumPy array, which may be memory-mapped; only a tile is loaded at a time.
         operator: a `Mask`, a reflecting `Blur`, or a composition of these.
-        tile: the side of a tile without its overlap; by default 1024, 128 for volumes, or 640 for the learned model.
+        tile: the side of a tile without its overlap; by default 1024, 128 for volumes, or 512 for the learned model.
         overlap: the margin on each side; by default 64, 16 or 32. Heavy smoothing and wide blurs need more.
         out: a tensor or array, shaped like `f`, to write to. By default a new one of the kind of `f`.
         device: where to compute each tile.
