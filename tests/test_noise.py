@@ -61,6 +61,13 @@ def test_blurred_noise_gives_its_level_and_width(dims, width):
     close(noise.correlation, torch.full((1, 1, dims), math.exp(-1 / (4 * width**2))), 0.08)
 
 
+def test_ridges_of_one_spacing_are_no_noise():
+    rows, columns = torch.meshgrid(*[torch.fft.fftfreq(200)] * 2, indexing="ij")
+    response = 1 / (1 + (rows.hypot(columns) / 0.24) ** 8)
+    ridges = torch.fft.ifft2(torch.fft.fft2(torch.randn(200, 200)) * response).real
+    assert estimate_noise(scene(2) + 0.15 * ridges / ridges.std()).sigma < 0.03
+
+
 def test_correlation_is_found_along_each_axis():
     clean = scene(2)
     noise = estimate_noise(clean + 0.05 * correlated(clean, (0, 1.0)))

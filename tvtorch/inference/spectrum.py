@@ -28,6 +28,13 @@ _LEAST_TILT = 1.35
 # As the evidence rises over this range, the power above the white floor turns from image into noise.
 _DOUBT = -0.36
 _BELIEF = -0.08
+# The weights of the evidence. Those at stake grow with the share of the picture that would count as noise. A power
+# law falls evenly from ring to ring, and under a Gaussian blur each fall is about twice the last.
+_SPEEDING_AT_STAKE = 0.8
+_STEEPEST_SPEEDING = 3.0
+_CLIFF_AT_STAKE = 6.0
+_BURSTS = 0.25
+_BURSTS_AT_STAKE = 3.0
 # The lowest ring holds the most image, so it may exceed the next by this factor at most. Chroma has little image
 # there, and cameras smear its noise far more widely.
 _STEEPEST_LUMINANCE = 2.2
@@ -56,9 +63,13 @@ class Reading(NamedTuple):
         if self.rings[2] <= _LEAST_TILT * self.rings[4]:
             return 0.0
         falls = (-self.rings.log().diff() / 2).tolist()
+        early, late = falls[1:3]
         # The more of the picture is at stake, the closer it must come to blurred Gaussian noise.
-        speeding = (falls[2] - (1 + 0.8 * self.share) * falls[1]) / max(falls[1] + falls[2], 1)
-        evidence = speeding - (0.25 + 3 * self.share) * max(self.burstiness, 0)
+        speeding = (late - (1 + _SPEEDING_AT_STAKE * self.share) * early) / max(early + late, 1)
+        # Ridges of one spacing, as in a fingerprint, have a cliff in their spectrum that no blur makes.
+        cliff = _CLIFF_AT_STAKE * self.share**2 * max(late - _STEEPEST_SPEEDING * max(early, 0), 0)
+        bursts = (_BURSTS + _BURSTS_AT_STAKE * self.share) * max(self.burstiness, 0)
+        evidence = speeding - cliff - bursts
         return min(max((evidence - _DOUBT) / (_BELIEF - _DOUBT), 0), 1)
 
     def erasure(self, step: float) -> float:
