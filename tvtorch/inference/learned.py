@@ -1,6 +1,6 @@
 """The model behind `Denoiser("learned")`: `HybridTV` with weights that a network predicts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -28,7 +28,7 @@ _BASE_WEIGHT = 0.45
 
 def _has_bfloat16(x: Tensor) -> bool:
     """Whether `x` is on a processor with instructions for it. Emulated, it is far slower than float32."""
-    capabilities = getattr(torch.cpu, "get_capabilities", dict)()
+    capabilities: Mapping[str, bool] = getattr(torch.cpu, "get_capabilities", dict)()
     return x.device.type == "cpu" and any(capabilities.get(name) for name in ("avx512_bf16", "amx_bf16"))
 
 
