@@ -4,10 +4,11 @@ import socket
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, close, noisy, photo, python, rand
+from helpers import ROOT, close, colour_photo, noisy, photo, python, rand
 
 import tvtorch
 from tvtorch import TV, io
+from tvtorch.inference import weights_file
 from tvtorch.learning import TVBlock, WeightMaps, fit, sure
 from tvtorch.metrics import psnr
 
@@ -109,3 +110,25 @@ def test_training_is_the_same_resumed_and_on_two_processes(tmp_path, monkeypatch
     one, two = train("one.pt", 1), train("two.pt", 1, launcher=launcher)
     torch.testing.assert_close(one["optimizer"]["state"], two["optimizer"]["state"], atol=0, rtol=1e-3)
     torch.testing.assert_close(train("one.pt", 3, "--resume")["model"], train("whole.pt", 3)["model"], atol=0, rtol=0)
+
+
+def test_the_real_noise_recipe_resumes_and_exports_what_it_trained(tmp_path, monkeypatch):
+    io.write(tmp_path / "photos/a.png", colour_photo(size=200))
+    for shelf in ("_COLLAGES", "_SPECIMENS", "_TEXTURES"):
+        monkeypatch.setattr(f"training.pictures.{shelf}", 1)
+
+    def train(name, steps, *extra):
+        script = str(ROOT / "scripts/train.py")
+        paths = [f"--data={tmp_path / 'photos'}", f"--out={tmp_path / name}"]
+        monkeypatch.setattr(
+            "sys.argv", [script, *paths, "--model=real-noise", "--batch-size=1", f"--steps={steps}", *extra]
+        )
+        runpy.run_path(script, run_name="__main__")
+        return torch.load(tmp_path / name, weights_only=True)["model"]
+
+    train("resumed.pt", 1)
+    resumed = train("resumed.pt", 3, "--resume", f"--export={tmp_path / 'weights.npz'}")
+    torch.testing.assert_close(resumed, train("whole.pt", 3), atol=0, rtol=0)
+    with (tmp_path / "weights.npz").open("rb") as file:
+        last = weights_file.load(file).network.last.weight
+    assert last.any() and torch.equal(last, resumed["denoiser.network.last.weight"].half().float())
