@@ -275,6 +275,17 @@ def test_a_centre_counts_with_and_without_gradients(solver):
     close(layer(f), layer(f.clone().requires_grad_()))
 
 
+@pytest.mark.parametrize("name", ["TGV", "DictionaryTV", "TVHilbert", "NonlocalTV", "MeyerTV", "LowPatchRank"])
+def test_a_subclass_of_a_built_in_layer_may_add_a_constraint(name):
+    class Boxed(getattr(tvtorch, name)):
+        def constraint(self, call):
+            return lambda u: u.clamp(0.4, 0.6)
+
+    solution = Boxed(iterations=5).solve(data())
+    image = solution.cartoon if name == "TVHilbert" else solution.image
+    assert image.min() == 0.4 and image.max() == 0.6
+
+
 def test_a_subclass_may_bring_its_own_penalty_and_data_term():
     class Absolute(modeling.Penalty):
         def dual(self, point, step):

@@ -1,6 +1,7 @@
 """Total variation with a bound on what the residual may contain."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import torch
@@ -107,6 +108,7 @@ class DictionaryTV(ConvexLayer):
         return (
             is_orthonormal
             and self.quadratic
+            and self.constraint(call) is None
             and call.observation.operator is None
             and self.solver in ("auto", "chambolle-pock")
         )
@@ -150,7 +152,7 @@ class DictionaryTV(ConvexLayer):
 
     def problem(self, call: Call) -> Problem:
         dictionary, coefficients, tau = self._bound(call)
-        problem = Problem(call.observation, self.terms(call), data_term=LeastSquares() if self.quadratic else None)
+        problem = replace(super().problem(call), data_term=LeastSquares() if self.quadratic else None)
         if self._projects(call):
             problem.constraint = lambda u: call.data + dictionary.adjoint(project(dictionary(u - call.data), tau))
         else:

@@ -1,5 +1,6 @@
 """Two-part decompositions that measure the texture through a filter."""
 
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import torch
@@ -42,7 +43,7 @@ class _FilteredLayer(ConvexLayer):
 
     def problem(self, call: Call) -> Problem:
         kernel = self._filter(call)
-        return Problem(Observation(kernel(call.data), kernel, call.data), self.terms(call), data_term=self.data_term)
+        return replace(super().problem(call), observation=Observation(kernel(call.data), kernel, call.data))
 
     def method(self, call: Call) -> str:
         return "admm" if self.solver == "auto" else self.solver
