@@ -48,7 +48,7 @@ _LEARNED_OPTIONS = ("learn", "iterations", "grad", "backend", "spatial_dims")
 _SIGMA = Declaration(NON_NEGATIVE, Extent.PIXEL, of_model=True)
 # The network's maps take about 400 bytes a pixel, so larger pictures go a tile at a time.
 _LARGEST_LEARNED = 1 << 20
-# The maps of larger tiles would be fresh memory each time. Its influence has faded within the overlap.
+# The maps of larger tiles would be fresh memory each time. The network's influence has faded within the overlap.
 _LEARNED_TILE = 512
 _LEARNED_OVERLAP = 32
 
