@@ -18,7 +18,7 @@ from training import blind, white_noise
 from training.recipes import RECIPES, Recipe
 
 from tvtorch import ReweightedFilterBank, io
-from tvtorch.inference import weights_file
+from tvtorch.inference.learned import weights_file
 from tvtorch.layers.unet import UNet
 from tvtorch.learning import History, WeightMaps, fit
 

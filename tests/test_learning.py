@@ -8,8 +8,8 @@ from helpers import ROOT, close, colour_photo, needs_recent_torch, noisy, photo,
 
 import tvtorch
 from tvtorch import TV, io
-from tvtorch.inference import blocks as blocks_of
-from tvtorch.inference import weights_file
+from tvtorch.inference.learned import weights_file
+from tvtorch.inference.noise import blocks as blocks_of
 from tvtorch.learning import TVBlock, WeightMaps, fit, sure
 from tvtorch.metrics import psnr
 

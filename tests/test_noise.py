@@ -13,9 +13,9 @@ from PIL import Image
 from scipy import ndimage, stats
 
 from tvtorch import estimate_noise
-from tvtorch.inference.compression import quantiser_step
-from tvtorch.inference.growth import Growth
-from tvtorch.inference.white import white_level
+from tvtorch.inference.noise.compression import quantiser_step
+from tvtorch.inference.noise.growth import Growth
+from tvtorch.inference.noise.white import white_level
 
 SHAPES = {1: (40_000,), 2: (200, 200), 3: (36, 36, 36)}
 

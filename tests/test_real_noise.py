@@ -13,9 +13,9 @@ from scipy import ndimage
 
 from tvtorch import TV, Denoiser, HybridTV, tiled
 from tvtorch.inference import denoiser as denoiser_module
-from tvtorch.inference import weights_file
-from tvtorch.inference.colour import from_opponent
+from tvtorch.inference.learned import weights_file
 from tvtorch.metrics import psnr
+from tvtorch.operators.colour import from_opponent
 
 BOTH = pytest.mark.parametrize("model", ["tv", "learned"])
 GREY = photo(size=128, top=60, left=170)
@@ -214,8 +214,8 @@ def test_learned_tiles_match_the_whole(monkeypatch):
 def test_the_precision_for_large_pictures_costs_no_quality(monkeypatch):
     f, denoiser = noisy(COLOUR, 0.05), Denoiser("learned")
     exact = denoiser(f)
-    monkeypatch.setattr("tvtorch.inference.plans._LARGE", 0)
-    monkeypatch.setattr("tvtorch.inference.learned._has_bfloat16", lambda x: True)
+    monkeypatch.setattr("tvtorch.inference.restore.plans._LARGE", 0)
+    monkeypatch.setattr("tvtorch.inference.learned.map_denoiser._has_bfloat16", lambda x: True)
     assert 0 < rms(denoiser(f), exact) < 0.01 * rms(f, exact)
 
 

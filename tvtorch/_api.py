@@ -3,8 +3,8 @@
 from . import filters, io, learning, losses, metrics, modeling, operators, plot, potentials
 from .inference.arrays import denoise
 from .inference.denoiser import Denoiser
-from .inference.noise import Noise, estimate_noise
-from .inference.tiling import tiled
+from .inference.noise.model import Noise, estimate_noise
+from .inference.tiling.blending import tiled
 from .layers.constrained import ConstrainedTV
 from .layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert
 from .layers.decomposition.oscillating import MeyerTV, VeseOsher, WeakTexture

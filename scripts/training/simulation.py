@@ -10,7 +10,7 @@ from PIL import Image
 from torch import Tensor
 from torch.nn import functional
 
-from tvtorch.inference.colour import from_opponent, to_opponent
+from tvtorch.operators.colour import from_opponent, to_opponent
 
 from .chance import blurred, chance, integer, log_uniform, pick, uniform
 from .pictures import Library, grey

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..inference.excerpts import FOR_STATISTICS, excerpts
-from ..inference.gaps import mirrored_into_gaps
-from ..inference.tiles import Tiling, as_tensor
-from ..inference.tiling import tiled
+from ..inference.prepare.excerpts import FOR_STATISTICS, excerpts
+from ..inference.prepare.missing import mirrored_into_gaps
+from ..inference.tiling.blending import tiled
+from ..inference.tiling.tiles import Tiling, as_tensor
 from ..io.picture import extremes
 from ..layers.reweighted_filter_bank import ReweightedFilterBank
 from ..learning import WeightMaps

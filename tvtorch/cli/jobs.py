@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..inference.gaps import mirrored_into_gaps
+from ..inference.prepare.missing import mirrored_into_gaps
 from ..modeling.layer import Layer
 from .job import NOT_FINITE, Job, Prepared, Result
 from .restoration import Deblur, Denoise, Inpaint

@@ -10,12 +10,12 @@ from torch import Tensor
 from .. import io, operators
 from ..inference.arrays import LEAST_LEARNED_SIDE
 from ..inference.denoiser import Denoiser
-from ..inference.excerpts import excerpts
-from ..inference.gaps import mirrored_into_gaps
-from ..inference.impulses import Impulses
-from ..inference.inverse import conditions, count_noise
-from ..inference.tiles import Tiling, as_tensor, dtype_of
-from ..inference.white import NOMINAL_NOISE, white_level
+from ..inference.noise.impulses import Impulses
+from ..inference.noise.inverse import conditions, count_noise
+from ..inference.noise.white import NOMINAL_NOISE, white_level
+from ..inference.prepare.excerpts import excerpts
+from ..inference.prepare.missing import mirrored_into_gaps
+from ..inference.tiling.tiles import Tiling, as_tensor, dtype_of
 from ..io.files import read_stored
 from ..io.targets import naming
 from ..layers.reweighted_filter_bank import ReweightedFilterBank

@@ -30,15 +30,15 @@ from ..modeling.options import GridOptions
 from ..operators.stencil import Grid
 from ..problems.observation import Observation
 from ..solution import Solution, State
-from . import weights_file
-from .excerpts import FOR_STATISTICS, FOR_TRIALS, Layouts, excerpts
-from .lazy import is_lazy
-from .learned import MapDenoiser
-from .plans import Excerpts, GivenLevel, GivenMap, Learned, Modelled, OneChannel, Plan
-from .tiles import Tiling, as_tensor, dtype_of
-from .tiling import tiled
-from .weight_search import best_weight
-from .white import white_level
+from .learned import weights_file
+from .learned.map_denoiser import MapDenoiser
+from .noise.white import white_level
+from .prepare.excerpts import FOR_STATISTICS, FOR_TRIALS, Layouts, excerpts
+from .restore.plans import Excerpts, GivenLevel, GivenMap, Learned, Modelled, OneChannel, Plan
+from .restore.weight_search import best_weight
+from .tiling.blending import tiled
+from .tiling.lazy import is_lazy
+from .tiling.tiles import Tiling, as_tensor, dtype_of
 
 MODELS: dict[str, Callable[..., Layer]] = {
     "tv": TV,

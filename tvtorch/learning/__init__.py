@@ -1,6 +1,6 @@
 """Training helpers, and modules that put a layer inside a network."""
 
-from ..inference.risk import sure
+from ..inference.restore.risk import sure
 from .block import TVBlock
 from .maps import WeightMaps
 from .training import History, fit

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from .._utils.checks import choice, count
 from .._utils.parameters import Extent
-from ..inference.white import NOMINAL_NOISE, noise_level
+from ..inference.noise.white import NOMINAL_NOISE, noise_level
 from ..layers.higher_order import TGV, HessianTV, HybridTV, InfConvTV
 from ..layers.tv import TV
 from ..layers.unet import box_mean

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._utils.checks import choice, count
 from .._utils.parameters import Parametrised, Slot
 from .._utils.tensors import squared
-from ..inference.risk import sure
+from ..inference.restore.risk import sure
 from ..metrics import psnr
 
 Data = Tensor | tuple[Tensor, Tensor] | Iterable[Any]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import torch
 
-from ...inference.margins import GRID, measured_margin
-from ...inference.tiles import Tiling
+from ...inference.tiling.margins import GRID, measured_margin
+from ...inference.tiling.tiles import Tiling
 from ...io import MAX_PIXELS
 from ...io import axes as layout
 from ...io.picture import check_size, extremes

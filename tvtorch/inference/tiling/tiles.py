@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.checks import floating
-from ..operators.generic import as_operator
+from ..._utils.checks import floating
+from ...operators.generic import as_operator
 
 
 class Tiling(NamedTuple):

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._utils.parameters import NON_NEGATIVE, Declaration, Extent
-from .._utils.tensors import per_sample
-from ..modeling.call import Call
+from ..._utils.parameters import NON_NEGATIVE, Declaration, Extent
+from ..._utils.tensors import per_sample
+from ...modeling.call import Call
 from .blocks import cut, power, usable
 
 # The noise level that the layers' default parameters are meant for.

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.parameters import Extent
-from .._utils.tensors import per_sample, safe_divide, spatial_axes, tree_map
-from ..modeling.layer import Layer
-from ..prox.norms import safe_root
-from ..solution import Solution
-from .colour import from_opponent, is_colour, to_opponent
-from .impulses import Impulses, filled, neighbour_mean, study_impulses
-from .learned import MapDenoiser
-from .noise import NoiseModel, study_noise
-from .signature import Signature, signature
+from ..._utils.parameters import Extent
+from ..._utils.tensors import per_sample, safe_divide, spatial_axes, tree_map
+from ...modeling.layer import Layer
+from ...operators.colour import from_opponent, is_colour, to_opponent
+from ...prox.norms import safe_root
+from ...solution import Solution
+from ..learned.map_denoiser import MapDenoiser
+from ..learned.signature import Signature, signature
+from ..noise.impulses import Impulses, filled, neighbour_mean, study_impulses
+from ..noise.model import NoiseModel, study_noise
+from ..noise.white import NOMINAL_NOISE
 from .weight_search import Search
-from .white import NOMINAL_NOISE
 
 # Runs the layer on data with nominal noise, at a weight.
 Solve = Callable[[Tensor, Tensor | float], Solution]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._utils.tensors import per_sample
-from ..operators.sampling import fill_holes
+from ..._utils.tensors import per_sample
+from ...operators.sampling import fill_holes
 
 # How far a pixel's neighbourhood reaches, by dimension.
 _REACH = {1: 3, 2: 1, 3: 1}

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._utils.checks import count
+from ..._utils.checks import count
 from .lazy import is_lazy, tiled_lazily
 from .tiles import Tiling, as_tensor, dtype_of, run_on_tile, seams
 

@@ -7,10 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..modeling.layer import Layer
+from ...modeling.layer import Layer
+from ..noise.spectrum import shaped
+from ..noise.white import NOMINAL_NOISE
 from .risk import sure
-from .spectrum import shaped
-from .white import NOMINAL_NOISE
 
 # A common seed would repeat the noise of an experiment that uses it too, and bias the estimate.
 _PROBE_SEED = 0x5F3759DF

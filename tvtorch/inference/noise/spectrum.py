@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..operators.sampling import LINEAR_MODES
-from ..operators.spectral import dct, idct
+from ...operators.sampling import LINEAR_MODES
+from ...operators.spectral import dct, idct
 from .blocks import cut, frequencies, frequency_radius
 
 # Blocks of a few hundred values or more resolve the spectrum. This many values are read in each channel.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.tensors import per_sample
+from ..._utils.tensors import per_sample
 from .blocks import frequency_radius, power
 
 _CLASSES = 12

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._utils.checks import count
-from .._utils.machine import as_worker
-from ..modeling.convex_layer import ConvexLayer
-from ..modeling.layer import Layer
-from ..operators.blur import Blur
-from .excerpts import FOR_STATISTICS, excerpt_spans
+from ..._utils.checks import count
+from ..._utils.machine import as_worker
+from ...modeling.convex_layer import ConvexLayer
+from ...modeling.layer import Layer
+from ...operators.blur import Blur
+from ..prepare.excerpts import FOR_STATISTICS, excerpt_spans
 from .margins import GRID, SAFE_MARGINS
 from .tiles import Tiling, as_tensor, is_map, run_on_tile, seams
 

@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 import torch
 
-from .learned import MapDenoiser
+from .map_denoiser import MapDenoiser
 
 FORMAT_VERSION = 1
 _HEADER = "header"

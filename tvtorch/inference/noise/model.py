@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.checks import choice, floating
-from ..modeling.call import Call, full_precision
+from ..._utils.checks import choice, floating
+from ...modeling.call import Call, full_precision
+from ...operators.colour import from_opponent, is_colour, to_opponent
+from ..prepare.excerpts import FOR_STATISTICS, excerpts
 from .blocks import cut, usable
-from .colour import from_opponent, is_colour, to_opponent
 from .compression import quantiser_step
-from .excerpts import FOR_STATISTICS, excerpts
 from .growth import Growth, fit_growth
 from .impulses import Impulses, study_impulses
 from .spectrum import neighbour_correlation, read_calm, spectrum_blocks

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._utils.tensors import per_sample, sample_dot, sample_mean, squared
+from ..._utils.tensors import per_sample, sample_dot, sample_mean, squared
 
 
 def sure(

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._utils.tensors import per_sample
-from ..layers.higher_order import HybridTV
-from ..layers.tv import TV
-from ..layers.unet import BLOCK, UNet, box_mean, call_like, positive_factor
-from ..operators.sampling import cropped
+from ..._utils.tensors import per_sample
+from ...layers.higher_order import HybridTV
+from ...layers.tv import TV
+from ...layers.unet import BLOCK, UNet, box_mean, call_like, positive_factor
+from ...operators.sampling import cropped
 from .signature import CONTEXT, Signature
 
 _CHANNELS = 3

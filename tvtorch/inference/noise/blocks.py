@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..operators.spectral import dct
+from ...operators.spectral import dct
 
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 # Blocks in which more neighbours than this are equal are blank, saturated or drawn.

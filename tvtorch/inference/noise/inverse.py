@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..operators.blur import frequency_response
-from ..operators.spectral import Basis
+from ...operators.blur import frequency_response
+from ...operators.spectral import Basis
 from .blocks import usable
 from .impulses import Impulses, neighbour_mean
-from .noise import study_noise
+from .model import study_noise
 from .spectrum import read_calm, rings_of, spectrum_blocks
 
 # The picture's range leaves out this share of its local means at each end.

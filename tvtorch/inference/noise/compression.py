@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..operators.filter_bank import cosine_atoms
+from ...operators.filter_bank import cosine_atoms
 
 _SIDE = 8
 _LUMA = (0.299, 0.587, 0.114)

@@ -1,0 +1,1 @@
+"""The first step: excerpts, missing data, lamps, colour mosaics and measured kernels."""
