@@ -21,13 +21,16 @@ _LARGEST_ACTIVATION = 1e4
 
 
 def box_mean(x: Tensor, side: int) -> Tensor:
-    """The mean over a square of odd `side` around each pixel, with the border repeated."""
-    padded = functional.pad(x, (side // 2,) * 4, "replicate")
-    height, width = x.shape[2:]
-    # Sums of shifted views are several times faster on the CPU than pooling.
-    columns = sum((padded.narrow(2, top, height) for top in range(1, side)), padded.narrow(2, 0, height))
-    total = sum((columns.narrow(3, left, width) for left in range(1, side)), columns.narrow(3, 0, width))
-    return total / side**2
+    """The mean over a square or cube of odd `side` around each pixel of `(B, C, ...)`, with the border repeated."""
+    dims = x.ndim - 2
+    total = functional.pad(x, (side // 2,) * 2 * dims, "replicate")
+    for axis, length in enumerate(x.shape[2:], 2):
+        # Sums of shifted views are several times faster on the CPU than pooling.
+        first, *others = (total.narrow(axis, start, length) for start in range(side))
+        total = first.clone()
+        for other in others:
+            total += other
+    return total.div_(side**dims)
 
 
 def positive_factor(x: Tensor) -> Tensor:
@@ -113,7 +116,7 @@ class UNet(nn.Module):
         x = blocks
         skipped = []
         for level, (entry, encoder) in enumerate(zip([self.first, *self.downs], self.encoders, strict=True)):
-            x = entry(_channels_last(x))
+            x = entry(channels_last(x))
             x = encoder(x if shifts is None else x + shifts[level])
             skipped.append(x)
         x = self.decoders[-1](x)
@@ -122,6 +125,6 @@ class UNet(nn.Module):
         return self.last(x)
 
 
-def _channels_last(x: Tensor) -> Tensor:
+def channels_last(x: Tensor) -> Tensor:
     """The layout in which convolutions are fastest. Written this way it also works under `vmap`."""
     return x.movedim(1, -1).contiguous().movedim(-1, 1)

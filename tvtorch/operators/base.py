@@ -155,6 +155,10 @@ class Operator(nn.Module):
         bound = self.squared_norm(x)
         return per_sample(bound, x) if isinstance(bound, Tensor) else bound
 
+    def regularised_inverse(self, y: Tensor, shift: Tensor) -> Tensor | None:
+        """(AᴴA + shift)⁻¹Aᴴy, or `None` if it has no closed form. `shift` is positive, one number per sample."""
+        return None
+
 
 class Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:

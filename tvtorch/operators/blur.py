@@ -12,7 +12,7 @@ from torch import Tensor
 from .._utils.checks import broadcasts_to, choice, floating
 from .._utils.devices import placed, product
 from .._utils.machine import has_numba
-from .._utils.tensors import is_plain, is_readable, rows, safe_divide, sample_sum, tiny, widened
+from .._utils.tensors import is_plain, is_readable, per_sample, rows, safe_divide, sample_sum, tiny, widened
 from .._utils.tracing import refuse_symbolic_sizes
 from ..prox.norms import safe_root
 from .base import Operator
@@ -25,7 +25,7 @@ _SMALLEST_DIRECT = 1 << 13
 _LEAST_EVEN = 0.3
 
 
-def _fast_length(n: int) -> int:
+def fast_length(n: int) -> int:
     """The least length from `n` on whose only prime factors are 2, 3 and 5."""
     lengths = [odd << ((n - 1) // odd).bit_length() for odd in (1, 3, 5, 9, 15, 25, 27, 45, 75)]
     return min(lengths)
@@ -78,7 +78,7 @@ class _Plan:
         # For each pixel of the mirrored image, its place in the flattened one.
         self.mirror = None
         if boundary == "reflect":
-            self.extended = tuple(_fast_length(int(n + size - 1)) for n, size in zip(shape, sizes, strict=True))
+            self.extended = tuple(fast_length(int(n + size - 1)) for n, size in zip(shape, sizes, strict=True))
             self.mirror = torch.zeros(1, dtype=torch.int64, device=like.device)
             for n, full, (before, _) in zip(shape, self.extended, self.margins, strict=True):
                 self.mirror = (
@@ -224,6 +224,14 @@ class Blur(Operator):
             )
         return _Plan(kernel, "valid" if self._shrinks else self.boundary, x, shape)
 
+    def planned_kernel(self, y: Tensor) -> Tensor:
+        """The kernel on the device and in the precision of the data `y`."""
+        return self._planned(y, is_data=True).kernel
+
+    def planned_dims(self, y: Tensor) -> int:
+        """How many of the last axes of the data `y` it blurs."""
+        return len(self._planned(y, is_data=True).shape)
+
     def prepared_for(self, y: Tensor) -> Operator:
         planned = self.copied()
         planned._plan = self._planned(y, is_data=True)
@@ -242,6 +250,15 @@ class Blur(Operator):
             y = mirrored(y, tuple(plan.margins))
         gain, size = (k.sum(plan.basis.axes, keepdim=True) for k in (plan.kernel, plan.kernel.abs()))
         return y * safe_divide(gain, size * size)
+
+    def regularised_inverse(self, y: Tensor, shift: Tensor) -> Tensor | None:
+        if self.boundary != "periodic":
+            return None
+        plan = self._planned(y, is_data=True)
+        gain = 1 / (plan.basis.power(plan.transfer) + per_sample(shift, y))
+        if plan.basis.real_fourier is not None:
+            return plan.basis.filter(plan.adjoint(y), gain)
+        return plan.basis.filter(y, plan.conjugate * gain)
 
     def squared_norm(self, x: Tensor) -> Tensor:
         plan = self._planned(x, is_data=False)

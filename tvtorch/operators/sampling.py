@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from .._utils.checks import broadcasts_to, choice, count
 from .._utils.devices import placed
-from .._utils.tensors import rows, safe_divide, spatial_axes
+from .._utils.tensors import per_sample, rows, safe_divide, spatial_axes
 from .base import Operator
 from .spectral import Basis
 
@@ -105,6 +105,10 @@ class Mask(Operator):
         known = self.weights_like(y)
         return fill_holes(y * known, (known * known).expand(y.shape))
 
+    def regularised_inverse(self, y: Tensor, shift: Tensor) -> Tensor:
+        known = self.weights_like(y)
+        return y * (known / (known * known + per_sample(shift, y)))
+
 
 class Downsample(Operator):
     """The mean over each block of `factor` pixels a side, as a coarser sensor would measure it.
@@ -148,6 +152,10 @@ class Downsample(Operator):
     def first_guess(self, y: Tensor) -> Tensor:
         return block_repeat(y, self.factor, self.spatial_dims)
 
+    def regularised_inverse(self, y: Tensor, shift: Tensor) -> Tensor:
+        # AAᴴ is a multiple of the identity.
+        return self.adjoint(y / (self.squared_norm(y) + per_sample(shift, y)))
+
 
 class FourierSampling(Operator):
     """The orthonormal Fourier transform at the frequencies that `known` marks, as in MRI.
@@ -189,6 +197,15 @@ class FourierSampling(Operator):
 
     def zero_unmeasured(self, y: Tensor) -> Tensor:
         return self.mask.zero_unmeasured(y)
+
+    def regularised_inverse(self, y: Tensor, shift: Tensor) -> Tensor:
+        if not self.real:
+            return self._transform(self.mask.regularised_inverse(y, shift), inverse=True)
+        image = self.adjoint(y)
+        basis = Basis("periodic", image, len(self.axes))
+        power = torch.as_tensor(self.gram_bound(image, basis))
+        # Where nothing was measured there is only rounding, which a small shift would amplify.
+        return basis.filter(image, (power > 0) / (power + per_sample(shift, image)))
 
     def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
         if basis is None or basis.boundary != "periodic" or basis.axes != self.axes:
