@@ -1,0 +1,81 @@
+"""The noise level and the scale of a problem, from tensor operations alone, so that no device waits for the host."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..._utils.tensors import rows, safe_divide, sample_mean, squared
+from ...operators.sampling import block_mean
+from ...prox.norms import safe_root
+
+_MOST_VALUES = 20_000
+# The scale leaves out this share of the values at each end, so a lamp or a hot pixel does not change it.
+_TAIL = 0.02
+# A flat image has this share of its value as its scale, which is far above rounding.
+_LEAST_SCALE = 1e-4
+_BLOCK = 16
+# The noise is read in this share of the blocks, the calmest. In noise alone, they lie this many deviations below the
+# mean.
+_CALM = 0.3
+_CALM_DEVIATIONS = 1.16
+# The responses of a second difference along one axis overlap, so this many count as one.
+_OVERLAP = 70 / 36
+# Second differences are used if this share of the measurements has all its neighbours.
+_LEAST_WHOLE = 0.3
+# Measurements that are as rough as they are large, such as random projections, hide their noise. It is then taken
+# to be this share of them.
+_ROUGH = 0.5
+_ASSUMED_NOISE = 0.01
+
+
+def scale_of(image: Tensor) -> Tensor:
+    """The spread of each sample's values."""
+    values = rows(image.abs() if image.is_complex() else image)
+    ordered = values[:, :: values.shape[1] // _MOST_VALUES | 1].sort(1).values
+    tail = int(_TAIL * ordered.shape[1])
+    spread = ordered[:, -1 - tail] - ordered[:, tail]
+    # A few points on an empty ground are all in the tail.
+    spread = torch.where(spread > 0, spread, values.amax(1) - values.amin(1))
+    return torch.maximum(spread, _LEAST_SCALE * ordered[:, ordered.shape[1] // 2].abs())
+
+
+def _calm_variance(power: Tensor, known: Tensor, overlap: float) -> Tensor:
+    """For each sample, the mean of `power` in the calmest blocks, corrected for having picked them."""
+    sums, counts = (rows(block_mean(x, _BLOCK, 2)) * _BLOCK**2 for x in (power * known, known))
+    is_read = counts >= counts.amax(1, keepdim=True).clamp(min=1) / 2
+    variances = safe_divide(sums, counts)
+    ordered = torch.where(is_read, variances, variances.amax(1, keepdim=True)).sort(1).values
+    blocks = is_read.sum(1).to(power.dtype).clamp(min=1)
+    calm = (_CALM * blocks).ceil()
+    is_calm = torch.arange(ordered.shape[1], device=power.device) < calm[:, None]
+    freedom = ((counts * is_read).sum(1) / blocks / overlap).clamp(min=1)
+    shortfall = _CALM_DEVIATIONS * (2 / freedom).sqrt() * (1 - calm / blocks) / (1 - _CALM)
+    return (ordered * is_calm).sum(1) / calm / (1 - shortfall).clamp(min=0.4)
+
+
+def _square_sum(x: Tensor) -> Tensor:
+    padded = functional.pad(x, (1, 1, 1, 1))
+    columns = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
+    return columns[..., :-2] + columns[..., 1:-1] + columns[..., 2:]
+
+
+def noise_of(data: Tensor, known: Tensor, is_picture: bool) -> Tensor:
+    """The deviation of the white noise in each sample of `data`, of which only the entries that are `known` count."""
+    data, known = (x.reshape(x.shape[0], -1, *x.shape[2:][-2:]) if x.ndim > 3 else x[:, :, None] for x in (data, known))
+    detail, whole, overlap = data, known, 1.0
+    for axis in (2, 3):
+        if data.shape[axis] > 2:
+            length = data.shape[axis] - 2
+            detail = detail.diff(n=2, dim=axis) / 6**0.5
+            whole = whole.narrow(axis, 0, length) * whole.narrow(axis, 1, length) * whole.narrow(axis, 2, length)
+            overlap *= _OVERLAP
+    fine = _calm_variance(squared(detail), whole, overlap) * (overlap > 1)
+    # Among scattered holes, each measurement is compared with those of its neighbours that are known.
+    others = _square_sum(known) - known
+    surprise = data - (_square_sum(data * known) - data) / others.clamp(min=1)
+    rough = _calm_variance(squared(surprise) * others / (others + 1), known * (others > 0), _OVERLAP)
+    sigma = safe_root(torch.where(sample_mean(whole) >= _LEAST_WHOLE * sample_mean(known), fine, rough))
+    if is_picture:
+        return sigma
+    size = safe_root(safe_divide(sample_mean(squared(data)), sample_mean(known)))
+    return torch.where(sigma > _ROUGH * size, _ASSUMED_NOISE * size, sigma)
