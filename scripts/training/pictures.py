@@ -204,3 +204,57 @@ class Library:
             return self.scene(1, side, log_uniform(1, 2.5)) ** uniform(1, 3)
 
         return torch.cat([stain() for _ in range(channels)])
+
+
+def leaves(photos: Sequence[Tensor]) -> Tensor:
+    """Overlapping leaf-like shapes cut from photographs, which have far more occluding edges than the photographs."""
+    side = _SIDE * _OVERSAMPLING
+    sources = [_regraded(view(photos[integer(len(photos))], side, log_uniform(1.2, 5))) for _ in range(6)]
+    sheets = [Image.fromarray((255 * x).permute(1, 2, 0).byte().numpy()) for x in sources]
+    canvas = sheets[0].copy()
+    smallest = log_uniform(8, 30)
+    angles = torch.linspace(0, 2 * math.pi, 120)
+    for radius in sorted((smallest * log_uniform(1, 6) for _ in range(int(9000 / smallest))), reverse=True):
+        orders = torch.arange(2, 9)[:, None]
+        waves = torch.randn(7, 1) / orders * torch.cos(orders * angles + 2 * math.pi * torch.rand(7, 1))
+        reach = torch.exp(uniform(0.1, 0.8) * waves.sum(0))
+        outline = radius * reach / reach.max() * torch.stack([angles.cos(), log_uniform(0.1, 1) * angles.sin()])
+        size = 2 * math.ceil(radius)
+        stencil = Image.new("L", (size, size))
+        ImageDraw.Draw(stencil).polygon((outline.T + size / 2).flatten().tolist(), 255)
+        left, top = integer(side - size), integer(side - size)
+        patch = sheets[integer(len(sheets))].crop((left, top, left + size, top + size))
+        place = integer(side) - size // 2, integer(side) - size // 2
+        canvas.paste(patch, place, stencil.rotate(uniform(0, 180), Image.Resampling.BILINEAR))
+    return blurred(_tensor(canvas), uniform(0.1, 0.6))
+
+
+class SharpLibrary:
+    """Clean pictures for inverse problems: sharp, and rich in detail. `photos` are `(C, H, W)` in [0, 1]."""
+
+    def __init__(self, photos: Sequence[Tensor]) -> None:
+        photos = [photo.expand(3, -1, -1) for photo in photos]
+        self.photos = [
+            functional.interpolate(photo[None], scale_factor=size, mode="bicubic", antialias=True)[0].clamp(0, 1)
+            for photo in photos
+            for size in (*_REDUCTIONS, 0.87, 0.4)
+        ]
+        self.collages = [collage(photos) for _ in range(_COLLAGES // 2)]
+        self.leaves = [leaves(photos) for _ in range(_COLLAGES)]
+        self.textures = [texture() for _ in range(_TEXTURES // 4)]
+
+    def scene(self, channels: int, side: int) -> Tensor:
+        def candidate() -> Tensor:
+            zoom = 1 if chance(0.75) else log_uniform(1, 1.5)
+            return view(shelf[integer(len(shelf))], side, zoom)
+
+        shelf = getattr(self, pick({"photos": 72, "leaves": 16, "collages": 9, "textures": 3}))
+        # Much of a photograph is sky or blur, from which there is little to learn.
+        candidates = [candidate() for _ in range(pick({1: 2, 2: 4, 3: 4}))]
+        picture = _regraded(max(candidates, key=lambda x: float(x.diff(dim=1).std() + x.diff(dim=2).std())))
+        if chance(0.35):
+            # Stretched towards the full range, but not so far that the photograph's grain shows.
+            low, high = picture.aminmax()
+            gain = log_uniform(1, 1 / max(float(high - low), 0.4))
+            picture = gain * (picture - low) + uniform(0, 1) * (1 - gain * (high - low))
+        return picture if channels == 3 else grey(picture)
