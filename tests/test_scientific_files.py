@@ -259,3 +259,57 @@ def test_a_loss_is_reported_and_a_missing_library_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "nibabel", None)
     with pytest.raises(io.FileError, match="pip install nibabel"):
         io.write("b.nii", torch.ones(3, 3))
+
+
+def test_axes_mean_what_a_formats_users_mean_and_a_clash_is_named(capsys):
+    image = nibabel.Nifti1Image(STACK[:, :, 0].T, np.eye(4))
+    image.header["xyzt_units"] = 0xFF
+    nibabel.save(image, "a.nii")
+    for name, option in (("b", ""), ("c", "--axes XYZT"), ("d", "--axes TZYX")):
+        assert run(f"denoise a.nii -o {name}.nii --volume --weight 0.1 {option}") == 0
+        close(by_volume(STACK)[:, :, 0], nibabel.load(f"{name}.nii").get_fdata().T.copy(), 1e-5)
+    assert not capsys.readouterr().err
+    tifffile.imwrite("movie.tif", STACK[:, 0, 0], imagej=True, metadata={"axes": "TYX"})
+    assert run("denoise movie.tif -o e.tif --volume --weight 0.1 --axes ZYX") == 0
+    assert "takes T for Z" in capsys.readouterr().err
+
+
+def test_a_dose_grid_has_its_scaling_and_offsets():
+    write_slice("dose.dcm", stored := samples(np.uint16, 3, 6, 8), 7.0)
+    dataset = pydicom.dcmread("dose.dcm")
+    del dataset.RescaleSlope, dataset.RescaleIntercept
+    dataset.update({"DoseGridScaling": 0.002, "GridFrameOffsetVector": [0, 4, 8]})
+    dataset.save_as("dose.dcm")
+    assert run("denoise dose.dcm -o dose.nii --volume --weight 0") == 0
+    image = nibabel.load("dose.nii")
+    assert np.allclose(image.get_fdata().T, 0.002 * stored) and (image.affine @ [0, 0, 2, 1])[2] == 15
+
+
+@pytest.mark.filterwarnings("ignore:The DICOM readers")
+def test_a_siemens_mosaic_is_a_volume():
+    import gzip
+
+    from nibabel.nicom import dicomwrappers, tests
+
+    with gzip.open(os.path.join(os.path.dirname(tests.__file__), "data", "siemens_dwi_0.dcm.gz")) as file:
+        dataset = pydicom.dcmread(file)
+    dataset.PixelData = (samples(np.uint16, dataset.Rows, dataset.Columns) >> 4).tobytes()
+    dataset.save_as("mosaic.dcm")
+    assert run("denoise mosaic.dcm -o volume.nii --volume --weight 0") == 0
+    image, expected = nibabel.load("volume.nii"), dicomwrappers.wrapper_from_data(dataset)
+    assert np.array_equal(image.get_fdata().swapaxes(0, 1), expected.get_data())
+    assert np.allclose(np.diag([-1, -1, 1, 1]) @ image.affine[:, [1, 0, 2, 3]], expected.affine, atol=1e-3)
+
+
+@pytest.mark.parametrize("paddings", [(1, 2, 3), (1, 500, None)])
+def test_each_slice_may_have_its_own_padding(paddings):
+    os.mkdir("ct")
+    stored = np.full((3, 6, 8), 500, np.uint16) + np.array([0, 1, 0], np.uint16)[:, None, None]
+    for z, padding in enumerate(paddings):
+        stored[z, :2] = padding or 1
+        write_slice(f"ct/{z}", stored[z], z)
+        dataset = pydicom.dcmread(f"ct/{z}")
+        if padding:
+            dataset.add_new("PixelPaddingValue", "US", padding)
+        dataset.save_as(f"ct/{z}")
+    same(io.read("ct").known[:, 0].numpy(), stored != np.array([p or 0 for p in paddings])[:, None, None])

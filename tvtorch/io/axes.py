@@ -83,6 +83,13 @@ def page_positions(axes: str, volume: bool) -> list[int]:
     return [at for at, axis in enumerate(axes) if axis not in ("ZYXS" if volume else "YXS")]
 
 
+def channels_of_pages(axes: str, shape: tuple[int, ...], volume: bool) -> list[int]:
+    """Each page's index along C."""
+    positions = page_positions(axes, volume)
+    at = positions.index(axes.index("C")) if "C" in axes else None
+    return [0 if at is None else index[at] for index in np.ndindex(*[shape[position] for position in positions])]
+
+
 def _plane_order(axes: str, volume: bool) -> list[int]:
     inner = "ZYXS" if volume else "YXS"
     return page_positions(axes, volume) + [axes.index(axis) for axis in inner if axis in axes]

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import photo, pillow
 from .axes import MOST_COLOURS
+from .features import AXES
 from .picture import Picture, check_size
 from .samples import DEPTH, check_single, for_display, to_planes
 from .stored import Stored, with_colour_axis
@@ -24,6 +25,7 @@ _SIGNATURES = {
 # Pillow reads the headers of these, so their size is known before decoding.
 _WITH_HEADER = ("JPEG2000", "AVIF")
 NETPBM_SIGNATURE = re.compile(rb"P[1-7Ff]\s")
+_DEEPEST_AVIF = 12
 _LARGEST_VALUE = ".maxval"
 
 
@@ -64,6 +66,22 @@ def write_jpeg2000(container: str, file: BinaryIO, picture: Picture) -> set[str]
         plane, kept = for_display(picture, "JPEG 2000", 16)
     plane = plane[..., 0] if plane.shape[2] == 1 else plane
     file.write(imagecodecs.jpeg2k_encode(plane, codecformat=container, reversible=True, planar=False))
+    return kept | {photo.ALPHA}
+
+
+def write_avif(file: BinaryIO, picture: Picture) -> set[str]:
+    """Without loss, in up to 12 bits."""
+    import imagecodecs
+
+    if picture.dtype == np.uint8 and len(picture.pixels) > 1 and (picture.axes or "").startswith("TYX"):
+        planes, kept = to_planes(picture), {DEPTH, AXES}
+    else:
+        planes, kept = for_display(picture, "AVIF", 16)
+    if planes.max() >= 1 << _DEEPEST_AVIF:
+        planes, kept = planes >> (16 - _DEEPEST_AVIF), set()
+    bits = 8 if planes.dtype == np.uint8 else 10 if planes.max() < 1 << 10 else _DEEPEST_AVIF
+    planes = planes[..., 0] if planes.shape[2:] == (1,) else planes
+    file.write(imagecodecs.avif_encode(planes, level=imagecodecs.AVIF.QUALITY.LOSSLESS, bitspersample=bits))
     return kept | {photo.ALPHA}
 
 

@@ -1,5 +1,6 @@
 """DICOM files and series, through pydicom. They are only read: a restored image is no longer the scanner's record."""
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -54,6 +55,12 @@ class _Frame:
         groups = [*own, *dataset.get("SharedFunctionalGroupsSequence", [])]
         nested = [item for group in groups for element in group if element.VR == "SQ" for item in element.value]
         self.sources = [*nested, dataset]
+        offsets = np.array(dataset.get("GridFrameOffsetVector") or [], float).ravel()
+        corner, directions = self.vector("ImagePositionPatient"), self.vector("ImageOrientationPatient")
+        if index < len(offsets) and corner is not None and directions is not None:
+            # A dose grid gives one position, and each plane's distance along the normal.
+            moved = corner + (offsets[index] - offsets[0]) * np.cross(directions[:3], directions[3:])
+            self.sources.insert(0, {"ImagePositionPatient": moved.tolist()})
 
     def get(self, keyword: str, default: Any = None) -> Any:
         return next((source.get(keyword) for source in self.sources if source.get(keyword) not in (None, "")), default)
@@ -64,7 +71,7 @@ class _Frame:
 
     def values(self, raw: np.ndarray) -> np.ndarray:
         """In physical units, such as Hounsfield's; still integers if these can hold them."""
-        slope = float(self.get("RescaleSlope", 1))
+        slope = float(self.get("RescaleSlope", 1)) * float(self.get("DoseGridScaling", 1))
         intercept = float(self.get("RescaleIntercept", 0))
         values = rescaled(raw, slope, intercept)
         limits = np.iinfo(np.int16)
@@ -72,6 +79,44 @@ class _Frame:
         return (
             values.astype(np.int16) if is_whole and limits.min <= values.min() <= values.max() <= limits.max else values
         )
+
+
+def _planes(pydicom: Any, path: Path, header: Any) -> list[tuple[_Frame, np.ndarray]]:
+    """Each frame of one file, with its stored values."""
+    dataset = pydicom.dcmread(path)
+    raw = _decoded(pydicom, dataset)
+    if "MOSAIC" not in dataset.get("ImageType", ()):
+        return [(_Frame(header, index), plane) for index, plane in enumerate(raw)]
+    # Siemens lays the slices of a volume side by side, and says how in a private header.
+    require("nibabel", "A Siemens mosaic")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        from nibabel.nicom.dicomwrappers import MosaicWrapper
+
+        mosaic = MosaicWrapper(dataset)
+        slices, affine = mosaic.get_unscaled_data(), mosaic.affine
+    frames = [_Frame(header, 0) for _ in range(slices.shape[2])]
+    for index, frame in enumerate(frames):
+        frame.sources.insert(0, {"ImagePositionPatient": (affine @ [0, 0, index, 1])[:3].tolist()})
+    return list(zip(frames, np.moveaxis(slices, 2, 0), strict=True))
+
+
+def _with_one_nodata(frames: list[_Frame], raws: list[np.ndarray]) -> tuple[np.ndarray, float | None]:
+    """The frames' physical values, with one value for the padding that each of them marks in its own way."""
+    values = np.stack([frame.values(raw) for frame, raw in zip(frames, raws, strict=True)])
+    is_padding = np.zeros(values.shape, bool)
+    marks = []
+    for frame, raw, found in zip(frames, raws, is_padding, strict=True):
+        if isinstance(padding := frame.get("PixelPaddingValue"), int):
+            low, high = sorted((padding, frame.get("PixelPaddingRangeLimit", padding)))
+            found[...] = (low <= raw) & (raw <= high)
+            marks.append(values.dtype.type(frame.values(np.array([padding]))[0]))
+    free = [mark for mark in dict.fromkeys(marks) if not (values[~is_padding] == mark).any()]
+    if not (free or is_padding.any()):
+        return values, None
+    values = values if free else values.astype(np.promote_types(values.dtype, np.float32))
+    values[is_padding] = free[0] if free else np.nan
+    return values, float(free[0]) if free else None
 
 
 def _decoded(pydicom: Any, dataset: Any) -> np.ndarray:
@@ -137,23 +182,18 @@ def read_series(paths: Sequence[Path], max_pixels: int) -> Stored:
     if len(sizes) > 1:
         raise ValueError("the images of its series differ in size; restore them one file at a time")
     check_size((sum(_frame_count(header) for header in headers), *sizes.pop()), max_pixels)
-    frames = []
-    planes = []
-    for path, header in zip(paths, headers, strict=True):
-        for index, raw in enumerate(_decoded(pydicom, pydicom.dcmread(path))):
-            frames.append(_Frame(header, index))
-            planes.append(frames[-1].values(raw))
+    found = [pair for path, header in zip(paths, headers, strict=True) for pair in _planes(pydicom, path, header)]
+    frames = [frame for frame, _ in found]
+    planes, nodata = _with_one_nodata(frames, [raw for _, raw in found])
     indices, axes, positions = _arrangement(frames)
     axes = "".join(axis for axis, n in zip(axes, indices.shape, strict=True) if n > 1)
-    array = np.stack([planes[index] for index in indices.flat]).reshape(*indices.squeeze().shape, *planes[0].shape)
+    array = planes[indices.ravel()].reshape(*indices.squeeze().shape, *planes[0].shape)
     first = frames[indices.flat[0]]
     fields, affine, notes = _geometry(first, positions)
-    if isinstance(padding := first.get("PixelPaddingValue"), int):
-        fields["nodata"] = float(first.values(np.array([padding]))[0])
     if first.get("PhotometricInterpretation") == "MONOCHROME1":
         notes.append("it is meant to be shown with its least value as white; the values are kept as they are")
     native = {"DICOM tags": True, AFFINE: affine}
-    return Stored(array, axes + "YXS"[: planes[0].ndim], native=native, notes=tuple(notes), **fields)
+    return Stored(array, axes + "YXS"[: planes[0].ndim], native=native, notes=tuple(notes), nodata=nodata, **fields)
 
 
 def read(path: Path, max_pixels: int) -> Stored:

@@ -28,13 +28,14 @@ WRITERS: dict[str, Writer] = {
     ".bmp": partial(pillow.write, "BMP"),
     ".tga": partial(pillow.write, "TGA"),
     ".webp": partial(pillow.write, "WEBP"),
+    ".avif": deep.write_avif,
     ".jp2": partial(deep.write_jpeg2000, "jp2"),
     ".j2k": partial(deep.write_jpeg2000, "j2k"),
     **dict.fromkeys((".pbm", ".pgm", ".ppm", ".pnm"), deep.write_netpbm),
 }
 SUFFIXES = tuple(WRITERS)
 # Those of formats that are only read. In a folder, a damaged file with one is an error, not a file to skip.
-READ_ONLY = (".gif", ".apng", ".avif", ".jxl", ".jls", ".jxr", ".qoi", ".pcx", ".pam", ".pfm", ".dcm")
+READ_ONLY = (".gif", ".apng", ".jxl", ".jls", ".jxr", ".qoi", ".pcx", ".pam", ".pfm", ".dcm")
 _HEAD = 16
 
 

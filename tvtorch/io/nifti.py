@@ -18,6 +18,8 @@ HEADER = "NIfTI header"
 # From indices (x, y, z) to millimetres to the right, front and top.
 AFFINE = "affine"
 _AXES = "QQCTZYX"
+# Of the header's code for units. The other bits are for time, and some programs leave garbage there.
+_SPACE_BITS = 0b111
 _GZIP = b"\x1f\x8b"
 # Where each version of the format has its magic string.
 _MAGIC = {1: (344, b"n+1\0"), 2: (4, b"n+2\0")}
@@ -54,12 +56,14 @@ def read(path: Path, max_pixels: int) -> Stored:
     else:
         array = rescaled(raw, *scaling)
     zooms = [*image.header.get_zooms(), None, None]
+    unit = nibabel.nifti1.unit_codes.label.get(int(image.header["xyzt_units"]) & _SPACE_BITS, "unknown")
     return Stored(
         array,
         axes,
         has_alpha=len(raw.dtype) == 4,
         native={HEADER: (kind.__name__, image.header, scaling), AFFINE: image.affine},
-        **voxel_size(zooms[2::-1], [image.header.get_xyzt_units()[0]] * 3),
+        lists_x_first=True,
+        **voxel_size(zooms[2::-1], [unit] * 3),
     )
 
 

@@ -118,8 +118,12 @@ class Picture:
 
     @property
     def known(self) -> Tensor:
-        """Where the pixels are finite and not the no-data value."""
-        return measured(self.pixels, self.nodata, self.dtype, self.bits)
+        """Where the pixels are finite, not the no-data value, and not wholly transparent."""
+        known = measured(self.pixels, self.nodata, self.dtype, self.bits)
+        # An alpha channel that is zero all over is unused.
+        if self.alpha is None or not self.alpha.any():
+            return known
+        return known & (self.alpha > 0).view(len(known), 1, *known.shape[2:])
 
     @property
     def scale(self) -> float:

@@ -26,6 +26,15 @@ def nodata_in(dtype: np.dtype, value: float | None) -> float | None:
     return float(dtype.type(value)) if abs(value) < largest else None
 
 
+def undeclared_nodata(least: float) -> tuple[float | None, list[str]]:
+    """The no-data value of a file that names none, judged by its least stored value, and a note on that."""
+    if least in (float(np.finfo(np.float32).min), float(np.finfo(np.float64).min)):
+        return least, [f"{least:g} is the end of its type and no measurement, so it was taken for no data"]
+    if least == _CUSTOMARY_NODATA:
+        return None, [f"its least value is {least:g}; if that stands for no data, pass --nodata {least:g}"]
+    return None, []
+
+
 class Stored:
     """What a format's reader finds.
 
@@ -36,6 +45,7 @@ class Stored:
         orientation: EXIF's code for how the array must be turned to stand upright.
         native: metadata under the name that users know it by. Keys that begin with a dot are hints for writers.
         notes: what a user should know.
+        lists_x_first: whether the format's users name the axes in the opposite order, as XYZT.
         **fields: of `Picture`.
     """
 
@@ -47,8 +57,10 @@ class Stored:
         orientation: int = 1,
         native: dict[str, Any] | None = None,
         notes: tuple[str, ...] = (),
+        lists_x_first: bool = False,
         **fields: Any,
     ) -> None:
+        self.lists_x_first = lists_x_first
         self.array = array
         self.axes = axes
         self.has_alpha = has_alpha
@@ -63,7 +75,9 @@ class Stored:
         notes = list(self.notes)
         if given is not None:
             axes = layout.typed(given, shape)
-            notes = [note for note in notes if "--axes" not in note]
+            if self.lists_x_first and axes[0] in "XY" and axes.rstrip("S") != "YX":
+                axes = axes.removesuffix("S")[::-1] + "S" * axes.endswith("S")
+            notes = [note for note in notes if "--axes" not in note] + self._clash(axes, given)
         elif self.axes is not None:
             axes = self.axes
         else:
@@ -74,16 +88,15 @@ class Stored:
             notes += doubts
         return axes, notes
 
+    def _clash(self, axes: str, given: str) -> list[str]:
+        stated = zip(self.axes or "", axes, self.array.shape, strict=False)
+        changes = [f"{old} for {new}" for old, new, n in stated if old not in (new, layout.UNNAMED) and n > 1]
+        if not changes or ".bare" in self.native:
+            return []
+        return [f"--axes {given} differs from its header, and takes {' and '.join(changes)}; leave it out if unmeant"]
+
     def nodata(self, given: float | None) -> float | None:
         return nodata_in(np.dtype(self.array.dtype), self.fields.get("nodata") if given is None else given)
-
-    def _undeclared_nodata(self, array: np.ndarray) -> tuple[float | None, list[str]]:
-        least = float(np.fmin.reduce(array, axis=None)) if array.dtype.kind in "if" else 0.0
-        if least in (float(np.finfo(np.float32).min), float(np.finfo(np.float64).min)):
-            return least, [f"{least:g} is the end of its type and no measurement, so it was taken for no data"]
-        if least == _CUSTOMARY_NODATA:
-            return None, [f"its least value is {least:g}; if that stands for no data, pass --nodata {least:g}"]
-        return None, []
 
     def picture(self, volume: bool = False, given_axes: str | None = None, nodata: float | None = None) -> Picture:
         axes, notes = self.resolved_axes(volume, given_axes)
@@ -92,8 +105,8 @@ class Stored:
         if layout.swaps_sides(self.orientation):
             fields |= _with_sides_swapped(fields)
         pixels = as_pixels(np.moveaxis(layout.to_planes(array, axes, volume), 3, 1), fields.get("bits"))
-        if fields["nodata"] is None and nodata is None:
-            fields["nodata"], doubts = self._undeclared_nodata(array)
+        if fields["nodata"] is None and nodata is None and array.dtype.kind in "if":
+            fields["nodata"], doubts = undeclared_nodata(float(np.fmin.reduce(array, axis=None)))
             notes += doubts
         alpha = None
         if self.has_alpha and "S" in axes:

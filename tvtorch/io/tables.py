@@ -14,6 +14,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
+_ONE_GROUP = re.compile(r"[1-9]\d{0,2}\.\d{3}")
+_QUOTED_GROUPS = re.compile(r'"-?\d{1,3}(,\d{3}){2,}(\.\d*)?"|"-?\d{1,3},\d{3}\.\d*"')
 # A spreadsheet's "#DIV/0!" is no comment, and stays to be reported.
 _COMMENT = re.compile(r"`|(^|\s)#(?![A-Z]+[/!?]).*|(^|\s)%\s.*")
 _BRACKETS = str.maketrans("{}", "[]")
@@ -134,6 +136,23 @@ def _are_labels(line: int, place: str, length: int, across: int, values: list[st
     )
 
 
+def _refuse_thousands(rows: list[_Row]) -> None:
+    """Among whole numbers such as 250, 1.500 is more likely fifteen hundred than one and a half, but may be either."""
+    cells = [(row.line, cell.lstrip("+-")) for row in rows for cell in row.cells]
+    grouped = [(line, cell) for line, cell in cells if _ONE_GROUP.fullmatch(cell)]
+    whole = [int(cell) for _, cell in cells if cell.isdecimal()]
+    if not grouped or len(grouped) + len(whole) < len(cells):
+        return
+    # A program that prints 5 and 5.125 would print 1.5 without its zeros.
+    least = 5 if any(cell.endswith("0") for _, cell in grouped) else 100
+    if least <= max(whole, default=0) < 1000:
+        line, cell = grouped[0]
+        raise ValueError(
+            f"line {line}: it is ambiguous whether {cell.replace('.', '')} or {float(cell):g} is meant; "
+            "write thousands without a separator, or give a fraction other than three decimals"
+        )
+
+
 def _matrix(rows: list[_Row]) -> Tensor:
     if not rows:
         raise ValueError("it holds no numbers")
@@ -143,6 +162,7 @@ def _matrix(rows: list[_Row]) -> Tensor:
                 raise ValueError(f"line {line}: {cell!r} is not a number; keep only the kernel's values")
         if len(cells) != len(rows[0].cells):
             raise ValueError(f"line {line} has {len(cells)} values, but the rows before it have {len(rows[0].cells)}")
+    _refuse_thousands(rows)
     return torch.tensor([[_number(cell) for cell in row.cells] for row in rows], dtype=torch.float64)
 
 
@@ -163,6 +183,8 @@ def _from_brackets(text: str) -> Tensor:
 
 def table(text: str) -> Tensor:
     """The matrix in `text`, or three axes if its brackets nest so deep."""
+    if grouped := _QUOTED_GROUPS.search(text):
+        raise ValueError(f"{grouped[0]} has separators of thousands; write the numbers without them")
     lines = [_COMMENT.sub("", line).strip(" ") for line in text.splitlines()]
     whole = "\n".join(lines).translate(_BRACKETS)
     if re.search(r"\(\s*\(\s*[-+.\d]", whole) and "[" not in whole:
