@@ -1,8 +1,15 @@
 """Zarr arrays and OME-Zarr images, of either Zarr format."""
 
+import base64
 import itertools
+import json
+import os
+import re
 import shutil
+import struct
+import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +17,7 @@ import numpy as np
 
 from .._utils.extras import require
 from . import axes as layout
-from .features import AXES, VOXEL_SIZE
+from .features import AXES, NODATA, VOXEL_SIZE
 from .npy import check_bare_size
 from .picture import Picture
 from .samples import DEPTH, to_array
@@ -21,6 +28,7 @@ METADATA = "Zarr attributes and labels"
 _MARKERS = (".zarray", ".zgroup", "zarr.json")
 _LETTERS = {"t": "T", "time": "T", "c": "C", "channel": "C", "band": "C", "z": "Z", "depth": "Z", "s": "S"}
 _LETTERS |= {"y": "Y", "lat": "Y", "latitude": "Y", "x": "X", "lon": "X", "longitude": "X"}
+_NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?|nan", re.IGNORECASE)
 _TYPES = {"T": "time", "C": "channel"}
 _OME_AXES = "TCZYX"
 # New stores have chunks of about a million voxels.
@@ -59,29 +67,47 @@ def _voxel_size(image: dict[str, Any], axes: str) -> dict[str, Any]:
     return voxel_size([steps.get(axis) for axis in "ZYX"], [units.get(axis) for axis in "ZYX"])
 
 
+def _only_image(group: Any, path: Path) -> str:
+    """The name of a group's one array with several axes. The others are coordinates, as xarray stores them."""
+    names = sorted(name for name, array in group.arrays() if array.ndim > 1)
+    if len(names) != 1:
+        inner = next(iter(names or sorted(group.keys())), "NAME")
+        raise ValueError(f"it is a Zarr group and no image; name one inside it, such as {path / inner}")
+    return str(names[0])
+
+
+def _nodata(array: Any) -> float | None:
+    """By the attributes of the CF conventions, or else the value of unwritten chunks, unless that is the usual zero."""
+    for name in ("_FillValue", "missing_value", "nodata"):
+        value = array.attrs.get(name)
+        if isinstance(value, str):
+            # xarray writes a float as the bytes of a double.
+            with suppress(ValueError, struct.error):
+                return float(value) if _NUMBER.fullmatch(value) else struct.unpack("<d", base64.b64decode(value))[0]
+        elif isinstance(value, int | float):
+            return value
+    return np.asarray(array.fill_value).item() if array.fill_value and np.dtype(array.dtype).kind in "iuf" else None
+
+
 def opened(path: Path) -> Stored:
     """The store's finest array, not yet read."""
     zarr = require("zarr", "Zarr")
     node = zarr.open(path, mode="r")
     attributes = dict(node.attrs)
     fields: dict[str, Any] = {}
-    if isinstance(node, zarr.Array):
-        array = node
-        levels: tuple[str, ...] = ("",)
-        axes = _letters(getattr(array.metadata, "dimension_names", None) or attributes.get("_ARRAY_DIMENSIONS"))
-        if isinstance(attributes.get("_FillValue"), int | float):
-            fields["nodata"] = attributes["_FillValue"]
-    else:
-        images = attributes.get("ome", attributes).get("multiscales")
-        if not images:
-            inner = next(iter(sorted(node.keys())), "NAME")
-            raise ValueError(f"it is a Zarr group and no image; name one inside it, such as {path / inner}")
+    images = None if isinstance(node, zarr.Array) else attributes.get("ome", attributes).get("multiscales")
+    if images:
         levels = tuple(dataset["path"] for dataset in images[0]["datasets"])
         array = node[levels[0]]
         # Early versions of OME-Zarr have five fixed axes, or only names.
         names = [axis["name"] if isinstance(axis, dict) else axis for axis in images[0].get("axes", _OME_AXES)]
         axes = _letters(names)
         fields = _voxel_size(images[0], axes) if axes else {}
+    else:
+        levels = ("",) if isinstance(node, zarr.Array) else (_only_image(node, path),)
+        array = node[levels[0]] if levels[0] else node
+        axes = _letters(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS"))
+    fields["nodata"] = _nodata(array)
     native = {METADATA: Original(path.resolve(), array.shape, levels), ".bare": None if axes else True}
     return Stored(array, axes, native=native, **fields)
 
@@ -113,19 +139,40 @@ def _array_like(zarr: Any, source: Any, path: Path, chunks: tuple[int, ...]) -> 
     )
 
 
+def _copy_all_but(source: Path, target: Path, left_out: set[Path]) -> list[Path]:
+    """Copies contents, not permissions. Returns the groups whose consolidated metadata was dropped as stale."""
+    consolidated = []
+    for parent, folders, files in os.walk(source, followlinks=True):
+        folders[:] = [name for name in folders if Path(parent, name) not in left_out]
+        folder = target / Path(parent).relative_to(source)
+        folder.mkdir(exist_ok=True)
+        for name in files:
+            metadata = json.loads(Path(parent, name).read_bytes()) if name == "zarr.json" else {}
+            if metadata.pop("consolidated_metadata", None):
+                (folder / name).write_text(json.dumps(metadata))
+                consolidated.append(folder)
+            elif name == ".zmetadata":
+                consolidated.append(folder)
+            else:
+                shutil.copyfile(Path(parent, name), folder / name)
+    return consolidated
+
+
 def create_like(original: Original, path: Path, chunks: tuple[int, ...] | None = None) -> None:
     """Make a store at `path` with everything of the original but its pixels. `chunks` are the finest level's."""
     zarr = require("zarr", "Zarr")
+    consolidated = []
     if original.levels != ("",):
-        levels = {original.path / level for level in original.levels}
-
-        def arrays(folder: str, names: list[str]) -> list[str]:
-            return [name for name in names if Path(folder, name) in levels or name == ".zmetadata"]
-
-        shutil.copytree(original.path, path, ignore=arrays, copy_function=shutil.copyfile, dirs_exist_ok=True)
+        # The new store may lie inside the original.
+        left_out = {path.resolve(), *(original.path / level for level in original.levels)}
+        consolidated = _copy_all_but(original.path, path, left_out)
     for level in original.levels:
         source = zarr.open_array(original.path / level, mode="r")
         _array_like(zarr, source, path / level, chunks if chunks and level == original.levels[0] else source.chunks)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        for group in reversed(consolidated):
+            zarr.consolidate_metadata(group)
 
 
 def regions(shape: Sequence[int], sides: Sequence[int]) -> Iterator[tuple[slice, ...]]:
@@ -134,24 +181,34 @@ def regions(shape: Sequence[int], sides: Sequence[int]) -> Iterator[tuple[slice,
     return itertools.product(*spans)
 
 
-def fill_coarser_levels(original: Original, path: Path) -> None:
-    """Make each lower resolution from the one before by averaging, a chunk at a time."""
+def _overlaps(span: slice, fine: int, coarse: int) -> tuple[slice, np.ndarray]:
+    """The fine pixels that a span of coarse ones covers, and by how much each covers each."""
+    whole = max(round(fine / coarse), 1)
+    # Halving an odd size rounds it, and still means a factor of two.
+    factor = whole if abs(fine / whole - coarse) < 1 else fine / coarse
+    edges = np.arange(span.start, span.stop + 1) * factor
+    pixels = np.arange(int(edges[0]), min(int(np.ceil(edges[-1])), fine))
+    shares = np.minimum(edges[1:, None], pixels + 1) - np.maximum(edges[:-1, None], pixels)
+    return slice(int(pixels[0]), int(pixels[-1]) + 1), shares.clip(min=0)
+
+
+def fill_coarser_levels(original: Original, path: Path, nodata: float | None = None) -> None:
+    """Make each lower resolution from the one before, a chunk at a time, by averaging the pixels that are known."""
     zarr = require("zarr", "Zarr")
     for finer, coarser in itertools.pairwise(original.levels):
         source = zarr.open_array(path / finer, mode="r")
         target = zarr.open_array(path / coarser, mode="r+")
-        factors = [max(round(n / m), 1) for n, m in zip(source.shape, target.shape, strict=True)]
         for region in regions(target.shape, target.chunks):
-            values = source[
-                tuple(
-                    slice(min(span.start * step, n - 1), span.stop * step)
-                    for span, step, n in zip(region, factors, source.shape, strict=True)
-                )
-            ]
-            for axis, (span, step) in enumerate(zip(region, factors, strict=True)):
-                places = np.arange((span.stop - span.start) * step).reshape(-1, step)
-                values = values.take(places, axis, mode="clip").mean(axis + 1)
-            target[region] = (np.rint(values) if target.dtype.kind in "iub" else values).astype(target.dtype)
+            spans, matrices = zip(*map(_overlaps, region, source.shape, target.shape), strict=True)
+            values = source[spans]
+            known = np.isfinite(values) & (values != nodata)
+            sums = np.stack([np.where(known, values, 0), known]).astype(np.promote_types(values.dtype, np.float64))
+            for axis, matrix in enumerate(matrices, 1):
+                sums = np.moveaxis(np.tensordot(matrix, sums, (1, axis)), 0, axis)
+            means = np.divide(
+                sums[0], sums[1], out=np.full_like(sums[0], np.nan if nodata is None else nodata), where=sums[1] != 0
+            )
+            target[region] = (np.rint(means) if target.dtype.kind in "iub" else means).astype(target.dtype)
 
 
 def _multiscales(picture: Picture, axes: str) -> dict[str, Any]:
@@ -171,8 +228,8 @@ def write(path: Path, picture: Picture, as_ome: bool = False) -> set[str]:
     if original and original.shape == array.shape and is_store(original.path):
         create_like(original, path)
         zarr.open_array(path / original.levels[0], mode="r+")[...] = array
-        fill_coarser_levels(original, path)
-        return {DEPTH, AXES, VOXEL_SIZE, METADATA}
+        fill_coarser_levels(original, path, picture.nodata)
+        return {DEPTH, AXES, VOXEL_SIZE, NODATA, METADATA}
     named = axes.replace("S", "C")
     wanted = "".join(axis for axis in _OME_AXES if axis in named + "YX")
     ordered = layout.in_order(array, named, wanted)
