@@ -1,13 +1,18 @@
 """Blur kernels from images, arrays and text."""
 
+import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from ..inference.prepare.kernels import conditioned
+from .axes import MOST_COLOURS, size_of
 from .files import read_stored
 from .formats import reader_of
-from .picture import as_pixels
+from .picture import FileWarning, as_pixels
 from .stored import Stored
 from .tables import decoded, table
 from .targets import PathLike, naming
@@ -15,6 +20,12 @@ from .targets import PathLike, naming
 _LARGEST_KERNEL = 1 << 27
 # A sum below this share of the absolute values is rounding.
 _ZERO_SUM = 1e-6
+
+
+class Kernels(NamedTuple):
+    # `(C, h, w)` or `(C, d, h, w)`, where each channel sums to one. C is 1 if one kernel serves all channels.
+    values: Tensor
+    notes: tuple[str, ...] = ()
 
 
 def _is_stack(stored: Stored) -> bool:
@@ -25,38 +36,71 @@ def _is_stack(stored: Stored) -> bool:
 
 
 def _from_image(stored: Stored, volume: bool) -> Tensor:
+    """With the channels first."""
     if stored.array.dtype.kind == "c":
         raise ValueError("a kernel must be one real image, got a complex one")
     if volume and _is_stack(stored):
-        return as_pixels(stored.array).double()
-    pixels = stored.picture(volume and stored.array.ndim > 2).pixels
-    if len(pixels) > 1:
+        return as_pixels(stored.array).double()[None]
+    picture = stored.picture(volume and stored.array.ndim > 2)
+    pixels = picture.pixels.double()
+    assert picture.axes is not None and picture.shape is not None
+    is_few_unnamed = len(pixels) == size_of("Q", picture.axes, picture.shape) <= MOST_COLOURS
+    if len(pixels) > 1 and not (len(pixels) == size_of("C", picture.axes, picture.shape) or is_few_unnamed):
         raise ValueError(
-            f"a kernel must be one real image, got {len(pixels)} of them; a 3-D kernel needs volume=True (--volume)"
+            f"a kernel must be one real image, or one for each channel, got {len(pixels)} of them; "
+            "a 3-D kernel needs volume=True (--volume)"
         )
-    kernel = pixels[0].double().mean(0)
-    return kernel[0] if kernel.ndim == 3 and len(kernel) == 1 else kernel
+    kernels = pixels.flatten(0, 1)
+    return kernels[:, 0] if kernels.ndim == 4 and kernels.shape[1] == 1 else kernels
 
 
-def normalised(kernel: Tensor, volume: bool) -> Tensor:
-    if kernel.ndim == 3 and not volume:
-        raise ValueError("a 3-D kernel needs volume=True (--volume)")
+def _normalised(kernel: Tensor) -> Tensor:
     if not kernel.isfinite().all():
         raise ValueError("the kernel has NaN or infinite values")
     kernel = kernel / kernel.abs().max().clamp(min=torch.finfo(kernel.dtype).tiny)
     if kernel.sum().abs() <= _ZERO_SUM * kernel.abs().sum():
         raise ValueError("the kernel sums to zero, so it is no blur and cannot be normalised")
-    return (kernel / kernel.sum()).float()
+    return kernel / kernel.sum()
+
+
+def _prepared(stored: Tensor) -> Kernels:
+    channels = stored[:1] if (stored == stored[:1]).all() else stored
+    kernels, notes = zip(*(conditioned(_normalised(kernel)) for kernel in channels), strict=True)
+    shape = torch.tensor([kernel.shape for kernel in kernels]).amax(0).tolist()
+
+    def framed(kernel: Tensor) -> Tensor:
+        sides = zip(kernel.shape[::-1], shape[::-1], strict=True)
+        return functional.pad(kernel, [width for n, m in sides for width in (m // 2 - n // 2, m - m // 2 - n + n // 2)])
+
+    values = torch.stack([framed(_normalised(kernel)) for kernel in kernels]).float()
+    return Kernels(values, tuple(dict.fromkeys(note for some in notes for note in some)))
+
+
+def kernels_in_text(text: str, volume: bool) -> Kernels:
+    matrix = table(text)
+    if matrix.ndim == 3 and not volume:
+        raise ValueError("a 3-D kernel needs volume=True (--volume)")
+    return _prepared(matrix[None])
+
+
+def kernels_in_file(path: PathLike, volume: bool) -> Kernels:
+    with naming(path):
+        if reader_of(Path(path)) is None:
+            return kernels_in_text(decoded(Path(path).read_bytes()), volume)
+        return _prepared(_from_image(read_stored(path, _LARGEST_KERNEL), volume))
 
 
 def read_kernel(path: PathLike, volume: bool = False) -> Tensor:
     """A blur kernel `(h, w)` that sums to one, from an image, an array or text. With `volume` it may be `(d, h, w)`.
 
+    An image whose colours or channels differ gives one kernel for each, along a first axis. A flat pedestal is removed,
+    and a kernel that is stored with its centre in the corner is centred; a `FileWarning` says so.
+
     Text is a table with a row per line, separated by commas, semicolons, tabs or spaces, or a matrix as Python or
     MATLAB print it. Decimal commas work where commas do not separate. Comments, titles, and the row and column
-    numbers that pandas and R add are skipped. A colour image's channels are averaged.
+    numbers that pandas and R add are skipped.
     """
-    with naming(path):
-        if reader_of(Path(path)) is None:
-            return normalised(table(decoded(Path(path).read_bytes())), volume)
-        return normalised(_from_image(read_stored(path, _LARGEST_KERNEL), volume), volume)
+    kernels, notes = kernels_in_file(path, volume)
+    for note in notes:
+        warnings.warn(f"{path}: {note}", FileWarning, stacklevel=2)
+    return kernels[0] if len(kernels) == 1 else kernels
