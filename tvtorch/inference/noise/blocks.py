@@ -20,8 +20,8 @@ _MOST_CLIPPED_IN_BLOCK = 0.15
 _BRIGHTNESS_CLASSES = 24
 # If clipping is everywhere, this share of the blocks is still read.
 _LEAST_SHARE = 0.25
-# Fewer usable blocks than this share are accidents of a clean drawing.
-_ACCIDENTS = 0.02
+# If fewer than this share of the blocks that vary do so all over, they are dense print or other accidents of a drawing.
+_ACCIDENTS = 0.25
 # In a block of scattered single counts neighbours are unrelated. Along a drawn edge they correlate by far more.
 _MOST_SCATTER_CORRELATION = 0.2
 

@@ -40,7 +40,7 @@ class Growth(NamedTuple):
     gain: Tensor
     anchor: Tensor
 
-    def scaled(self, factor: Tensor) -> "Growth":
+    def scaled(self, factor: Tensor | float) -> "Growth":
         return Growth(self.level * factor, self.gain * factor, self.anchor)
 
     def _like(self, x: Tensor) -> "Growth":

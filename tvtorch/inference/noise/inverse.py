@@ -7,8 +7,10 @@ from torch import Tensor
 
 from ...operators.blur import frequency_response
 from ...operators.spectral import Basis
+from ..prepare.lamps import without_lamps
+from ..prepare.missing import mirrored_into_gaps
+from ..prepare.neighbours import neighbour_mean
 from .blocks import usable
-from .impulses import Impulses, neighbour_mean
 from .model import study_noise
 from .spectrum import read_calm, rings_of, spectrum_blocks
 
@@ -25,9 +27,8 @@ _SPARSE_COUNTS = 0.5
 
 
 class Conditions(NamedTuple):
-    """A picture's range and noise, in its own units. Neither a pedestal nor an impulse moves them."""
+    """A picture's range and noise, in its own units. Neither a pedestal nor a lamp moves them."""
 
-    impulses: Impulses
     black: float
     span: float
     sigma: float
@@ -61,10 +62,9 @@ def conditions(pieces: Tensor, kernel: Tensor | None = None) -> Conditions:
     pieces = pieces.cpu()
     if pieces.is_complex():
         pieces = torch.cat([pieces.real, pieces.imag], 1)
+    pieces = without_lamps(pieces)
     noise = study_noise(pieces)
-    pieces = noise.impulses.removed(pieces)
-    smooth = neighbour_mean(pieces)
-    values = smooth[smooth.isfinite()] if smooth.isfinite().any() else pieces[pieces.isfinite()]
+    values = neighbour_mean(mirrored_into_gaps(pieces))[pieces.isfinite()]
     values = values[:: len(values) // 1_000_000 + 1]
     black, white = values.quantile(values.new_tensor([_TAIL, 1 - _TAIL])).tolist() if len(values) else (0.0, 0.0)
     spectrum = noise.channel_spectra().mean(0)
@@ -76,11 +76,12 @@ def conditions(pieces: Tensor, kernel: Tensor | None = None) -> Conditions:
         if noise.quantiser_step == 0:
             variance = min(variance, float(spectrum.max()))
         variance += (_QUANTISATION_NOISE * noise.quantiser_step) ** 2
-    return Conditions(noise.impulses, black, white - black, variance**0.5)
+    return Conditions(black, white - black, variance**0.5)
 
 
 def count_noise(pieces: Tensor, kernel: Tensor | None = None) -> tuple[float, float]:
     """The mean of photon counts, in whatever unit they come, and the noise level at that mean."""
+    pieces = without_lamps(pieces)
     counts = pieces[pieces.isfinite()]
     mean = float(counts.mean())
     if mean <= 0:

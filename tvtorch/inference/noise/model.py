@@ -1,21 +1,27 @@
 """The noise model: a level, its growth with brightness, its correlation and its impulses."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils.checks import choice, floating
+from ..._utils.tensors import per_sample, safe_divide
+from ...layers.unet import box_mean
 from ...modeling.call import Call, full_precision
 from ...operators.colour import from_opponent, is_colour, to_opponent
+from ..check import Expectation
 from ..prepare.excerpts import FOR_STATISTICS, excerpts
+from ..prepare.lamps import without_lamps
 from .blocks import cut, usable
 from .compression import quantiser_step
 from .growth import Growth, fit_growth
-from .impulses import Impulses, study_impulses
+from .impulses import study_impulses
+from .speckle import Speckle, study_speckle
 from .spectrum import neighbour_correlation, read_calm, spectrum_blocks
-from .white import patches_of, white_variance
+from .unevenness import is_uneven, local_variance, with_bright_objects
+from .white import MEDIAN_ABSOLUTE, patches_of, variance_bound, white_variance, without_spikes
 
 _GROWTH_BLOCKS = 18_000
 # Where the variance is below this share of the typical one, the line is too uncertain to divide by.
@@ -27,8 +33,27 @@ _NEARLY_WHITE = 0.6
 _SMALLEST_SIDE = 2
 _MOST_CELLS = 200_000
 _LEAST_PATCHES = 30
-# The median absolute value of a Gaussian, over its deviation.
-_MEDIAN_ABSOLUTE = 0.6745
+_MOST_INKS = 12
+# Without a calm area, a texture's own finest grain adds to the reading. This share of the variance is noise.
+_OF_TEXTURE = 0.85
+# A reading of the white noise may exceed the bound from the calmest cells by this factor, since tails vary.
+_BOUND_SLACK = 1.8
+# That bound is itself about this many times too high where it matters, as not every cell is calm.
+_BOUND_EXCESS = 1.5
+# A pixel's brightness is the mean over a neighbourhood of this side, by dimension.
+_BRIGHTNESS_SIDES = {1: 25, 2: 5, 3: 3}
+# The line is not trusted below this share of the typical variance.
+_DARKEST = 0.05
+# Up to this coarseness, noise counts as white.
+_WHITE = 1.5
+# Noise that is correlated or compressed may be this many times as strong as it reads.
+_ROUGHLY_KNOWN = 1.7
+# The planes of a mosaic get the variance of the calmest, but at least this share of their own, and this much of that
+# is noise. Tuned on photographs.
+_LEAST_OF_PLANE = 0.6
+_UNALIASED = 0.8
+
+Family = Literal["gaussian", "poisson", "speckle"]
 
 
 @dataclass(frozen=True)
@@ -59,7 +84,6 @@ class Noise:
 class NoiseModel(NamedTuple):
     """The noise of one picture."""
 
-    impulses: Impulses
     growth: Growth
     # Whether the spectra are those of the opponent channels.
     is_colour: bool
@@ -67,6 +91,52 @@ class NoiseModel(NamedTuple):
     spectra: Tensor
     # That of JPEG, if the picture has been through it.
     quantiser_step: float = 0.0
+    speckle: Speckle | None = None
+    # Whether it is stronger in some places than its brightness explains.
+    is_uneven: bool = False
+    # Why none was measured, if the user should know.
+    notes: tuple[str, ...] = ()
+
+    @property
+    def sigma(self) -> float:
+        """The deviation at the typical brightness."""
+        return float(self.channel_spectra().mean().sqrt())
+
+    @property
+    def coarseness(self) -> float:
+        """The power at the lowest frequencies over the mean power, in the channel where that is largest."""
+        spectra = self.channel_spectra().flatten(1)
+        return max(float((spectra[:, 0] / spectra.mean(1)).nan_to_num().max()), 1.0)
+
+    @property
+    def kind(self) -> str:
+        if self.speckle is not None:
+            return "speckle"
+        traits = {"counts": self.growth.gain.any(), "correlated": self.coarseness > _WHITE, "uneven": self.is_uneven}
+        return ", ".join(name for name, applies in traits.items() if applies) or ("white" if self.sigma else "none")
+
+    def by_channel(self) -> "NoiseModel":
+        """This model with the spectra of the picture's own channels."""
+        level = per_sample(self.growth.level.clamp(min=1e-300), self.spectra)
+        return self._replace(is_colour=False, spectra=self.channel_spectra() / level)
+
+    def expectation(self, x: Tensor) -> Expectation:
+        """The noise in a batch of pieces of the picture, which have no gaps."""
+        side = _BRIGHTNESS_SIDES[x.ndim - 2]
+        if self.speckle is not None:
+            brightness = box_mean(box_mean(x, side), side).clamp(min=0)
+            # Its tail is exponential at worst: a pixel is as rarely 12 times too bright as a Gaussian is 5 deviations.
+            gain = self.speckle.contrast**2 * brightness
+            return Expectation(gain * brightness, gain, self.coarseness, _ROUGHLY_KNOWN)
+        growth = self.growth.scaled(self.by_channel().spectra.flatten(1).mean(1))
+        level, gain = (per_sample(field.to(x), x[0])[None] for field in (growth.level, growth.gain))
+        variance = level
+        if growth.gain.any():
+            variance = torch.maximum(growth.variance(box_mean(x, side)), _DARKEST * level)
+        if self.is_uneven:
+            variance = torch.maximum(variance, local_variance(x))
+        is_rough = self.quantiser_step > 0 or self.coarseness > _WHITE
+        return Expectation(variance, gain, self.coarseness, _ROUGHLY_KNOWN if is_rough else 1.0)
 
     def channel_spectra(self) -> Tensor:
         """The spectra of the picture's own channels, in its own units at the typical brightness."""
@@ -79,6 +149,8 @@ class NoiseModel(NamedTuple):
 
 def _evened(blocks: Tensor, growth: Growth, in_colour: bool) -> list[Tensor]:
     """The usable blocks of each channel, each divided by the deviation that its brightness calls for."""
+    if len(blocks) == 0:
+        return list(blocks.unbind(1))
     axes = tuple(range(2, blocks.ndim))
     variance = growth.variance(blocks.mean(axes, keepdim=True))
     is_usable = usable(blocks) & (variance.flatten(1) > _FAINT * growth.level)
@@ -88,16 +160,29 @@ def _evened(blocks: Tensor, growth: Growth, in_colour: bool) -> list[Tensor]:
     return [evened[is_usable[:, channel], channel] for channel in range(blocks.shape[1])]
 
 
-def _spectra(pieces: Tensor, patches: Tensor, growth: Growth, in_colour: bool, step: float) -> Tensor:
+def _bounded(spectrum: Tensor, patches: Tensor) -> Tensor:
+    """`spectrum`, unless the calmest cells of the patches show that there cannot be so much noise."""
+    bound = variance_bound(patches)
+    # Within a cell, correlated noise varies only by the part that neighbours do not share.
+    correlation = neighbour_correlation(spectrum)[[length > 1 for length in spectrum.shape]]
+    within_cell = spectrum.mean() * (1 - correlation.max()) if len(correlation) else 0.0
+    return torch.full_like(spectrum, bound / _BOUND_EXCESS) if within_cell > _BOUND_SLACK * bound else spectrum
+
+
+def _spectra(pieces: Tensor, patches: Tensor, growth: Growth, in_colour: bool, step: float, is_speckle: bool) -> Tensor:
     blocks = spectrum_blocks(pieces)
-    floors = [white_variance(part) for part in _evened(patches, growth, in_colour)]
+    evened = _evened(patches, growth, in_colour)
+    floors = [white_variance(part) for part in evened]
+    if step == 0 and not is_speckle:
+        floors = [without_spikes(floor, part) for floor, part in zip(floors, evened, strict=True)]
     # A few counts are far from Gaussian, and the search for flat patches reads them too low. The line does not.
     are_few_counts = (growth.level < _FEW_COUNTS * growth.gain**2).tolist()
     floors = [
         1.0 if few and floor > _NEARLY_WHITE else floor for few, floor in zip(are_few_counts, floors, strict=True)
     ]
     readings = [read_calm(part) for part in _evened(blocks, growth, in_colour)]
-    beliefs = [0.0 if reading is None else reading.belief for reading in readings]
+    beliefs = [0.0 if reading is None else 1.0 if is_speckle else reading.belief for reading in readings]
+    is_compressed = step > 0
     # The step in the units of the first evened channel. Luminance adds up three channels and divides by √3.
     step *= (3**0.5 if in_colour else 1) / float(growth.level[0].sqrt().clamp(min=1e-300))
     erasure = 0.0 if readings[0] is None else readings[0].erasure(step)
@@ -107,6 +192,11 @@ def _spectra(pieces: Tensor, patches: Tensor, growth: Growth, in_colour: bool, s
         # Chroma noise is often too smooth to be judged by itself, but a noisy luminance vouches for it.
         belief = max(beliefs[channel], beliefs[0]) if is_chroma else beliefs[channel]
         spectra[channel] = floor if reading is None else reading.noise(floor, belief, is_chroma, erasure)
+        is_doubtful = reading is not None and reading.is_much_at_stake and not is_chroma
+        if is_doubtful and belief == 0 and reading is not None and reading.is_textured:
+            spectra[channel] *= _OF_TEXTURE
+        if is_doubtful and not (is_compressed or is_speckle or are_few_counts[channel]):
+            spectra[channel] = _bounded(spectra[channel], evened[channel])
     return spectra
 
 
@@ -118,43 +208,87 @@ def _between_holes(pieces: Tensor) -> Growth:
     zeros = details.new_zeros(pieces.shape[1])
     if len(details) < _LEAST_PATCHES:
         return Growth(zeros, zeros, zeros)
-    return Growth((details.flatten(1).abs().median(0).values / _MEDIAN_ABSOLUTE) ** 2, zeros, zeros)
+    return Growth((details.flatten(1).abs().median(0).values / MEDIAN_ABSOLUTE) ** 2, zeros, zeros)
+
+
+def _of_counts(growth: Growth, pieces: Tensor) -> Growth:
+    """For a picture that is known to hold counts: where no growth showed, the variance is proportional to the mean."""
+    values = pieces.transpose(0, 1).flatten(1).double()
+    mean = values.nanmean(1).nan_to_num()
+    # Too few photons to measure any noise by, but then the faintest pixel holds just one.
+    is_sparse = (growth.level == 0) & ((values == 0).double().mean(1) > 0.5) & (mean > 0)
+    photon = torch.where(values > 0, values, torch.inf).amin(1)
+    level = torch.where(is_sparse, photon * mean, growth.level)
+    anchor = torch.where(is_sparse, mean, growth.anchor)
+    return Growth(level, torch.where(growth.gain > 0, growth.gain, safe_divide(level, anchor)), anchor)
+
+
+def _is_drawing(pieces: Tensor) -> bool:
+    """Whether a picture has a few inks only. Counts may have as few values, but rise evenly from a dark ground."""
+    sample = pieces.flatten()[:: pieces.numel() // _MOST_CELLS | 1]
+    values, counts = sample[sample.isfinite()].unique(return_counts=True)
+    if not 2 <= len(values) <= _MOST_INKS:
+        return False
+    steps = values.diff() / values.diff().min()
+    is_even = bool(((steps - steps.round()).abs() < 0.01).all() and steps[:2].max() < 1.5)
+    return len(values) == 2 or not is_even or counts.argmax().item() == len(values) - 1
 
 
 @torch.no_grad()
-def study_noise(pieces: Tensor, separate_colour: bool = True) -> NoiseModel:
-    """The noise in real pieces `(P, C, ...)` of one picture. NaN pixels are ignored."""
-    pieces = pieces.cpu()
+def study_noise(pieces: Tensor, family: Family = "gaussian") -> NoiseModel:
+    """The noise in real pieces `(P, C, ...)` of one picture, without its impulses. NaN pixels are ignored.
+
+    Under `"gaussian"` the kind of noise is found from the picture. The other families are taken as certain.
+    """
+    whole = pieces.cpu()
+    pieces = without_lamps(whole)
+    flat = torch.ones(pieces.shape[1], *[1] * (pieces.ndim - 2), dtype=torch.float64)
+    if family == "gaussian" and _is_drawing(pieces):
+        note = "it has so few values that it was taken for a drawing; for photon counts, give noise poisson (--noise)"
+        return NoiseModel(Growth(*flat.new_zeros(3, len(flat))), False, flat, notes=(note,))
     step = quantiser_step(pieces)
-    impulses = study_impulses(pieces)
-    pieces = impulses.removed(pieces)
+    speckle = None if family == "poisson" else study_speckle(pieces, is_certain=family == "speckle")
     patches = patches_of(pieces)
-    flat = patches.new_ones(pieces.shape[1], *[1] * (pieces.ndim - 2))
     if len(patches) < _LEAST_PATCHES and not pieces.isfinite().all():
-        return NoiseModel(impulses, _between_holes(pieces), False, flat)
+        return NoiseModel(_between_holes(pieces), False, flat)
     some = patches[:: len(patches) // (_GROWTH_BLOCKS + 1) + 1]
     is_usable = usable(some)
     growth = fit_growth(some, is_usable)
+    if family == "poisson":
+        growth = _of_counts(growth, pieces)
     # A channel that is clipped all over would leave the others nothing to be read by.
     is_readable_together = bool(2 * is_usable.all(1).sum() > is_usable.sum(0).min() and growth.level.all())
-    in_colour = separate_colour and is_readable_together and is_colour(pieces)
-    spectra = _spectra(pieces, patches, growth, in_colour, step)
+    in_colour = is_readable_together and is_colour(pieces)
+    spectra = _spectra(pieces, patches, growth, in_colour, step, speckle is not None)
     # The line was read at the finest scale alone. Now that the whole variance is known, move it into the line.
     variances = spectra.flatten(1).mean(1)
     factors = variances.mean().expand(3) if in_colour else variances
     spectra = spectra / (factors.clamp(min=1e-300).reshape(flat.shape))
-    return NoiseModel(impulses, growth.scaled(factors), in_colour, spectra, step)
+    model = NoiseModel(growth.scaled(factors), in_colour, spectra, step, speckle)
+    if speckle is not None or step > 0 or model.coarseness > _WHITE:
+        return model
+    growth = model.growth if model.growth.gain.any() else with_bright_objects(model.growth, whole)
+    return model._replace(growth=growth, is_uneven=is_uneven(whole, growth))
+
+
+def of_mosaic(noise: NoiseModel) -> NoiseModel:
+    """`noise` for the planes of a mosaic. Each is aliased, which reads as noise, but one sensor took them all."""
+    growth = noise.growth
+    variances = growth.variance(growth.anchor.mean().expand(1, len(growth.anchor), 1)).flatten()
+    factors = safe_divide(variances.min(), variances).clamp(min=_LEAST_OF_PLANE)
+    return noise._replace(growth=growth.scaled(_UNALIASED * factors))
 
 
 def _summary(pieces: Tensor) -> list[Tensor]:
-    model = study_noise(pieces)
+    impulses = study_impulses(pieces)
+    model = study_noise(impulses.patched(pieces))
     level, gain, anchor = model.growth
     spectra = model.channel_spectra()
     variance = spectra.flatten(1).mean(1)
     gain = gain * variance / level.clamp(min=1e-300)
     correlation = torch.stack([neighbour_correlation(spectrum) for spectrum in spectra])
-    impulses = model.impulses.find(pieces.cpu()).transpose(0, 1).flatten(1).double().mean(1)
-    return [variance.sqrt(), gain, variance - gain * anchor, correlation, impulses]
+    share = impulses.find(pieces.cpu()).transpose(0, 1).flatten(1).double().mean(1)
+    return [variance.sqrt(), gain, variance - gain * anchor, correlation, share]
 
 
 @torch.no_grad()

@@ -25,6 +25,7 @@ _CALM_SHARE = 0.3
 _LEAST_BLOCKS = 12
 # Noise counts as white unless the middle ring has this many times the power of the finest.
 _LEAST_TILT = 1.35
+_TEXTURE_TILT = 2.0
 # As the evidence rises over this range, the power above the white floor turns from image into noise.
 _DOUBT = -0.36
 _BELIEF = -0.08
@@ -35,6 +36,12 @@ _STEEPEST_SPEEDING = 3.0
 _CLIFF_AT_STAKE = 6.0
 _BURSTS = 0.25
 _BURSTS_AT_STAKE = 3.0
+_LEVELLING = 2.0
+_LEAST_LAST_SPEEDING = 0.12
+# Below this share, what is read may be a camera's processed noise, which follows no strict law.
+_MUCH_AT_STAKE = 0.13
+# After a fall by this factor times the share at stake, the finest ring holds little but rounding and leakage.
+_DEEP_FALL = 50.0
 # The lowest ring holds the most image, so it may exceed the next by this factor at most. Chroma has little image
 # there, and cameras smear its noise far more widely.
 _STEEPEST_LUMINANCE = 2.2
@@ -58,6 +65,15 @@ class Reading(NamedTuple):
     share: float  # the deviation that all this amounts to, over the picture's own
 
     @property
+    def is_much_at_stake(self) -> bool:
+        return self.share > _MUCH_AT_STAKE
+
+    @property
+    def is_textured(self) -> bool:
+        """Whether even the calmest blocks hold far more than white noise."""
+        return bool(self.rings[2] > _TEXTURE_TILT * self.rings[4])
+
+    @property
     def belief(self) -> float:
         """From 0 to 1, how much of the power above the white floor is noise."""
         if self.rings[2] <= _LEAST_TILT * self.rings[4]:
@@ -70,6 +86,10 @@ class Reading(NamedTuple):
         cliff = _CLIFF_AT_STAKE * self.share**2 * max(late - _STEEPEST_SPEEDING * max(early, 0), 0)
         bursts = (_BURSTS + _BURSTS_AT_STAKE * self.share) * max(self.burstiness, 0)
         evidence = speeding - cliff - bursts
+        if self.is_much_at_stake and self.rings[2] < _DEEP_FALL * min(self.share, 1) * self.rings[4]:
+            # A spectrum that levels off has reached white noise, and what lies above that is the scene.
+            levelling = (late - falls[3]) / (abs(late) + abs(falls[3])) + _LEAST_LAST_SPEEDING
+            evidence -= _LEVELLING * max(levelling, 0)
         return min(max((evidence - _DOUBT) / (_BELIEF - _DOUBT), 0), 1)
 
     def erasure(self, step: float) -> float:

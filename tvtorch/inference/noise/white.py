@@ -3,11 +3,13 @@
 import math
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from ..._utils.parameters import NON_NEGATIVE, Declaration, Extent
 from ..._utils.tensors import per_sample
 from ...modeling.call import Call
+from ..prepare.missing import has_gaps
 from .blocks import cut, power, usable
 
 # The noise level that the layers' default parameters are meant for.
@@ -15,6 +17,16 @@ NOMINAL_NOISE = 0.1
 _SIDES = {1: 32, 2: 7, 3: 4}
 _MOST_PATCHES = 36_000
 _LEAST_PATCHES = 4000
+_LEAST_WHOLE = 2000
+# The median absolute value of a Gaussian, over its deviation.
+MEDIAN_ABSOLUTE = 0.6745
+# Noise with heavy tails has up to this many times the variance that its median suggests.
+_SPIKY = 1.6
+# With more differences at zero, the rounding sets the median.
+_MOST_ZEROS = 0.1
+_CELL_SIDES = {1: 4, 2: 2, 3: 2}
+_LEAST_CELLS = 1000
+_CALMEST = 0.04
 # The mean and median of two values are equal, which rounding must not be left to decide.
 _TIE = 1 + 1e-9
 _SIGMA = Declaration(NON_NEGATIVE, Extent.SAMPLE, of_model=True)
@@ -30,7 +42,15 @@ def patch_side(pieces: Tensor) -> int:
 
 
 def patches_of(pieces: Tensor) -> Tensor:
-    return cut(pieces, patch_side(pieces), max(_MOST_PATCHES // pieces.shape[1], _LEAST_PATCHES))
+    """Patches without holes. Among scattered holes they are made smaller, until there are enough."""
+    most = max(_MOST_PATCHES // pieces.shape[1], _LEAST_PATCHES)
+    side = patch_side(pieces)
+    patches = cut(pieces, side, most)
+    enough = min(_LEAST_WHOLE, int(pieces.isfinite().all(1).sum()) // 4) if has_gaps(pieces) else 0
+    while len(patches) < enough and side > 3:
+        side -= max(side // 4, 1)
+        patches = cut(pieces, side, most)
+    return patches
 
 
 def _noise_floor(patches: Tensor) -> float:
@@ -87,6 +107,37 @@ def white_variance(blocks: Tensor) -> float:
     if freedom > 8 and len(blocks) > 1000:
         variance = min(variance, _finest_variance(blocks))
     return variance
+
+
+def without_spikes(variance: float, blocks: Tensor) -> float:
+    """`variance` as read from patches `(N, ...)`, or less if it comes from sparse peaks, such as a spectrum's lines.
+
+    Those are as white as noise, but leave the median of the second differences alone.
+    """
+    detail = blocks[:: len(blocks) // _LEAST_PATCHES + 1]
+    for axis, length in enumerate(blocks.shape[1:], 1):
+        detail = detail.diff(n=2, dim=axis) / 6**0.5 if length > 2 else detail
+    if not detail.numel() or (detail == 0).double().mean() > _MOST_ZEROS:
+        return variance
+    robust = (float(detail.abs().median()) / MEDIAN_ABSOLUTE) ** 2
+    return robust if variance > _SPIKY * robust else variance
+
+
+def variance_bound(blocks: Tensor) -> float:
+    """The most variance that white Gaussian noise in usable patches `(N, ...)` can have, judged by their calmest cells.
+
+    Dense print or a halftone passes for noise as a whole. But between its strokes it is calmer than noise ever is.
+    """
+    cells = blocks
+    for axis, length in enumerate(blocks.shape[1:], 1):
+        cells = cells.narrow(axis, 0, min(length, _CELL_SIDES[blocks.ndim - 1]))
+    cells = cells.flatten(1)
+    # Clipping calms a cell too.
+    cells = cells[(cells.amax(1) > cells.amin(1)) & (cells.sort(1).values.diff(dim=1) > 0).all(1)]
+    if len(cells) < max(_LEAST_CELLS, len(blocks) / 2):
+        return math.inf
+    freedom = cells.shape[1] - 1
+    return float(cells.var(1).quantile(_CALMEST)) * freedom / float(special.chdtri(freedom, 1 - _CALMEST))
 
 
 def white_level(pieces: Tensor) -> float:

@@ -18,8 +18,8 @@ class Layout(NamedTuple):
 
 # By the number of dimensions.
 Layouts = dict[int, Layout]
-# Few enough to run a layer on a dozen times.
-FOR_TRIALS: Layouts = {1: Layout(16384, 4), 2: Layout(128, 3), 3: Layout(32, 2)}
+# Few enough to run a layer on a dozen times. They all meet a colour mosaic at the same place.
+FOR_TRIALS: Layouts = {1: Layout(16384, 4), 2: Layout(128, 3, alignment=4), 3: Layout(32, 2)}
 # Statistics are cheap, and need to meet every brightness and some calm areas. In 2-D they also look for JPEG's grid.
 FOR_STATISTICS: Layouts = {1: Layout(16384, 16), 2: Layout(128, 6, alignment=8), 3: Layout(32, 3)}
 
