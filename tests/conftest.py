@@ -17,7 +17,8 @@ torch.set_num_threads(1)
 # Files whose tests compile kernels, start processes, or solve to many digits.
 SLOW_FILES = (
     "triton export docs habits devices gradients modeling decomposition data_terms kernels out_of_core learning "
-    "accuracy inverse real_noise denoiser newton nonconvex texture noise semi_blind reweighted_filter_bank segmentation"
+    "accuracy inverse real_noise denoiser newton nonconvex texture noise semi_blind reweighted_filter_bank "
+    "segmentation damage cli_damage restorer"
 )
 
 

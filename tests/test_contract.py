@@ -1,6 +1,7 @@
 """What every exported layer promises. The list comes from the package, so no layer can be left out."""
 
 import copy
+import functools
 import inspect
 import io
 import pickle
@@ -41,6 +42,7 @@ SMALL = {
 }
 # Solvers and options that take another path through the code, held to the same promises.
 VARIANTS = {
+    "Restorer-given": {"sigma": 0.1, "channels": "independent"},
     "TV-torch": {"backend": "torch"},
     "TV-admm-l1": {"fidelity": "l1", "weight": 0.6},
     "TV-huber": {"fidelity": "huber", "bounds": (None, 1e9), "data_weight": 0.8, "background": 0.0},
@@ -131,7 +133,7 @@ def model_parameters(layer):
 
 
 def test_the_catalogue_is_complete():
-    assert len(LAYERS) == 29
+    assert len(LAYERS) == 30
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 7, 9), (2, 1, 17, 19), (0, 2, 5, 4)])
@@ -221,6 +223,8 @@ def test_strides_do_not_matter_and_the_input_is_untouched(make):
 
 
 def test_transposing_the_input_transposes_the_result(make):
+    if make.name == "Restorer":
+        pytest.skip("a trained network has no exact symmetry")
     layer, x = make(), rand(6, 11)
     close(result(layer, x.T).T, result(layer, x), 1e-8)
 
@@ -284,6 +288,12 @@ def test_round_trips_keep_learned_values(make):
 
 
 def test_a_warm_start_goes_on_exactly(make):
+    if make.name == "Restorer":
+        # Its stages depend on their number, and steps beyond them repeat the last.
+        layer, x = make(), rand(2, 1, 6, 7)
+        solver = layer.make_solver(layer.bind(x, None, {}))
+        state = functools.reduce(lambda state, _: solver.step(state), range(6), solver.initial())
+        return close(result(layer, x, state=layer.solve(x).state), solver.image(state))
     if make.name == "GraduatedNonconvexity":
         first, whole = make(iterations=10), make(iterations=20)
     else:

@@ -12,7 +12,6 @@ from helpers import ROOT, close, colour_photo, correlated, jpeg, noisy, photo, r
 from scipy import ndimage
 
 from tvtorch import TV, Denoiser, HybridTV, tiled
-from tvtorch.inference import denoiser as denoiser_module
 from tvtorch.inference.learned import weights_file
 from tvtorch.metrics import psnr
 from tvtorch.operators.colour import from_opponent
@@ -205,8 +204,8 @@ def test_a_given_level_sets_the_learned_strength():
 def test_learned_tiles_match_the_whole(monkeypatch):
     f, denoiser = camera_noise(colour_photo(size=200)[..., :171, :]), Denoiser("learned")
     whole = denoiser(f)
-    monkeypatch.setattr(denoiser_module, "_LARGEST_LEARNED", 170 * 170)
-    monkeypatch.setattr(denoiser_module, "_LEARNED_TILE", 96)
+    monkeypatch.setattr("tvtorch.inference.denoiser.LARGEST_TRIED_WHOLE", 170 * 170)
+    monkeypatch.setattr("tvtorch.inference.restore.learned._TILE", 96)
     for pieces in (tiled(denoiser, f, tile=61), denoiser(f)):
         assert 0 < rms(pieces, whole) < 1e-4 and (pieces - whole).abs().max() < 2e-3
 
@@ -214,7 +213,7 @@ def test_learned_tiles_match_the_whole(monkeypatch):
 def test_the_precision_for_large_pictures_costs_no_quality(monkeypatch):
     f, denoiser = noisy(COLOUR, 0.05), Denoiser("learned")
     exact = denoiser(f)
-    monkeypatch.setattr("tvtorch.inference.restore.plans._LARGE", 0)
+    monkeypatch.setattr("tvtorch.inference.restore.learned._LARGE", 0)
     monkeypatch.setattr("tvtorch.inference.learned.map_denoiser._has_bfloat16", lambda x: True)
     assert 0 < rms(denoiser(f), exact) < 0.01 * rms(f, exact)
 

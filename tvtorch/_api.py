@@ -16,13 +16,14 @@ from .layers.generalized import GeneralizedTV, HalfQuadratic
 from .layers.higher_order import TGV, HessianTV, HybridTV, InfConvTV
 from .layers.nonconvex import NonconvexHessianTV, NonconvexHybridTV, NonconvexTV
 from .layers.nonlocal_tv import NonlocalTV
+from .layers.restorer.layer import Restorer
 from .layers.reweighted_filter_bank import ReweightedFilterBank
 from .layers.segmentation.contours import AmbrosioTortorelli, FreeEndpointContours
 from .layers.segmentation.regions import ChanVese, PiecewiseSmooth
 from .layers.sharpening import GraduatedNonconvexity, L0Smoothing, PeronaMalik
 from .layers.tv import TV
 from .modeling import Layer, Model, PerIteration, Prior, Regularizer
-from .solution import ConvergenceWarning, Solution, State
+from .solution import ConvergenceWarning, Findings, RestorationWarning, Solution, State
 
 __all__ = [
     "TGV",
@@ -34,6 +35,7 @@ __all__ = [
     "Denoiser",
     "DictionaryTV",
     "FilterBankTV",
+    "Findings",
     "FreeEndpointContours",
     "GeneralizedTV",
     "GradientConstrainedTV",
@@ -57,6 +59,8 @@ __all__ = [
     "PiecewiseSmooth",
     "Prior",
     "Regularizer",
+    "RestorationWarning",
+    "Restorer",
     "ReweightedFilterBank",
     "SemiBlindDeblur",
     "Solution",

@@ -10,6 +10,39 @@ class ConvergenceWarning(UserWarning):
     """Some sample did not meet `tol`, or the default accuracy, within the allowed iterations."""
 
 
+class RestorationWarning(UserWarning):
+    """An automatic result disagreed with the measured noise, so it was made more cautious."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What `Denoiser` found in one picture, and how its result compares with the noise.
+
+    Attributes:
+        model: the model that ran, which may be a more cautious one than was asked for; `"none"` if the picture was
+            left alone.
+        noise: `"none"`, `"white"`, `"speckle"`, or some of `"counts"`, `"correlated"` and `"uneven"`.
+        mosaic: the period of a colour mosaic, such as 2 for Bayer's, or `None`.
+        impulses: how many pixels were replaced as defects.
+        level: the root mean square of what was removed, over that of the noise. It is a little under 1 for a smooth
+            picture, and less for a detailed one.
+        bias: the mean of what was removed, in the same unit.
+        structure: like `level`, for the coarse part of what was removed. Above 1, the model took some of the picture.
+        returned: the share of the pixels from which the model removed more than noise, and which got it back.
+        notes: what a user should know, with the remedy. Each is also given as a `RestorationWarning`.
+    """
+
+    model: str
+    noise: str
+    mosaic: int | None
+    impulses: int
+    level: float
+    bias: float
+    structure: float
+    returned: float
+    notes: tuple[str, ...]
+
+
 @dataclass(frozen=True)
 class State:
     """Where a solver stopped. Pass it as `state=` to go on; its fields are private."""
@@ -51,6 +84,7 @@ class Solution:
         backend: what ran: `"cpu"` or `"triton"` if a fused kernel did all or part of each step, else `"torch"` or
             `"compile"`.
         fallback: why no kernel ran, or `None` if one did.
+        findings: for each sample, what `Denoiser` found and how its result passed the check.
     """
 
     image: Tensor
@@ -76,6 +110,7 @@ class Solution:
     backend: str = "torch"
     fallback: str | None = None
     kernel_angle: Tensor | None = None
+    findings: tuple[Findings, ...] | None = None
 
     def __repr__(self) -> str:
         shown = [f"{k}=<{tuple(v.shape)}>" for k, v in vars(self).items() if isinstance(v, Tensor)]

@@ -7,6 +7,7 @@ import torch
 
 from ..modeling.layer import Layer
 from .denoiser import LEARNED, MODELS, Denoiser, ModelName
+from .prepare.missing import masked_like, mirrored_into_gaps
 
 # The learned model needs a block of this side to see the noise in.
 LEAST_LEARNED_SIDE = 8
@@ -35,7 +36,8 @@ def denoise(
     """Denoise a signal, picture or volume, and return an array of its shape.
 
     As in scikit-image, every axis is space unless `channel_axis` names it, integers are divided by the largest value
-    of their type, and the result is floating point on that scale. float32 stays float32.
+    of their type, and the result is floating point on that scale. float32 stays float32. NaN and masked pixels affect
+    nothing, and come back as they were: a masked array gives a masked array.
 
     Args:
         image: anything that `numpy.asarray` takes, with one to three spatial axes.
@@ -44,14 +46,15 @@ def denoise(
         weight: the model's weight. By default it is found from the image.
         sigma: the noise's standard deviation, on the result's scale. By default it is measured.
         channel_axis: the axis of the colour channels, such as -1 for `(H, W, 3)`.
-        **options: for a model given by name.
+        **options: for a model given by name, or `impulses` and `noise` as for `Denoiser`.
 
     Examples:
         >>> import numpy as np
         >>> denoise(np.array([0, 255], np.uint8), weight=0.1)
         array([0.1, 0.9])
     """
-    array = _as_float(np.asarray(image))
+    values = _as_float(np.asarray(image))
+    array = np.where(image.mask, np.nan, values).astype(values.dtype) if np.ma.isMaskedArray(image) else values
     batch = array[None, None] if channel_axis is None else np.moveaxis(array, channel_axis, 0)[None]
     dims = batch.ndim - 2
     if not 1 <= dims <= 3:
@@ -60,8 +63,9 @@ def denoise(
         raise ValueError("weight= leaves nothing for sigma= or a learned model to choose; leave one out")
     x = torch.from_numpy(np.ascontiguousarray(batch))
     if model is None:
+        fits_learned = options.keys() <= {"impulses", "noise"}
         is_picture = dims == 2 and x.shape[1] in (1, 3) and min(x.shape[2:]) >= LEAST_LEARNED_SIDE
-        model = LEARNED if is_picture and weight is None and not options and not x.is_complex() else "tv"
+        model = LEARNED if is_picture and weight is None and fits_learned and not x.is_complex() else "tv"
     if isinstance(model, str):
         options = {"spatial_dims": dims, **options}
         model = Denoiser(model, **options) if weight is None or model not in MODELS else MODELS[model](**options)
@@ -71,8 +75,10 @@ def denoise(
         raise ValueError(f"the model has spatial_dims={model.spatial_dims}, but the image {dims}; check channel_axis=")
     with torch.no_grad():
         if isinstance(model, Layer) and sigma is None:
-            result = model(x, **{} if weight is None else {"weight": weight})
+            result = model(mirrored_into_gaps(x), **{} if weight is None else {"weight": weight})
+            result = torch.where(x.isfinite(), result, x)
         else:
             result = (Denoiser(model) if isinstance(model, Layer) else model)(x, sigma)
     restored = result[0].numpy()
-    return restored[0] if channel_axis is None else np.ascontiguousarray(np.moveaxis(restored, 0, channel_axis))
+    restored = restored[0] if channel_axis is None else np.ascontiguousarray(np.moveaxis(restored, 0, channel_axis))
+    return masked_like(image, restored)

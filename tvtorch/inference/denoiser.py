@@ -1,10 +1,9 @@
 """Denoising with the parameters chosen from the image."""
 
-import math
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any, Final, Literal, Unpack
+from typing import Any, Final, Literal, NamedTuple, Unpack, get_args
 
 import numpy as np
 import torch
@@ -29,16 +28,18 @@ from ..modeling.layer import Layer
 from ..modeling.options import GridOptions
 from ..operators.stencil import Grid
 from ..problems.observation import Observation
-from ..solution import Solution, State
+from ..solution import Findings, RestorationWarning, Solution, State
 from .learned import weights_file
 from .learned.map_denoiser import MapDenoiser
-from .noise.white import white_level
-from .prepare.excerpts import FOR_STATISTICS, FOR_TRIALS, Layouts, excerpts
-from .restore.plans import Excerpts, GivenLevel, GivenMap, Learned, Modelled, OneChannel, Plan
-from .restore.weight_search import best_weight
-from .tiling.blending import tiled
+from .noise.impulses import Policy
+from .noise.model import Family
+from .pipeline import LARGEST_TRIED_WHOLE, Pipeline, decide
+from .restore.classical import Classical
+from .restore.learned import Learned
+from .restore.plans import Method
+from .tiling.blending import blended
 from .tiling.lazy import is_lazy
-from .tiling.tiles import Tiling, as_tensor, dtype_of
+from .tiling.tiles import Marked, Tiling, as_tensor, dtype_of
 
 MODELS: dict[str, Callable[..., Layer]] = {
     "tv": TV,
@@ -56,12 +57,8 @@ LEARNED: Final = "learned"
 ModelName = Literal["tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank", "learned"]
 # The options that leave the shipped weights valid.
 _LEARNED_OPTIONS = ("learn", "iterations", "grad", "backend", "spatial_dims")
+_CHOICES = {"impulses": get_args(Policy), "noise": get_args(Family)}
 _SIGMA = Declaration(NON_NEGATIVE, Extent.PIXEL, of_model=True)
-# The network's maps take about 400 bytes a pixel, so larger pictures go a tile at a time.
-_LARGEST_LEARNED = 1 << 20
-# The maps of larger tiles would be fresh memory each time. The network's influence has faded within the overlap.
-_LEARNED_TILE = 512
-_LEARNED_OVERLAP = 32
 
 
 def _learned_model(options: dict[str, Any]) -> MapDenoiser:
@@ -77,25 +74,40 @@ def _learned_model(options: dict[str, Any]) -> MapDenoiser:
     return model
 
 
+class _Outcome(NamedTuple):
+    image: Tensor
+    pipeline: Pipeline
+    solutions: list[Solution]
+    findings: Findings
+
+
 class Denoiser(nn.Module):
     """Denoises each sample with parameters that it finds from the image, at any intensity scale.
 
     `"learned"` is `HybridTV` under weight maps from a network that ships with tvtorch. It is the best choice for
-    2-D photographs and microscope images, and needs no noise level, but uses one if given.
+    2-D photographs and microscope images.
 
-    The other models take 1-D to 3-D data as their layers do. Without `sigma` they follow `estimate_noise`: the
-    variance is stabilised, colour is split into luminance and chroma, and each gets the weight that minimises
-    Stein's unbiased estimate of the error, for noise of the measured spectrum. That takes about ten extra runs,
-    on excerpts if the image is large. With `sigma` the noise is taken to be white and Gaussian, and only the
-    weight is searched. The layer always sees noise scaled to 0.1, which its defaults suit.
+    The other models take 1-D to 3-D data as their layers do. The variance is stabilised, colour is split into
+    luminance and chroma, and each gets the weight that minimises Stein's unbiased estimate of the error, for noise of
+    the measured spectrum. That takes about ten extra runs, on excerpts if the image is large. The layer always sees
+    noise scaled to 0.1, which its defaults suit.
 
-    Without `sigma`, every model treats hot pixels and salt-and-pepper noise as missing. Gradients reach the input
-    and `sigma`, and treat what was measured and chosen as constant. The call `(x, sigma)` is that of a deepinv
-    denoiser.
+    Without `sigma` the noise is measured as by `estimate_noise`, and defective pixels are replaced. With `sigma` it is
+    taken to be white and Gaussian. NaN pixels affect nothing, and stay NaN. A colour mosaic is restored plane by plane.
+
+    Every result is checked against the noise. Where a model removed more than that, it is given back. If it did so
+    widely, a more cautious model runs or the picture is left alone, with a `RestorationWarning`. `solve` returns the
+    `Findings`.
+
+    Gradients reach the input and `sigma`, and treat what was measured and chosen as constant. The call `(x, sigma)` is
+    that of a deepinv denoiser.
 
     Args:
         model: `"tv"`, `"tgv"`, `"hybrid"`, `"nonconvex"`, `"nonlocal"`, `"dictionary"`, `"patch-rank"` or
             `"learned"`; or a layer set up for noise 0.1.
+        impulses: what becomes of single bright or dark pixels. `"auto"` replaces the evident defects, which lack the
+            width that optics give to a star. `"keep"` replaces none, and `"remove"` all that stand out.
+        noise: `"poisson"` or `"speckle"` if you know the noise to be of that family. By default its kind is measured.
         **options: for the layer; see `GridOptions`. Channels are coupled unless you say otherwise, and only the
             ratios within `spacing` matter. A learned `weight` acts as a factor on the chosen one. `"learned"`
             takes only `iterations`, `grad`, `backend` and `learn=True`, which fine-tunes its network.
@@ -108,9 +120,21 @@ class Denoiser(nn.Module):
 
     # The weight's shift when this module was built, or None if later learning is not meant to scale the choice.
     _first_shift: float | None = None
+    # What modules stored without these options have.
+    impulses: Policy = "auto"
+    noise: Family = "gaussian"
 
-    def __init__(self, model: ModelName | Layer = "tv", **options: Unpack[GridOptions]) -> None:
+    def __init__(
+        self,
+        model: ModelName | Layer = "tv",
+        *,
+        impulses: Policy = "auto",
+        noise: Family = "gaussian",
+        **options: Unpack[GridOptions],
+    ) -> None:
         super().__init__()
+        self.impulses = impulses
+        self.noise = noise
         if isinstance(model, Layer):
             if options:
                 raise ValueError(
@@ -136,8 +160,8 @@ class Denoiser(nn.Module):
                 options["spacing"] = tuple(step / min(spacing) for step in spacing) if len(set(spacing)) > 1 else 1.0
             self.layer = MODELS[model](**{"channels": "coupled", **options})
             self._first_shift = 0.0
-        self.spatial_dims = self._layer.spatial_dims
-        self.is_global = self._layer.is_global
+        self.spatial_dims = self._method().layer.spatial_dims
+        self.is_global = self._method().layer.is_global
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "is_global" in vars(self) and (
@@ -146,6 +170,8 @@ class Denoiser(nn.Module):
             raise AttributeError(
                 f"setting {name} on a Denoiser would have no effect; build a new one, or pass sigma= to the call"
             )
+        if name in _CHOICES:
+            choice(name, value, _CHOICES[name])
         super().__setattr__(name, value)
 
     def reset_parameters(self) -> None:
@@ -155,30 +181,11 @@ class Denoiser(nn.Module):
             if isinstance(module, Layer):
                 module.reset_parameters()
 
-    @property
-    def _is_learned(self) -> bool:
-        return hasattr(self, "learned")
-
-    @property
-    def _layer(self) -> Layer:
-        return self.learned.layer if self._is_learned else self.layer
-
-    def _learned_factor(self) -> Tensor | float:
-        if self._first_shift is None:
-            return 1.0
-        return torch.exp(self.layer.parameter_slots()["weight"].shift.mean() - self._first_shift)
-
-    def _search(self, pieces: Tensor, **noise: Tensor | None) -> float:
-        # From the weight before learning, so that the learned factor is all that learning changes.
-        return best_weight(self.layer, float(self.layer.weight.mean() / self._learned_factor()), pieces, **noise)
-
-    def _solve(self, data: Tensor, weight: Tensor | float) -> Solution:
-        if self._is_learned:
-            # A whole solution's duality gap would take as long as the solve. One pixel tells how the layer runs.
-            assert isinstance(weight, Tensor)
-            report = self._layer.solve(data[..., :1, :1], weight=weight[..., :1, :1])
-            return replace(report, image=self._layer(data, weight=weight), state=_no_state(data))
-        return self.layer.solve(data, weight=weight * self._learned_factor())
+    def _method(self) -> Method:
+        if hasattr(self, "learned"):
+            return Learned(self.learned)
+        names = [name for name, build in MODELS.items() if getattr(build, "func", build) is type(self.layer)]
+        return Classical(self.layer, [*names, type(self.layer).__name__][0], self._first_shift)
 
     def _sigma(self, call: Call, sigma: Any) -> Tensor | None:
         """`sigma` in the rank of the batch, with one entry for each sample."""
@@ -191,35 +198,27 @@ class Denoiser(nn.Module):
         sigma = call.parameter("sigma", sigma, _SIGMA)
         return sigma.expand(samples, *sigma.shape[1:])
 
-    @torch.no_grad()
-    def _plan(self, x: Any, sigma: Any, device: torch.device | str | None = None) -> Plan:
-        """For one picture `(1, C, ...)`, which may be an array on disk, and its `sigma` of the same rank."""
+    def _tiling(self, pipelines: list[Pipeline], like: Tensor) -> Tiling:
+        def marking(tile: Tensor, sigma: Any = None) -> Marked:
+            with full_precision(tile):
+                call = Call.of(tile, None, self.spatial_dims, torch.float32)
+                sigmas = self._sigma(call, sigma)
+                results = [each.run(call.data[i : i + 1], _row(sigmas, i)) for i, each in enumerate(pipelines)]
+            marks = {name: torch.cat([result.marks[name] for result in results]) for name in results[0].marks}
+            return Marked(call.as_given(torch.cat([result.image for result in results])), marks)
 
-        def pieces(of: Any, layouts: Layouts) -> Tensor:
-            found = excerpts(of, self.spatial_dims, as_tensor, layouts)[:, 0].detach()
-            return found.to(device, torch.promote_types(found.dtype, torch.float32))
-
-        seen = Excerpts(pieces(x, FOR_STATISTICS), pieces(x, FOR_TRIALS), math.prod(x.shape[2:]))
-        if self._is_learned and seen.for_trials.is_complex():
-            raise TypeError("the learned model needs real images; pass real and imaginary parts as channels")
-        if sigma is None:
-            return self._blind_plan(seen)
-        if self._is_learned:
-            return Learned.of(self.learned, seen.for_statistics, is_blind=False, pixels=seen.pixels)
-        if math.prod(sigma.shape) == 1:
-            return GivenLevel(self._search, seen.for_trials, float(sigma.flatten()[0]))
-        spread = as_tensor(sigma).expand(1, -1, *x.shape[2:])
-        return GivenMap(self._search, seen.for_trials, pieces(spread, FOR_TRIALS), pieces(spread, FOR_STATISTICS))
-
-    def _blind_plan(self, seen: Excerpts) -> Plan:
-        wide = seen.for_statistics
-        if wide.is_complex():
-            return GivenLevel(self._search, seen.for_trials, white_level(wide))
-        if wide.shape[1] > 1 and (wide == wide[:, :1]).all():
-            return OneChannel(self._blind_plan(Excerpts(wide[:, :1], seen.for_trials[:, :1], seen.pixels)))
-        if self._is_learned:
-            return Learned.of(self.learned, wide, is_blind=True, pixels=seen.pixels)
-        return Modelled(self.layer, self._search, seen)
+        method = self._method()
+        # Mosaics and coarse speckle are restored on every second or fourth pixel.
+        period = max(max(each.layout.period, each.plan.period) for each in pipelines)
+        return Tiling.with_marks(
+            marking,
+            self.spatial_dims,
+            tile=method.tile,
+            overlap=method.overlap and period * method.overlap,
+            multiple=period * method.multiple,
+            chosen=_chosen(pipelines, like),
+            findings=tuple(each.findings({}, 1) for each in pipelines),
+        )
 
     def for_tiles(self, x: Any, sigma: Any = None, device: torch.device | str | None = None) -> Tiling:
         """This denoiser with its parameters chosen once for all of `x`, to run on tiles of it. `tiled` calls this."""
@@ -228,48 +227,32 @@ class Denoiser(nn.Module):
         blank = torch.zeros((), dtype=dtype_of(x).to_real()).expand(batch.shape)
         shape = Call(Observation(blank, None, blank), batch.ndim - x.ndim, blank.dtype)
         sigmas = self._sigma(shape, as_tensor(sigma) if getattr(sigma, "ndim", 0) else sigma)
-        plans = [self._plan(batch[i : i + 1], _row(sigmas, i), device) for i in range(len(batch))]
-
-        def run(tile: Tensor, sigma: Any = None) -> Tensor:
-            with full_precision(tile):
-                call = Call.of(tile, None, self.spatial_dims, torch.float32)
-                return self._carry_out(plans, call, self._sigma(call, sigma)).image
-
-        tiling = Tiling(run, self.spatial_dims, chosen=_chosen(plans, blank))
-        if self._is_learned:
-            return tiling._replace(tile=_LEARNED_TILE, overlap=_LEARNED_OVERLAP, multiple=self.learned.network.stride)
+        pipelines = [
+            decide(self._method(), batch[i : i + 1], _row(sigmas, i), self.impulses, self.noise, device)[0]
+            for i in range(len(batch))
+        ]
+        tiling = self._tiling(pipelines, blank)
+        _warn(tiling.findings)
         return tiling
 
-    def _carry_out(self, plans: list[Plan], call: Call, sigma: Tensor | None) -> Solution:
-        images = []
-        runs = []
-        for index, plan in enumerate(plans):
-            image, solutions = self._restore(plan, call.data[index : index + 1], _row(sigma, index))
-            images.append(image)
-            runs.append(solutions)
-        image = torch.cat(images)
-        if torch.is_grad_enabled() and not all(runs):
-            # Distributed training waits for a gradient to every parameter, even from a picture without noise.
-            image = image + sum(0 * value.sum() for value in (*self.parameters(), sigma) if value is not None)
-        fields: dict[str, Any] = _progress(runs, image) | _chosen(plans, image)
-        return Solution(call.as_given(image), **fields)
-
-    def _restore(self, plan: Plan, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
-        is_large = self._is_learned and x.shape[2:].numel() > _LARGEST_LEARNED
-        if not (is_large and is_plain(x, *self.parameters(), *[] if sigma is None else [sigma])):
-            return plan.restore(x, sigma, self._solve)
-        runs: list[Solution] = []
-
-        def run(tile: Tensor, sigma: Tensor | None) -> Tensor:
-            image, runs[:] = plan.restore(tile.contiguous(), sigma, self._solve)
-            return image
-
-        return tiled(run, x, tile=_LEARNED_TILE, overlap=_LEARNED_OVERLAP, sigma=sigma), runs
+    def _restore(self, x: Tensor, sigma: Tensor | None) -> _Outcome:
+        """For one sample."""
+        method = self._method()
+        pixels = x.shape[2:].numel()
+        is_small = pixels <= LARGEST_TRIED_WHOLE
+        pipeline, restored = decide(method, x, sigma, self.impulses, self.noise, tries_whole=is_small)
+        needs_no_graph = is_plain(x, *self.parameters(), *[] if sigma is None else [sigma])
+        if not is_small and method.tile is not None and needs_no_graph:
+            image, counts = blended(self._tiling([pipeline], x), x, parameters={"sigma": sigma})
+        else:
+            restored = restored if is_small else pipeline.run(x, sigma)
+            image, counts = restored.image, {name: float(mark.sum()) for name, mark in restored.marks.items()}
+        return _Outcome(image, pipeline, restored.solutions, pipeline.findings(counts, pixels))
 
     def solve(self, x: Tensor, sigma: Tensor | float | None = None) -> Solution:
-        """Like calling, but the `Solution` also reports `sigma` and the chosen `weight`, in the units of `x`.
+        """Like calling, but the `Solution` also has the `findings`, and `sigma` and `weight` in the units of `x`.
 
-        For colour the weight is that of the luminance. `"learned"` reports neither, having only maps.
+        For colour the weight is that of the luminance. `"learned"` reports none, having only maps.
         """
         if is_exporting() or is_transformed():
             raise RuntimeError(
@@ -279,8 +262,17 @@ class Denoiser(nn.Module):
         with full_precision(x):
             call = Call.of(x, None, self.spatial_dims, torch.float32)
             sigmas = self._sigma(call, sigma)
-            plans = [self._plan(sample, _row(sigmas, index)) for index, sample in enumerate(call.data.split(1))]
-            return self._carry_out(plans, call, sigmas)
+            outcomes = [self._restore(sample, _row(sigmas, index)) for index, sample in enumerate(call.data.split(1))]
+            image = torch.cat([outcome.image for outcome in outcomes])
+        runs = [outcome.solutions for outcome in outcomes]
+        if torch.is_grad_enabled() and (not all(runs) or any(outcome.findings.notes for outcome in outcomes)):
+            # Distributed training waits for a gradient to every parameter, even from a picture without noise.
+            image = image + sum(0 * value.sum() for value in (*self.parameters(), sigmas) if value is not None)
+        findings = tuple(outcome.findings for outcome in outcomes if not call.is_empty)
+        if sigma is None:
+            _warn(findings)
+        fields: dict[str, Any] = _progress(runs, image) | _chosen([outcome.pipeline for outcome in outcomes], image)
+        return Solution(call.as_given(image), findings=findings, **fields)
 
     def forward(self, x: Tensor, sigma: Tensor | float | None = None) -> Tensor:
         """Denoise `x`. `sigma` is the noise's standard deviation if you know it: a number, one per sample, or a map."""
@@ -306,16 +298,24 @@ def _no_state(like: Tensor) -> State:
     return State("Denoiser", (), like.new_zeros(len(like)))
 
 
-def _chosen(plans: list[Plan], like: Tensor) -> dict[str, Tensor]:
-    """The noise level and the weight of each sample, if the plans have them."""
-    columns = {"sigma": [plan.sigma for plan in plans], "weight": [plan.weight for plan in plans]}
+def _warn(findings: tuple[Findings, ...]) -> None:
+    for note in dict.fromkeys(note for each in findings for note in each.notes):
+        warnings.warn(f"Denoiser: {note}", RestorationWarning, stacklevel=3)
+
+
+def _chosen(pipelines: list[Pipeline], like: Tensor) -> dict[str, Tensor]:
+    """The noise level of each sample, and its weight if the plans have one."""
+    columns: dict[str, list[Any]] = {
+        "sigma": [each.sigma for each in pipelines],
+        "weight": [each.plan.weight for each in pipelines],
+    }
     return {name: like.real.new_tensor(column) for name, column in columns.items() if None not in column}
 
 
 def _progress(runs: list[list[Solution]], like: Tensor) -> dict[str, Any]:
     """What a `Solution` says about how a batch was solved, from each sample's runs of the layer."""
-    iterations = [max((int(run.iterations) for run in solutions), default=0) for solutions in runs]
-    converged = [all(bool(run.converged) for run in solutions) for solutions in runs]
+    iterations = [max((int(run.iterations.max()) for run in solutions), default=0) for solutions in runs]
+    converged = [all(bool(run.converged.all()) for run in solutions) for solutions in runs]
     state = _no_state(like)
     states = [run.state for solutions in runs for run in solutions]
     shapes = {tuple(leaf.shape for leaf in leaves(state.variables)) for state in states}

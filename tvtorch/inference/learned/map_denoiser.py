@@ -22,6 +22,8 @@ _PILOT_ITERATIONS = 12
 _TREND_SIDE = 9
 # A given level may be zero. What the network sees is divided by at least this share of the range.
 _LEAST_UNIT = 1e-4
+# The range leaves out lamps. To the network they are this many times as bright, the most that it has seen.
+_BRIGHTEST = 2.0
 # In units of the noise, this is about the best constant weight, which training starts from.
 _BASE_WEIGHT = 0.45
 
@@ -60,6 +62,7 @@ class MapDenoiser(nn.Module):
         details = 2 * torch.asinh(torch.stack([x - smooth, smooth - trend], 2) / (2 * unit[:, :, None]))
         details = functional.pad(details, (0, 0, 0, 0, 0, 0, 0, _CHANNELS - x.shape[1])).flatten(1, 2)
         brightness = (smooth[:, :1] - per_sample(signature.black, x)) / per_sample(signature.span, x)
+        brightness = brightness.clamp(max=_BRIGHTEST)
         # The noise of counts changes fastest near black.
         return torch.cat([details, 2 * brightness - 1, torch.asinh(30 * brightness) / 2 - 1], 1)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -23,12 +22,6 @@ _RUNGS = range(-9, 6)
 _RUNGS_IF_CORRELATED = range(-9, 8)
 # The best weight of a coupled norm grows about as this power of the number of channels.
 _COUPLING = 0.4
-
-
-class Search(Protocol):
-    """`best_weight`, bound to a layer and a start."""
-
-    def __call__(self, pieces: Tensor, **noise: Tensor | None) -> float: ...
 
 
 def _lowest(risk: Callable[[int], float], rungs: range) -> float:

@@ -1,7 +1,10 @@
 """Runs a layer over an image too large for memory, a tile at a time."""
 
 import itertools
-from collections.abc import Callable
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -9,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import count
+from ..prepare.missing import has_gaps, masked_like
 from .lazy import is_lazy, tiled_lazily
 from .tiles import Tiling, as_tensor, dtype_of, run_on_tile, seams
 
@@ -64,6 +68,7 @@ def tiled(
     """`layer(f, operator, **parameters)` computed on overlapping tiles and blended, without gradients.
 
     Layers whose `is_global` is true are refused. A `Denoiser` chooses its parameters once for all tiles.
+    Without an operator, NaN and masked pixels affect nothing, and come back as they were.
 
     A Dask array gives a lazy Dask array with the same chunks, built with `map_overlap`. Its tiles are trimmed instead
     of blended, so the default margins are wider: 128, or 64 for volumes. Each task runs on one thread.
@@ -84,16 +89,13 @@ def tiled(
         >>> bool((tiled(layer, x, tile=64, overlap=16) - layer(x)).abs().max() < 1e-3)
         True
     """
-    from tqdm import tqdm
-
     _check_local(layer)
     dims = getattr(layer, "spatial_dims", 2)
     if not dims <= f.ndim <= dims + 2:
         raise ValueError(
             f"the input has shape {tuple(f.shape)}, but needs {dims} spatial axes and at most two before them"
         )
-    shape = tuple(f.shape[-dims:])
-    dtype = dtype_of(f)
+    dtype_of(f)
     if is_lazy(f):
         if out is not None:
             raise ValueError("a Dask array gives a lazy result, so leave out out= and call .store(out) on that")
@@ -102,27 +104,56 @@ def tiled(
             return np.stack(samples).rechunk(f.chunks)  # type: ignore[attr-defined]
         tiling = _tiling(layer, f, operator, parameters.get("sigma"), device)
         return tiled_lazily(tiling, f, operator, tile, overlap, device, parameters)
+    if out is not None:
+        if tuple(out.shape) != tuple(f.shape) or _shares_memory(out, f):
+            raise ValueError(f"out must be a separate array of shape {tuple(f.shape)}, got shape {tuple(out.shape)}")
+        dtype_of(out)
+    tiling = _tiling(layer, f, operator, parameters.get("sigma"), device)
+    tiling = tiling._replace(
+        tile=tiling.tile if tile is None else count("tile", tile),
+        overlap=tiling.overlap if overlap is None else count("overlap", overlap, 0),
+    )
+    result, _ = blended(tiling, f, operator, out, device, progress, parameters)
+    return masked_like(f, result) if out is None else result
+
+
+@torch.no_grad()
+def blended(
+    tiling: Tiling,
+    f: Any,
+    operator: Any = None,
+    out: Any = None,
+    device: torch.device | str | None = None,
+    progress: bool = False,
+    parameters: Mapping[str, Any] = MappingProxyType({}),
+) -> tuple[Any, dict[str, float]]:
+    """The blend of all tiles of `f`, and how many pixels bear each mark."""
+    from tqdm import tqdm
+
+    dims = tiling.spatial_dims
     if out is None:
         out = torch.zeros_like(f) if isinstance(f, Tensor) else np.zeros(f.shape, f.dtype.newbyteorder("="))
-    elif tuple(out.shape) != tuple(f.shape) or _shares_memory(out, f):
-        raise ValueError(f"out must be a separate array of shape {tuple(f.shape)}, got one of shape {tuple(out.shape)}")
     else:
-        dtype_of(out)
         out[...] = 0
-    tiling = _tiling(layer, f, operator, parameters.get("sigma"), device)
-    tile = count("tile", (tiling.tile or _TILES[dims]) if tile is None else tile)
-    overlap = count("overlap", (tiling.overlap or _OVERLAPS[dims]) if overlap is None else overlap, 0)
+    tile = tiling.tile or _TILES[dims]
+    overlap = _OVERLAPS[dims] if tiling.overlap is None else tiling.overlap
     tile += -tile % tiling.multiple
     overlap += -overlap % tiling.multiple
-    tiles = list(itertools.product(*[_spans(size, tile, overlap) for size in shape]))
+    tiles = list(itertools.product(*[_spans(size, tile, overlap) for size in f.shape[-dims:]]))
+    counts: dict[str, float] = defaultdict(float)
     for spans in tqdm(tiles, disable=not progress, unit="tile", leave=False):
         where = tuple(extent for extent, _ in spans)
         piece = as_tensor(f[(..., *where)]).to(device)
-        result = run_on_tile(tiling.run, piece, operator, parameters, tuple(f.shape), where)
-        for axis, (_, weights) in zip(range(-dims, 0), spans, strict=True):
-            result = result * weights.to(result.real).reshape(-1, *[1] * (-axis - 1))
-        out[(..., *where)] += result.to(out) if isinstance(out, Tensor) else result.to(dtype).numpy(force=True)
-    return out
+        result, marks = run_on_tile(tiling, piece, operator, parameters, tuple(f.shape), where)
+        share = math.prod(
+            weights.to(result.real).reshape(-1, *[1] * (-axis - 1)) for axis, (_, weights) in enumerate(spans, -dims)
+        )
+        for name, mark in marks.items():
+            counts[name] += float((mark * share).sum())
+        # An infinity that marks a missing pixel would turn NaN at a share of zero.
+        result = torch.where(result.isinf(), result, result * share) if has_gaps(result) else result * share
+        out[(..., *where)] += result.to(out) if isinstance(out, Tensor) else result.to(dtype_of(f)).numpy(force=True)
+    return out, dict(counts)
 
 
 def _shares_memory(a: Any, b: Any) -> bool:

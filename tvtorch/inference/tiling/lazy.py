@@ -17,6 +17,7 @@ from ...modeling.convex_layer import ConvexLayer
 from ...modeling.layer import Layer
 from ...operators.blur import Blur
 from ..prepare.excerpts import FOR_STATISTICS, excerpt_spans
+from ..prepare.missing import masked_like, mirrored_into_gaps
 from .margins import GRID, SAFE_MARGINS
 from .tiles import Tiling, as_tensor, is_map, run_on_tile, seams
 
@@ -55,9 +56,10 @@ class _Task:
             model.iterations = steps.item()
         with as_worker(), torch.no_grad():
             piece = as_tensor(block).to(self.device)
-            run = partial(model, **already_cut)
-            result = run_on_tile(run, piece, self.operator, self.parameters, self.shape, where)
-        return result.to(piece.dtype).numpy(force=True)
+            marking = self.tiling.marking and partial(self.tiling.marking, **already_cut)
+            tiling = self.tiling._replace(run=partial(model, **already_cut), marking=marking)
+            result = run_on_tile(tiling, piece, self.operator, self.parameters, self.shape, where).image
+        return masked_like(block, result.to(piece.dtype).numpy(force=True))
 
 
 def _is_uniform(layer: Any, operator: Any, parameters: dict[str, Any]) -> bool:
@@ -90,7 +92,10 @@ def _steps_taken(
     mosaic: np.ndarray, layer: Layer, operator: Any, parameters: dict[str, Any], device: Any
 ) -> np.ndarray:
     with as_worker(), torch.no_grad():
-        steps = layer.solve(as_tensor(mosaic).to(device), operator, **parameters).iterations
+        pieces = as_tensor(mosaic).to(device)
+        if operator is None:
+            pieces = mirrored_into_gaps(pieces[(None,) * (layer.spatial_dims + 2 - pieces.ndim)])
+        steps = layer.solve(pieces, operator, **parameters).iterations
     return np.full((1,) * mosaic.ndim, int(steps.max()))
 
 

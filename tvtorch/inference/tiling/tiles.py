@@ -11,6 +11,20 @@ from torch import Tensor
 
 from ..._utils.checks import floating
 from ...operators.generic import as_operator
+from ...solution import Findings
+from ..prepare.missing import has_gaps, mirrored_into_gaps, unmasked
+
+# The marks that restoring may leave on pixels, so that they can be counted over all tiles.
+IMPULSES = "impulses"
+RETURNED = "returned"
+MISFIT = "misfit"
+RINGING = "ringing"
+
+
+class Marked(NamedTuple):
+    image: Tensor
+    # By name, masks with one channel.
+    marks: Mapping[str, Tensor] = MappingProxyType({})
 
 
 class Tiling(NamedTuple):
@@ -24,12 +38,23 @@ class Tiling(NamedTuple):
     multiple: int = 1
     # The values that were chosen for the whole image, by name.
     chosen: Mapping[str, Tensor] = MappingProxyType({})
+    # What the check found on excerpts of each sample, before any marks are counted.
+    findings: tuple[Findings, ...] = ()
+    # Like `run`, for a model that leaves marks.
+    marking: Callable[..., Marked] | None = None
+
+    @staticmethod
+    def with_marks(marking: Callable[..., Marked], spatial_dims: int, **fields: Any) -> "Tiling":
+        return Tiling(lambda *given, **named: marking(*given, **named).image, spatial_dims, marking=marking, **fields)
+
+    def marked(self, *given: Any, **named: Any) -> Marked:
+        return Marked(self.run(*given, **named)) if self.marking is None else self.marking(*given, **named)
 
 
 def as_tensor(piece: Any) -> Tensor:
-    """A tensor from any array, which is read now if it is lazy."""
+    """A tensor from any array, which is read now if it is lazy. A mask becomes NaN."""
     if not isinstance(piece, Tensor) and hasattr(piece, "__array__"):
-        array = np.asarray(piece)
+        array = unmasked(piece)
         piece = torch.from_numpy(np.array(array, array.dtype.newbyteorder("=")))
     return floating("the input", piece)
 
@@ -59,14 +84,20 @@ def cut(value: Any, shape: tuple[int, ...], where: tuple[slice, ...]) -> Any:
 
 
 def run_on_tile(
-    run: Callable[..., Tensor],
+    tiling: Tiling,
     piece: Tensor,
     operator: Any,
     parameters: Mapping[str, Any],
     shape: tuple[int, ...],
     where: tuple[slice, ...],
-) -> Tensor:
-    """`run` on the piece at `where` in an image of this shape."""
+) -> Marked:
+    """The result on the piece at `where` in an image of this shape."""
     own = partial(cut, shape=shape, where=where)
-    arguments = [] if operator is None else [as_operator(operator).on_tile(own)]
-    return run(piece, *arguments, **{name: own(value) for name, value in parameters.items()})
+    named = {name: own(value) for name, value in parameters.items()}
+    if operator is not None:
+        return tiling.marked(piece, as_operator(operator).on_tile(own), **named)
+    if tiling.marking is not None or "data_weight" in named or not has_gaps(piece):
+        return tiling.marked(piece, **named)
+    # A layer would spread a missing pixel over the whole tile.
+    whole = mirrored_into_gaps(piece[(None,) * (len(where) + 2 - piece.ndim)]).view(piece.shape)
+    return Marked(torch.where(piece.isfinite(), tiling.run(whole, **named), piece))

@@ -1,0 +1,135 @@
+"""Plans for the shipped network."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..._utils.tensors import per_sample, tree_map
+from ...layers.tv import TV
+from ...modeling.layer import Layer
+from ...operators.colour import from_opponent, is_colour, to_opponent
+from ...solution import Solution, State
+from ..learned.map_denoiser import MapDenoiser
+from ..learned.signature import Signature, signature
+from ..noise.model import NoiseModel
+from ..noise.white import NOMINAL_NOISE
+from ..prepare.lamps import without_lamps
+from ..prepare.layouts import Mosaic
+from ..prepare.missing import mirrored_into_gaps
+from .classical import Classical, rms
+from .plans import Excerpts, Plan
+
+NAME = "learned"
+# Above this many pixels, a picture takes long enough for the network's speed to matter.
+_LARGE = 1 << 22
+# The maps of larger tiles would be fresh memory each time. The network's influence has faded within the overlap.
+_TILE = 512
+_OVERLAP = 32
+# Noise below this share of the scene's range may be a clean picture's own grain. The network judges that better
+# than the measurement does.
+_FAINT = 0.012
+# Above this correlation between neighbours, speckle is restored on every second pixel, where it is nearly white.
+_COARSE_GRAIN = 0.15
+
+
+@dataclass
+class Network(Plan):
+    """The network sees a colour picture whole, and any other one a channel at a time."""
+
+    model: MapDenoiser
+    is_colour: bool
+    signatures: list[Signature]
+    is_large: bool
+    # Whether the network is told the noise level, or judges it itself.
+    is_told: bool = True
+    name: str = NAME
+
+    @staticmethod
+    def of(model: MapDenoiser, seen: Excerpts) -> "Network":
+        pieces = without_lamps(mirrored_into_gaps(seen.for_statistics))
+        in_colour = is_colour(pieces)
+        parts = [to_opponent(pieces)] if in_colour else pieces.split(1, 1)
+        return Network(model, in_colour, [signature(part) for part in parts], seen.pixels > _LARGE)
+
+    def _change(self, x: Tensor, sigma: Tensor | None, whole: Signature) -> tuple[Tensor, list[Solution]]:
+        if whole.unit == 0:
+            return torch.zeros_like(x), []
+        # The network and the layer work in units of the signature, where any data is of moderate size.
+        scale = float(whole.unit) / NOMINAL_NOISE
+        centre = torch.zeros_like(x[0, :, :1, :1])
+        centre[0] = float(whole.black)
+        data = (x - centre) / scale
+        whole = Signature(whole.unit / scale, 0 * whole.black, whole.span / scale, whole.context)
+        whole = tree_map(lambda field: field.to(x), whole)
+        unit = per_sample(whole.unit, x) if sigma is None else sigma / scale
+        is_given = torch.tensor([sigma is not None], device=x.device)
+        weight = self.model.maps(data, whole, unit, is_given, self.is_large)
+        # A whole solution's duality gap would take as long as the solve. One pixel tells how the layer runs.
+        report = self.model.layer.solve(data[:1, :, :1, :1], weight=weight[:1, ..., :1, :1])
+        report = replace(report, state=State("Denoiser", (), data.new_zeros(1)))
+        return (self.model.layer(data, weight=weight) - data) * scale, [report]
+
+    def restore(self, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
+        sigma = sigma if self.is_told else None
+        if self.is_colour:
+            sigma = None if sigma is None else rms(sigma, (1,))
+            change, solutions = self._change(to_opponent(x), sigma, self.signatures[0])
+            return x + from_opponent(change), solutions
+        sigmas = [None] * x.shape[1] if sigma is None else sigma.expand(-1, x.shape[1], -1, -1).split(1, 1)
+        parts = [self._change(*part) for part in zip(x.split(1, 1), sigmas, self.signatures, strict=True)]
+        return x + torch.cat([change for change, _ in parts], 1), [run for _, runs in parts for run in runs]
+
+
+class Interleaved(Plan):
+    """Restores the four pictures of every second pixel apart, and then evens out their differences."""
+
+    name = NAME
+    period = 2
+    _PLANES = Mosaic(period)
+
+    def __init__(self, model: MapDenoiser, seen: Excerpts) -> None:
+        self.inner = Network.of(model, seen._replace(for_statistics=self._apart(seen.for_statistics)))
+
+    def _apart(self, x: Tensor) -> Tensor:
+        return self._PLANES.apart(x).unflatten(1, (-1, 4)).movedim(2, 1).flatten(0, 1)
+
+    def restore(self, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
+        assert sigma is not None
+        planes, solutions = self.inner.restore(self._apart(x), self._apart(sigma.expand(x.shape)))
+        joined = self._PLANES.together(planes.unflatten(0, (-1, 4)).movedim(1, 2).flatten(1, 2), x)
+        # Two means over 2×2 pixels weigh the four pictures equally, and move nothing.
+        padded = functional.pad(joined, (1, 1, 1, 1), "reflect")
+        return functional.avg_pool2d(functional.avg_pool2d(padded, 2, 1), 2, 1), solutions
+
+
+@dataclass
+class Learned:
+    model: MapDenoiser
+
+    def __post_init__(self) -> None:
+        self.layer: Layer = self.model.layer
+        self.has_one_weight = False
+        self.tile: int | None = _TILE
+        self.overlap: int | None = _OVERLAP
+        self.multiple = self.model.network.stride
+
+    def for_known_noise(self, seen: Excerpts, sigma: Excerpts) -> Plan:
+        if seen.for_trials.is_complex():
+            raise TypeError("the learned model needs real images; pass real and imaginary parts as channels")
+        return Network.of(self.model, seen)
+
+    def for_measured_noise(self, seen: Excerpts, noise: NoiseModel) -> Iterator[Plan]:
+        if noise.speckle is not None and noise.speckle.correlation > _COARSE_GRAIN:
+            yield Interleaved(self.model, seen)
+        else:
+            told = Network.of(self.model, seen)
+            # The luminance of three channels has √3 times their range.
+            span = max(float(whole.span) for whole in told.signatures) / (3**0.5 if told.is_colour else 1)
+            if noise.sigma < _FAINT * span and not (noise.quantiser_step or noise.is_uneven):
+                yield replace(told, is_told=False)
+            yield told
+        cautious = TV(channels="coupled").to(seen.for_trials.device)
+        yield from Classical(cautious, "tv").for_measured_noise(seen, noise)
