@@ -1,16 +1,23 @@
 """Dask arrays, and Zarr stores restored block by block."""
 
+import base64
 import os
+import pickle
+import struct
+import subprocess
+import sys
 import threading
 import time
 
 import numpy as np
 import pytest
 import torch
-from helpers import close, noisy, photo, run, same
+from helpers import close, noisy, photo, python, run, same
 
 import tvtorch
 from tvtorch import TV, operators, tiled
+from tvtorch.cli.arguments import parse
+from tvtorch.cli.jobs import JOBS
 from tvtorch.cli.streaming import tasks
 
 da = pytest.importorskip("dask.array")
@@ -128,3 +135,101 @@ def test_a_cluster_finishes_although_a_worker_is_killed(volume):
         assert run(f"{LINE} --tile 16 --scheduler {cluster.scheduler_address}") == 0 and killed
         close(volume, zarr.open("out.zarr")[:], 1e-4)
         close(volume, client.compute(tiled(TV(0.1, spatial_dims=3), da.from_zarr("in.zarr"))).result(), 1e-4)
+
+
+def test_a_scheduler_in_another_process_works_from_a_shell(volume):
+    options = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        "s.json",
+    ]
+    roles = [("dask_scheduler", "--port", "0"), ("dask_worker", "--nthreads", "1", "--no-nanny")]
+    processes = [
+        subprocess.Popen([sys.executable, "-m", f"distributed.cli.{role}", *own, *options], stderr=subprocess.DEVNULL)
+        for role, *own in roles
+    ]
+    try:
+        with distributed.Client(scheduler_file="s.json", set_as_default=False, timeout=120) as client:
+            address = client.scheduler.address
+        python("-m", "tvtorch", *LINE.split(), "--scheduler", address)
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    close(volume, zarr.open("out.zarr")[:], 1e-4)
+
+
+def test_only_the_workers_of_a_cluster_need_the_device():
+    arguments = parse(f"{LINE} --device cuda:7 --scheduler tcp://127.0.0.1:1".split())
+    job = JOBS["denoise"](arguments)
+    with pytest.raises(ValueError, match="cuda:7: not usable here"):
+        job.on_device()
+    sealed = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(tasks.Sealed([1, 2])))))
+    assert sealed.content is None and sealed.opened() == [1, 2]
+
+
+def pyramid(values, sizes, version=3, **options):
+    group = zarr.open_group("in.zarr", zarr_format=version)
+    datasets = [{"path": str(level)} for level in range(1 + len(sizes))]
+    group.attrs["multiscales"] = [{"axes": [{"name": "y"}, {"name": "x"}], "datasets": datasets}]
+    group.create_array("0", data=values, chunks=(16, 16), **options)
+    for level, size in enumerate(sizes, 1):
+        group.create_array(str(level), shape=size, dtype=values.dtype, chunks=(7, 7), **options)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_consolidated_read_only_store_reads_back(version):
+    pyramid(x := scene(48, 48).numpy(), [(32, 32)], version)
+    zarr.consolidate_metadata("in.zarr")
+    for folder, _, _ in os.walk("in.zarr"):
+        os.chmod(folder, 0o555)
+    assert run("denoise in.zarr -o out.zarr --weight 0 --tile 8") == 0
+    result = zarr.open_group("out.zarr", mode="r", use_consolidated=True)
+    same(result["0"][:], x)
+    assert np.allclose(result["1"][:], x.repeat(2, 0).repeat(2, 1).reshape(32, 3, 32, 3).mean((1, 3)), atol=1e-6)
+    assert all(os.stat(folder).st_mode & 0o200 for folder, _, _ in os.walk("out.zarr"))
+
+
+@pytest.mark.parametrize(
+    ("mark", "options"),
+    [
+        (np.finfo(np.float32).min, {}),
+        (-999.0, {"fill_value": -999.0}),
+        (-999.0, {"attributes": {"_FillValue": base64.b64encode(struct.pack("<d", -999)).decode()}}),
+    ],
+)
+def test_no_data_is_the_same_streamed_and_stays_out_of_coarser_levels(mark, options):
+    x = scene(48, 48).numpy()
+    x[:5, :5] = mark
+    pyramid(x, [(24, 24)], **options)
+    assert run("denoise in.zarr -o out.zarr --weight 0.1") == run("denoise in.zarr -o out.npy --weight 0.1") == 0
+    fine, coarse = (zarr.open("out.zarr")[level][:] for level in "01")
+    assert np.allclose(fine, np.load("out.npy"), atol=1e-4) and (fine[:5, :5] == mark).all() and fine[5:].min() > -1
+    assert (coarse[:2, :2] == mark).all() and coarse[2, 0] == pytest.approx(fine[5, :2].mean())
+
+
+def test_a_second_run_on_one_output_is_refused(volume, monkeypatch, capsys):
+    restore, statuses = tasks.restore, []
+
+    def with_a_rival(*arguments):
+        if not statuses:
+            statuses.append(None)
+            statuses.append(run(f"{LINE} --weight 0.3"))
+        return restore(*arguments)
+
+    monkeypatch.setattr(tasks, "restore", with_a_rival)
+    assert run(LINE) == 0 and statuses[1] == 1 and "another run" in capsys.readouterr().err
+    close(volume, zarr.open("out.zarr")[:], 1e-4)
+
+
+def test_stores_inside_each_other_are_refused_before_any_work(volume, capsys):
+    before = sorted(os.listdir("in.zarr"))
+    assert run("denoise in.zarr -o in.zarr/out.zarr") == 1 and "inside" in capsys.readouterr().err
+    assert sorted(os.listdir("in.zarr")) == before
+    zarr.open_group("all.zarr").create_array("a", data=np.ones((9, 9)))
+    assert run("denoise all.zarr/a -o all.zarr --force") == 1 and zarr.open("all.zarr/a")[0, 0] == 1

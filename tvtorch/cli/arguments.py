@@ -13,16 +13,20 @@ from .. import __version__
 LEARNED: Final = "learned"
 RESTORERS = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank")
 POISSON: Final = "poisson"
-NOISES = ("gaussian", POISSON)
+SPECKLE: Final = "speckle"
+NOISES = ("gaussian", POISSON, SPECKLE)
+IMPULSES = ("auto", "keep", "remove")
 HEADER: Final = "header"
 DECOMPOSERS = ("gradient", "meyer", "vese-osher", "hilbert", "weak", "patch-rank")
 SEGMENTERS = ("chan-vese", "piecewise-smooth", "ambrosio-tortorelli", "free-endpoints")
+_LARGEST_FACTOR = 8
 
 _EXAMPLES = {
     "denoise": [
         "photo.png -o clean.png",
         "scans/ -o clean/ --model nonlocal --sigma 0.05",
         "stack.ome.tif -o clean.ome.tif --volume --spacing header",
+        "stars.tif -o clean.tif --impulses keep",
         "huge.zarr -o clean.zarr --volume",
     ],
     "deblur": [
@@ -36,6 +40,7 @@ _EXAMPLES = {
         "torn.png -o whole.png --holes scratches.png",
         "has_nan.tif -o whole.tif",
     ],
+    "upscale": ["small.png -o large.png --factor 2"],
     "decompose": ["cloth.png -o cartoon.png --texture weave.png"],
     "segment": ["cells.png -o mask.png", "wall.png -o cracks.png --model free-endpoints --compare"],
     "demo": ["-o demo.png"],
@@ -59,6 +64,13 @@ def _positive_integer(text: str) -> int:
     if value < 1 or value != int(value):
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
     return int(value)
+
+
+def _factor(text: str) -> int:
+    factor = _positive_integer(text.strip().strip("xX×"))
+    if factor > _LARGEST_FACTOR:
+        raise argparse.ArgumentTypeError(f"{text!r} is more than {_LARGEST_FACTOR}, beyond which nothing is gained")
+    return factor
 
 
 def _whole_number(text: str) -> int:
@@ -121,7 +133,7 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
         return command
     command.add_argument("input", type=Path, nargs="+", help="images, arrays or volumes, or folders of them")
     command.add_argument("-o", "--output", type=Path, required=True, help="a file; or a folder, for several inputs")
-    if name == "denoise":
+    if models is RESTORERS:
         default = f"default: {LEARNED} for 2-D pictures without --weight or --checkpoint, else {models[0]}"
         command.add_argument("--model", type=str.lower, choices=(LEARNED, *models), help=default)
     else:
@@ -133,18 +145,24 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
         command.add_argument(
             "--noise",
             type=str.lower,
-            choices=NOISES,
+            choices=NOISES if name == "denoise" else NOISES[:2],
             default=NOISES[0],
-            help="poisson takes the values for counts; default: %(default)s",
+            help="poisson takes the values for counts; by default the kind of noise is measured",
+        )
+        command.add_argument(
+            "--impulses",
+            type=str.lower,
+            choices=IMPULSES,
+            help="single bright or dark pixels: auto (default) replaces evident defects, remove all that stand out",
         )
         command.add_argument("--nonnegative", action="store_true", help="keep the result at or above zero")
-    command.set_defaults(sigma=None, noise=NOISES[0], nonnegative=False)
+    command.set_defaults(sigma=None, noise=NOISES[0], nonnegative=False, impulses=IMPULSES[0], is_model_free=False)
     command.add_argument("--iterations", type=_positive_integer, help="the solver's depth")
     command.add_argument("--checkpoint", type=Path, help="a state dict with learned parameters for the model")
     command.add_argument(
         "--compare", action="store_true", help="also write OUTPUT_compare.png, before and after side by side"
     )
-    _file_options(command, takes_volumes=name != "decompose", streams=name in ("denoise", "deblur"))
+    _file_options(command, takes_volumes=name not in ("decompose", "upscale"), streams=name in ("denoise", "deblur"))
     command.add_argument("--quiet", action="store_true", help="print only errors and warnings")
     return command
 
@@ -175,6 +193,8 @@ def parser() -> argparse.ArgumentParser:
     masks = inpaint.add_mutually_exclusive_group()
     masks.add_argument("--mask", type=Path, help="an image that is white where pixels are known and black in the holes")
     masks.add_argument("--holes", type=Path, help="the opposite: white in the holes")
+    upscale = _command(commands, "upscale", "Enlarge, with sharp edges.", RESTORERS)
+    upscale.add_argument("--factor", type=_factor, default=2, metavar="N", help="for each side; default: %(default)s")
     decompose = _command(commands, "decompose", "Split into a cartoon (the output) and a texture.", DECOMPOSERS)
     decompose.add_argument("--texture", type=Path, help="where to write the texture; by default OUTPUT_texture")
     _command(
@@ -189,7 +209,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The arguments, with `model` always set. `is_model_free` says that `denoise` may take the learned one instead."""
+    """The arguments, with `model` always set. `is_model_free` says that the learned one may run instead."""
     root = parser()
     words = list(sys.argv[1:] if argv is None else argv)
     # argparse would take a value such as -3.4e38 for an option.
@@ -197,15 +217,27 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         at = words.index("--nodata")
         words[at : at + 2] = [f"--nodata={words[at + 1]}"]
     arguments = root.parse_args(words)
-    if arguments.command != "denoise":
+    if arguments.command not in ("denoise", "deblur", "inpaint", "upscale"):
         return arguments
+    # `Denoiser` takes a family of noise as a hint, and is clipped. `Restorer` has neither that nor bounds.
+    is_inverse = arguments.command != "denoise"
+    beyond_learned = {
+        "--volume": arguments.volume,
+        "--noise": arguments.noise == POISSON and is_inverse,
+        "--nonnegative": arguments.nonnegative and is_inverse,
+    }
     if arguments.model == LEARNED and arguments.weight is not None:
         root.error(f"--model {LEARNED} predicts its own weights; give --sigma instead of --weight, or use --model tv")
-    if arguments.model == LEARNED and arguments.volume:
-        root.error(f"--model {LEARNED} is 2-D only; leave out --volume, or use --model tv")
-    if arguments.model == LEARNED and arguments.noise == POISSON:
-        root.error(f"--model {LEARNED} measures the noise itself; leave out --noise, or use --model tv")
+    for option, is_given in beyond_learned.items():
+        if arguments.model == LEARNED and is_given:
+            root.error(f"--model {LEARNED} cannot honour {option}; leave it out, or use --model tv")
+    if arguments.noise == SPECKLE and (arguments.weight is not None or arguments.sigma is not None):
+        root.error(f"--noise {SPECKLE} measures its own strength; leave out --weight and --sigma")
     is_unset = arguments.model is None and arguments.weight is None and arguments.checkpoint is None
-    arguments.is_model_free = is_unset and arguments.noise != POISSON
+    has_level_of_counts = arguments.noise == POISSON and arguments.sigma is not None
+    arguments.is_model_free = is_unset and not any(beyond_learned.values()) and not has_level_of_counts
+    if is_inverse and arguments.iterations is not None:
+        # A depth that suits TV's solver means nothing to the network's stages.
+        arguments.is_model_free = False
     arguments.model = arguments.model or RESTORERS[0]
     return arguments

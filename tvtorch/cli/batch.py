@@ -3,6 +3,9 @@
 import argparse
 import os
 import sys
+import warnings
+from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -10,17 +13,26 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import io, plot
+from ..inference.prepare.missing import with_gaps
+from ..io import axes as layout
 from ..io import dicom, tiff
 from ..io.files import holds_floats, write_with
 from ..io.formats import STORES, WRITERS, check_suffix, suffix_of
+from ..io.picture import extremes, is_shallow
 from ..io.targets import check_target, naming
 from ..io.zarr_store import is_store
-from .job import Job, Result
+from ..operators.sampling import block_repeat
+from ..solution import RestorationWarning
+from .job import File, Job, Result
 from .jobs import JOBS
 from .models import PREDICTORS
-from .reports import Report, summary, voxel_shape
+from .progress import ticking
+from .reports import Report, report, voxel_shape
 from .sources import Source, find
 from .streaming import stream
+
+# A page with this many values may take long enough to need a sign of life.
+_LONG = 1 << 18
 
 
 def _texture_path(target: Path) -> Path:
@@ -40,6 +52,8 @@ def _targets(arguments: argparse.Namespace, source: Source, target: Path) -> dic
 
 def _compare(arguments: argparse.Namespace, picture: io.Picture, after: Tensor, path: Path) -> None:
     scale = picture.scale
+    if arguments.command == "upscale":
+        picture = replace(picture, pixels=block_repeat(picture.pixels, arguments.factor, 2), alpha=None)
     known = picture.known[:1]
     is_mask = arguments.command == "segment"
     has_offset = scale != 1 and picture.dtype.kind != "u" and not is_mask
@@ -75,12 +89,17 @@ def _texture(picture: io.Picture, cartoon: Tensor, known: Tensor, path: Path) ->
     return picture.with_pixels(torch.where(known, texture, picture.pixels))
 
 
-def _restored(job: Job, picture: io.Picture, known: Tensor, scale: float) -> tuple[Tensor, list[Result]]:
-    pixels = picture.pixels if known.all() else torch.where(known, picture.pixels, torch.nan)
+def _restored(job: Job, picture: io.Picture, known: Tensor) -> tuple[Tensor, list[Result]]:
+    pixels = with_gaps(picture.pixels, known)
     job.check(pixels)
+    assert picture.axes is not None and picture.shape is not None
+    channels = layout.channels_of_pages(picture.axes, picture.shape, job.arguments.volume)
     pages = pixels.split(1)
-    bar = tqdm(pages, unit="page", leave=False, disable=job.arguments.quiet or len(pages) == 1 or None)
-    results = [job.page(page, scale, index) for index, page in enumerate(bar)]
+    quiet = job.arguments.quiet
+    results = []
+    for index, page in enumerate(tqdm(pages, unit="page", leave=False, disable=quiet or len(pages) == 1 or None)):
+        with ticking(f"page {index + 1} of {len(pages)}", is_shown=not quiet and page.numel() >= _LONG):
+            results.append(job.page(page, index, channels[index]))
     joined = results[0].pixels if len(results) == 1 else torch.cat([result.pixels for result in results])
     return job.finished(picture.pixels, joined, known), results
 
@@ -90,24 +109,39 @@ def _in_memory(job: Job, source: Source, targets: dict[str, Path]) -> Report:
     picture = _read(arguments, source)
     has_depth = arguments.volume and picture.pixels.shape[2] > 1
     spacing, notes = voxel_shape(arguments, picture.spacing, picture.unit, has_depth)
-    scale = picture.scale
     known = picture.known
-    pixels, results = _restored(job.with_spacing(spacing), picture, known, scale)
-    output = picture.with_labels(pixels) if arguments.command == "segment" else picture.with_pixels(pixels)
-    notes += _write(targets["image"], output, arguments.force, source)
+    ceiling = 1.0 if is_shallow(picture.dtype, picture.bits) else extremes(with_gaps(picture.pixels, known))[1]
+    channels = layout.size_of("C", picture.axes or "", picture.shape or ())
+    job = job.for_file(File(picture.scale, ceiling, channels, spacing)).on_device()
+    pixels, results = _restored(job, picture, known)
+    output, remarks = job.output(picture, pixels)
+    notes = [*picture.notes, *notes, *remarks, *_write(targets["image"], output, arguments.force, source)]
     if "texture" in targets:
         _write(targets["texture"], _texture(picture, pixels, known, targets["texture"]), arguments.force)
     if "compare" in targets:
         _compare(arguments, picture, pixels, targets["compare"])
-    model = results[0].model or arguments.model
-    line = summary(source.path, targets["image"], model, [result.chosen for result in results], scale)
-    return Report(line, [*picture.notes, *notes])
+    counts: Counter[str] = Counter()
+    for result in results:
+        counts.update(result.counts)
+    accounts = [result.account for result in results]
+    size = pixels[:, 0].numel()
+    return report(source.path, targets["image"], arguments.model, accounts, counts, size, job.file.scale, notes)
+
+
+def _check_apart(source: Path, target: Path) -> None:
+    """Writing into a store would change it, and replacing one would delete what lies in it."""
+    source, target = source.resolve(), target.resolve()
+    if is_store(source) and source in target.parents:
+        raise ValueError(f"the output {target} lies inside it; choose a place outside the store")
+    if target in source.parents:
+        raise ValueError(f"it lies inside the output {target}, which would replace it; choose another output")
 
 
 def _process(job: Job, source: Source, targets: dict[str, Path]) -> Report:
     arguments = job.arguments
     for target in targets.values():
         check_suffix(target)
+        _check_apart(source.path, target)
         check_target(target, arguments.force)
     is_zarr_to_zarr = is_store(source.path) and suffix_of(targets["image"]) in STORES
     if is_zarr_to_zarr and arguments.command in ("denoise", "deblur") and not arguments.compare:
@@ -142,16 +176,22 @@ def run(arguments: argparse.Namespace) -> int:
         _tell(path, "skipped, since it is hidden or its suffix is not an image's")
     for source, targets in tqdm(work, unit="file", leave=False, disable=arguments.quiet or None):
         try:
-            report = _process(job, source, targets)
+            # The notes say the same, with the file's name.
+            with warnings.catch_warnings(action="ignore", category=RestorationWarning):
+                outcome = _process(job, source, targets)
         except io.FileError as error:
             tqdm.write(f"tvtorch: {error}", sys.stderr)
             failures += 1
-        except (ValueError, TypeError, OSError, MemoryError, RuntimeError) as error:
-            _tell(source.path, " ".join(str(error).split()) or "out of memory")
+        except Exception as error:
+            is_explained = isinstance(
+                error, ValueError | TypeError | OSError | MemoryError | RuntimeError | ImportError
+            )
+            cause = " ".join(str(error).split()) or "out of memory"
+            _tell(source.path, cause if is_explained else f"unexpected {error!r}; please report it")
             failures += 1
         else:
-            for note in report.notes:
+            for note in outcome.notes:
                 _tell(source.path, note)
             if not arguments.quiet:
-                tqdm.write(report.line)
+                tqdm.write(outcome.line)
     return int(failures > 0)

@@ -2,21 +2,25 @@
 
 import argparse
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from ..inference.arrays import LEAST_LEARNED_SIDE
+from ..inference.noise.impulses import Impulses
 from ..inference.prepare.excerpts import FOR_STATISTICS, excerpts
-from ..inference.prepare.missing import mirrored_into_gaps
-from ..inference.tiling.blending import tiled
-from ..inference.tiling.tiles import Tiling, as_tensor
-from ..io.picture import extremes
+from ..inference.prepare.missing import filled, mirrored_into_gaps
+from ..inference.tiling.blending import blended
+from ..inference.tiling.tiles import IMPULSES, Marked, Tiling, as_tensor, dtype_of
+from ..io.picture import Picture, extremes
 from ..layers.reweighted_filter_bank import ReweightedFilterBank
 from ..learning import WeightMaps
 from . import models
 from .arguments import POISSON
+from .reports import Account
 
 # Larger pages are tiled, if the model allows.
 LARGEST_WHOLE = 1 << 22
@@ -27,44 +31,64 @@ _TV_WEIGHT = 0.08
 NOT_FINITE = "the result is not finite, so it was not written; if a value means no data, give --nodata"
 
 
+class File(NamedTuple):
+    """What a job knows of the whole file."""
+
+    # The range that the data uses, and the value at which it may be clipped.
+    scale: float = 1.0
+    ceiling: float = 1.0
+    # How many of its pages are channels of one picture.
+    channels: int = 1
+    # Given only for pixels that are not square.
+    spacing: tuple[float, ...] | None = None
+
+
 class Result(NamedTuple):
     pixels: Tensor
-    chosen: dict[str, float]
-    # The name of the model that ran, if the job picked it.
-    model: str | None = None
+    account: Account
+    # How many pixels bear each mark.
+    counts: Mapping[str, float] = MappingProxyType({})
 
 
 class Prepared(NamedTuple):
     """What to run on a page or on any part of it, with the parameters chosen once."""
 
     tiling: Tiling
-    chosen: dict[str, float]
-    model: str | None = None
+    account: Account
 
 
 class Job:
-    """Layers work on pixels divided by `scale`, the range that the data uses. Missing pixels come as NaN."""
+    """Layers work on pixels divided by the file's `scale`. Missing pixels come as NaN."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments = arguments
-        self.device = models.device(arguments.device)
-        self.model: Any = models.model(arguments).to(self.device)
+        # A cluster's workers have the device, and this process need not.
+        self.device = models.device(arguments.device, is_here=arguments.scheduler is None)
+        self.model: Any = models.model(arguments)
         self.dims = 3 if arguments.volume else 2
         self.has_counts = arguments.noise == POISSON
-        if self.has_counts and isinstance(self.model, models.PREDICTORS):
+        if self.has_counts and isinstance(self.model, WeightMaps | ReweightedFilterBank):
             raise ValueError(
                 f"{arguments.checkpoint}: its network was trained for another data term; leave out --noise"
             )
-        self.spacing: tuple[float, ...] | None = None
+        self.file = File()
 
-    def with_spacing(self, spacing: tuple[float, ...] | None) -> Self:
-        """This job for one file's voxel shape."""
-        if spacing is None:
-            return self
+    def for_file(self, file: File) -> Self:
         job = copy.copy(self)
-        job.spacing = spacing
-        job.model = models.model(self.arguments, spacing).to(self.device)
+        job.file = file
+        if file.spacing is not None:
+            job.model = models.model(self.arguments, file.spacing)
         return job
+
+    def on_device(self) -> Self:
+        self.device = models.device(self.arguments.device)
+        self.model = self.model.to(self.device)
+        return self
+
+    def takes_learned(self, x: Any) -> bool:
+        """Whether a shipped network is to restore this page, since it is a picture and no option asks otherwise."""
+        is_picture = x.ndim == 4 and x.shape[1] in (1, 3) and min(x.shape[2:]) >= LEAST_LEARNED_SIDE
+        return self.arguments.is_model_free and is_picture and self.file.spacing is None and not dtype_of(x).is_complex
 
     def check(self, pixels: Tensor) -> None:
         if not pixels.sum().isfinite() and not pixels.isfinite().any():
@@ -97,13 +121,17 @@ class Job:
             raise ValueError(NOT_FINITE)
         return torch.where(untouched, before, after) if untouched.any() else after
 
-    def prepare(self, x: Any, scale: float) -> Prepared:
+    def output(self, picture: Picture, pixels: Tensor) -> tuple[Picture, list[str]]:
+        """What to write, and notes on it."""
+        return picture.with_pixels(pixels), []
+
+    def prepare(self, x: Any, channel: int) -> Prepared:
         """For a page `(1, C, ...)`, which may lie on disk and is read only in excerpts."""
         raise NotImplementedError
 
-    def page(self, x: Tensor, scale: float, index: int) -> Result:
-        tiling, chosen, model = self.prepare(x, scale)
-        return Result(self.over_page(tiling, x), chosen, model)
+    def page(self, x: Tensor, index: int, channel: int) -> Result:
+        tiling, account = self.prepare(x, channel)
+        return self.over_page(tiling, account, x)
 
     def in_units(self, function: Callable[..., Tensor], scale: float, black: float = 0.0) -> Tiling:
         """`function` of `(x − black) / scale`, back in the units of `x`. Gaps are filled before it sees them."""
@@ -116,11 +144,23 @@ class Job:
 
         return Tiling(run, self.dims)
 
-    def over_page(self, tiling: Tiling, x: Tensor, **maps: Any) -> Tensor:
+    def without_impulses(self, tiling: Tiling, impulses: Impulses) -> Tiling:
+        """`tiling` on pixels whose impulses have been replaced."""
+
+        def marking(piece: Tensor) -> Marked:
+            found = impulses.find(piece)
+            image, marks = tiling.marked(filled(piece, found))
+            return Marked(image, {**marks, IMPULSES: found.any(1, keepdim=True)})
+
+        return Tiling.with_marks(marking, self.dims)
+
+    def over_page(self, tiling: Tiling, account: Account, x: Tensor, **maps: Any) -> Result:
         largest = LARGEST_WHOLE if tiling.tile is None else 2 * tiling.tile**self.dims
         if x.shape[2:].numel() <= largest or getattr(self.model, "is_global", False):
-            return tiling.run(x.to(self.device), **maps).cpu()
-        return tiled(tiling, x, device=self.device, progress=not self.arguments.quiet, **maps)
+            image, marks = tiling.marked(x.to(self.device), **maps)
+            return Result(image.cpu(), account, {name: float(mark.sum()) for name, mark in marks.items()})
+        image, counts = blended(tiling, x, device=self.device, progress=not self.arguments.quiet, parameters=maps)
+        return Result(image, account, counts)
 
     def pieces(self, x: Any) -> Tensor:
         """Excerpts `(P, C, ...)` of a page."""

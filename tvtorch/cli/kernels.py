@@ -5,9 +5,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .. import io, operators
-from ..io.kernels import normalised
-from ..io.tables import table
+from .. import operators
+from ..io.kernels import Kernels, kernels_in_file, kernels_in_text
 from ..io.targets import naming
 
 FAMILIES: dict[str, Callable[..., Tensor]] = {
@@ -31,14 +30,14 @@ def _of_family(family: str, numbers: list[float]) -> Tensor:
     return z[:, None, None] * y[:, None] * x
 
 
-def described(text: str, volume: bool) -> tuple[Tensor, str, list[float]]:
-    """The kernel, and its family and numbers if it has them."""
+def described(text: str, volume: bool) -> tuple[Kernels, str, list[float]]:
+    """The kernels, and their family and numbers if they have them."""
     family, *words = text.lower().split(":")
     if os.path.exists(text) or (family not in FAMILIES and not text.startswith("[")):
-        return io.read_kernel(text, volume), "", []
+        return kernels_in_file(text, volume), "", []
     if family not in FAMILIES:
         with naming("--kernel"):
-            return normalised(table(text), volume), "", []
+            return kernels_in_text(text, volume), "", []
     try:
         numbers = [float(word.replace(",", ".")) for word in words]
         kernel = _of_family(family, numbers)
@@ -48,4 +47,4 @@ def described(text: str, volume: bool) -> tuple[Tensor, str, list[float]]:
         ) from error
     if kernel.ndim == 3 and not volume:
         raise ValueError(f"--kernel {text}: a 3-D kernel needs --volume")
-    return kernel, family, numbers
+    return Kernels(kernel[None]), family, numbers

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from ..layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert
 from ..layers.decomposition.oscillating import MeyerTV, VeseOsher, WeakTexture
 from ..layers.decomposition.patch_rank import LowPatchRank
 from ..layers.nonlocal_tv import NonlocalTV
+from ..layers.restorer.layer import Restorer
 from ..layers.reweighted_filter_bank import ReweightedFilterBank
 from ..layers.segmentation.contours import AmbrosioTortorelli, FreeEndpointContours
 from ..layers.segmentation.regions import ChanVese, PiecewiseSmooth
@@ -24,7 +26,8 @@ from ..modeling.layer import Layer
 from .arguments import LEARNED, POISSON
 
 # Models that predict their own weights.
-PREDICTORS = (WeightMaps, ReweightedFilterBank, Denoiser)
+PREDICTORS = (WeightMaps, ReweightedFilterBank, Denoiser, Restorer)
+_OF_RESTORER = re.compile(r"network\.(prior|steps)\..*")
 _ON_ANY_GRID = ("tv", "tgv", "hybrid", "nonconvex", "chan-vese")
 _FAMILIES: dict[str, dict[str, Callable[..., Layer]]] = {
     "decompose": {
@@ -44,10 +47,11 @@ _FAMILIES: dict[str, dict[str, Callable[..., Layer]]] = {
 }
 
 
-def device(name: str) -> torch.device:
+def device(name: str, is_here: bool = True) -> torch.device:
     try:
         chosen = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0))) if name == "cuda" else torch.device(name)
-        torch.zeros(1, device=chosen).item()
+        if is_here:
+            torch.zeros(1, device=chosen).item()
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"--device {name}: not usable here ({str(error).splitlines()[0][:120]})") from error
     return chosen
@@ -89,6 +93,21 @@ def _trained_denoiser(state: dict[str, Tensor], arguments: argparse.Namespace) -
     return denoiser
 
 
+def restorer(arguments: argparse.Namespace, state: dict[str, Tensor] | None = None) -> Restorer:
+    layer = Restorer(iterations=arguments.iterations)
+    if state is not None:
+        own = {
+            match[0].removeprefix("network."): value
+            for key, value in state.items()
+            if (match := _OF_RESTORER.search(key))
+        }
+        try:
+            layer.network.load_state_dict(own)
+        except RuntimeError as error:
+            raise FileError(f"{arguments.checkpoint}: it holds no network for --model {LEARNED}") from error
+    return layer
+
+
 def _loaded(build: Callable[..., Layer], state: dict[str, Tensor], path: Path, name: str) -> Layer | WeightMaps:
     # Options are not stored, but those of a map predictor show in its shapes.
     convolutions = [
@@ -110,18 +129,28 @@ def _loaded(build: Callable[..., Layer], state: dict[str, Tensor], path: Path, n
     return model
 
 
+def uses_poisson_term(arguments: argparse.Namespace) -> bool:
+    """Automatic denoising stabilises the variance of counts instead, which gives better results."""
+    is_set = any(value is not None for value in (arguments.weight, arguments.sigma, arguments.checkpoint))
+    return arguments.noise == POISSON and arguments.model != LEARNED and (is_set or arguments.command != "denoise")
+
+
 def model(arguments: argparse.Namespace, spacing: tuple[float, ...] | None = None) -> nn.Module:
     """`spacing` is given only for pixels that are not square."""
     built = _model(arguments, {} if spacing is None else {"spacing": spacing})
-    if spacing is not None and isinstance(built, ReweightedFilterBank | Denoiser):
+    if spacing is not None and isinstance(built, ReweightedFilterBank | Denoiser | Restorer):
         raise ValueError("a learned model takes square pixels; leave out --spacing, or use --model tv")
     return built
 
 
 def _model(arguments: argparse.Namespace, grid: dict[str, Any]) -> nn.Module:
     state = None if arguments.checkpoint is None else _state_dict(arguments.checkpoint)
+    if state is not None and arguments.command != "denoise" and any(map(_OF_RESTORER.search, state)):
+        return restorer(arguments, state)
     if state is not None and (trained := _trained_denoiser(state, arguments)) is not None:
         return trained
+    if arguments.model == LEARNED and arguments.command != "denoise":
+        return restorer(arguments, state)
     if arguments.model == LEARNED:
         if state is not None:
             raise FileError(f"{arguments.checkpoint}: it holds no network for --model {LEARNED}")
@@ -129,7 +158,7 @@ def _model(arguments: argparse.Namespace, grid: dict[str, Any]) -> nn.Module:
     options: dict[str, Any] = {"iterations": arguments.iterations, **grid}
     if arguments.command != "segment" and arguments.checkpoint is None:
         options["channels"] = "coupled"
-    if arguments.noise == POISSON:
+    if uses_poisson_term(arguments):
         options["fidelity"] = POISSON
     if arguments.volume:
         options["spatial_dims"] = 3

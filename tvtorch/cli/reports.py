@@ -2,10 +2,13 @@
 
 import argparse
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from ..inference.pipeline import returned_notes
+from ..inference.tiling.tiles import IMPULSES, MISFIT, RETURNED, RINGING
 from ..io.units import Spacing
 from .arguments import HEADER
 
@@ -13,18 +16,66 @@ from .arguments import HEADER
 _EQUAL = 0.01
 
 
+# The user is told if a result does not explain this share of the pixels, or if this share rings.
+_NOTABLE_MISFIT = 0.05
+_NOTABLE_RINGING = 0.01
+
+
 class Report(NamedTuple):
     line: str
     notes: list[str]
 
 
-def summary(source: Path, target: Path, model: str, choices: Sequence[dict[str, float]], scale: float) -> str:
-    """One line with the parameters, each as a range if the pages differ."""
-    words = [f"{source} -> {target}: model={model}"]
-    for key in dict.fromkeys(key for chosen in choices for key in chosen):
-        values = [chosen[key] for chosen in choices if key in chosen]
+class Account(NamedTuple):
+    """What was chosen for one page."""
+
+    chosen: Mapping[str, float]
+    # The name of the model that ran, if the job picked it.
+    model: str | None = None
+    notes: tuple[str, ...] = ()
+    # What was recognised, in words.
+    traits: tuple[str, ...] = ()
+
+
+def _of_marks(counts: Mapping[str, float], pixels: int) -> list[str]:
+    misfit, ringing, returned = (counts.get(mark, 0) / pixels for mark in (MISFIT, RINGING, RETURNED))
+    notes = list(returned_notes(returned))
+    if misfit > _NOTABLE_MISFIT:
+        notes.append(
+            f"in {misfit:.0%} of the picture the result does not explain the data to within the noise; "
+            "check the kernel, or give a smaller --sigma or --weight"
+        )
+    if ringing > _NOTABLE_RINGING:
+        notes.append(
+            f"{ringing:.0%} of the result is far below black, so it rings; "
+            "try a narrower kernel, --estimate, or a larger --sigma"
+        )
+    return notes
+
+
+def report(
+    source: Path,
+    target: Path,
+    model: str,
+    accounts: Sequence[Account],
+    counts: Mapping[str, float],
+    pixels: int,
+    scale: float,
+    notes: Sequence[str],
+) -> Report:
+    """One line with the parameters, each as a range if the pages differ, and every note once."""
+    models = dict.fromkeys(account.model for account in accounts if account.model) or [model]
+    words = [f"{source} -> {target}: model={','.join(models)}"]
+    words += dict.fromkeys(trait for account in accounts for trait in account.traits)
+    if IMPULSES in counts:
+        words.append(f"impulses={round(counts[IMPULSES])}")
+    for key in dict.fromkeys(key for account in accounts for key in account.chosen):
+        values = [account.chosen[key] for account in accounts if key in account.chosen]
         words.append(f"{key}=" + "..".join(dict.fromkeys(f"{end:.4g}" for end in (min(values), max(values)))))
-    return " ".join(words + [f"scale={scale:.4g}"] * (scale != 1))
+    # Pages that fail alike differ only in their figures.
+    of_pages = {re.sub(r"[-\d.e+]*\d", "", note): note for account in accounts[::-1] for note in account.notes}
+    line = " ".join(words + [f"scale={scale:.4g}"] * (scale != 1))
+    return Report(line, [*notes, *of_pages.values(), *_of_marks(counts, pixels)])
 
 
 def voxel_shape(

@@ -5,10 +5,13 @@ import hashlib
 import os
 import shutil
 from pathlib import Path
+from typing import Self
+
+from filelock import FileLock, Timeout
 
 from ... import __version__
 from ...io.picture import FileError
-from ...io.targets import destination, inherit_access, publish_store
+from ...io.targets import destination, inherit_access, naming, publish_store
 from ..sources import UNFINISHED
 
 # These options do not change the result.
@@ -27,7 +30,10 @@ def fingerprint(arguments: argparse.Namespace, source: Path) -> str:
 
 
 class Ledger:
-    """The folder `OUTPUT.unfinished` holds the store, and a text file: the fingerprint, then a line for each task."""
+    """The folder `OUTPUT.unfinished` holds the store, and a text file: the fingerprint, then a line for each task.
+
+    Entering it locks the folder against other runs.
+    """
 
     def __init__(self, target: Path, fingerprint: str) -> None:
         self.target = target
@@ -38,16 +44,35 @@ class Ledger:
         self.fingerprint = fingerprint
         if self.folder.exists() and not self.file.exists() and any(self.folder.iterdir()):
             raise FileError(f"{self.folder}: it is in the way, and not an unfinished output; move it")
+
+    def __enter__(self) -> Self:
+        with naming(self.target):
+            self.folder.mkdir(exist_ok=True)
+            self.file.touch()
+        # The system frees it when a run dies, so it never outlasts one.
+        self.lock = FileLock(self.folder / "lock")
+        try:
+            self.lock.acquire(timeout=0)
+        except Timeout:
+            raise FileError(
+                f"{self.target}: another run is writing it; wait for that, or choose another name"
+            ) from None
         # What follows the last line break was cut off in writing.
-        first, *done = (self.file.read_text() if self.file.exists() else "").split("\n")
-        self.was_other_run = bool(done) and first != fingerprint
-        self.is_resumed = first == fingerprint and self.store.is_dir()
+        first, *done = self.file.read_text().split("\n")
+        self.was_other_run = bool(done) and first != self.fingerprint
+        self.is_resumed = first == self.fingerprint and self.store.is_dir()
         self.done = set(done[:-1]) if self.is_resumed else set()
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.lock.release()
+        # It is published, or was never begun.
+        if not self.store.exists():
+            shutil.rmtree(self.folder, ignore_errors=True)
 
     def clear(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
-        self.folder.mkdir()
-        self.file.touch()
+        self.file.write_text("")
+        shutil.rmtree(self.store, ignore_errors=True)
         self.store.mkdir()
         if self.target.is_dir():
             inherit_access(self.store, self.target)
@@ -62,4 +87,3 @@ class Ledger:
 
     def publish(self, overwrite: bool) -> None:
         publish_store(self.store, self.target, overwrite)
-        shutil.rmtree(self.folder)

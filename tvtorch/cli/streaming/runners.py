@@ -45,7 +45,7 @@ class Cluster(Here):
 
         # Packed, since Dask would search the arguments for tasks, and rebuild their tuples.
         futures = [self.client.submit(_on_worker, task, cloudpickle.dumps(call), pure=False) for call in calls]
-        completed = as_completed(futures)
+        completed = as_completed(futures, loop=self.client.loop)
         futures.clear()
         try:
             for future in completed:

@@ -1,39 +1,56 @@
 """The work on one part of a store. Each function may run on another machine that sees the same files."""
 
 import math
-from typing import NamedTuple
+import pickle
+from collections import Counter
+from typing import Any, NamedTuple
 
 import torch
 
+from ...inference.prepare.missing import with_gaps
 from ...inference.tiling.margins import GRID, measured_margin
-from ...inference.tiling.tiles import Tiling
+from ...inference.tiling.tiles import Marked
 from ...io import MAX_PIXELS
 from ...io import axes as layout
 from ...io.picture import check_size, extremes
 from ...io.zarr_store import regions
-from ..job import Job, Prepared
+from ..job import Job
+from ..reports import Account
 from .blocks import BUDGET, block_sides
-from .views import Page, Region, Volume, with_gaps
+from .views import Page, Region, Volume
 
 # Blocks should match the whole image to 1e-4 of its range. The bars that stand for them are held to a third.
 SEAM_TOLERANCE = 1e-4
 _SAFETY = 3
 
 
+class Sealed:
+    """Holds what only workers open. The client passes it on as bytes, so it needs no GPU for the tensors in it."""
+
+    def __init__(self, content: Any = None, packed: bytes | None = None) -> None:
+        self.content = content
+        self.packed = packed
+
+    def opened(self) -> Any:
+        return self.content if self.packed is None else pickle.loads(self.packed)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return Sealed, (None, self.packed or cloudpickle.dumps(self.content))
+
+
 class Group(NamedTuple):
     """The pages that share chunks, and how to restore them."""
 
     pages: Region
-    plans: list[Prepared]
+    # Each page's `Tiling`.
+    tilings: Sealed
+    accounts: list[Account]
     sides: list[int]
     margin: int
     # The largest change that a cut made at this margin, as a share of the range.
     seam_error: float
-
-    def without_models(self) -> "Group":
-        """What is worth keeping for the report."""
-        blank = Tiling(torch.clone, len(self.sides))
-        return self._replace(plans=[plan._replace(tiling=blank) for plan in self.plans])
 
 
 def survey(volume: Volume, region: Region) -> tuple[float, float]:
@@ -51,14 +68,18 @@ def _single_pages(volume: Volume, pages: Region) -> list[Region]:
     ]
 
 
-def prepare(job: Job, volume: Volume, pages: Region, scale: float, chunks: tuple[int, ...]) -> Group:
+def prepare(job: Job, volume: Volume, pages: Region, chunks: tuple[int, ...]) -> Group:
     arguments = job.arguments
+    job = job.on_device()
+    scale = job.file.scale
     views = [Page.at(volume, place) for place in _single_pages(volume, pages)]
-    plans = [job.prepare(view, scale) for view in views]
+    plans = [job.prepare(view, view.channel) for view in views]
+    tilings = Sealed([plan.tiling for plan in plans])
+    accounts = [plan.account for plan in plans]
     sizes = volume.sizes()
     if getattr(job.model, "is_global", False):
         check_size(tuple(sizes), arguments.max_pixels or MAX_PIXELS)
-        return Group(pages, plans, sizes, 0, 0.0)
+        return Group(pages, tilings, accounts, sizes, 0, 0.0)
     tile = plans[0].tiling.tile
     budget = BUDGET[job.dims] if tile is None else (2 * tile) ** job.dims
     # Colours multiply a block's memory, and so do many pages, whose results wait to be written together.
@@ -78,11 +99,11 @@ def prepare(job: Job, volume: Volume, pages: Region, scale: float, chunks: tuple
             margin = max(margin, needed)
             seam_error = max(seam_error, change / scale)
         sides = block_sides(chunk, sizes, margin, budget, arguments.tile)
-    return Group(pages, plans, sides, margin, seam_error)
+    return Group(pages, tilings, accounts, sides, margin, seam_error)
 
 
-def restore(job: Job, source: Volume, target: Volume, group: Group, spans: Region) -> Region:
-    """Restore and write one block of a group, and return its region."""
+def restore(job: Job, source: Volume, target: Volume, group: Group, spans: Region) -> tuple[Region, Counter[str]]:
+    """Restore and write one block of a group. Returns its region, and how many of its pixels bear each mark."""
     starts = [max(span.start - group.margin, 0) for span in spans]
     if job.dims == 2:
         starts = [start - start % GRID for start in starts]
@@ -91,9 +112,13 @@ def restore(job: Job, source: Volume, target: Volume, group: Group, spans: Regio
     core = (slice(None), slice(None), *inner)
     pixels, known = source.read(source.within(group.pages, wide))
     results = []
-    for plan, page, is_known in zip(group.plans, pixels.split(1), known.split(1), strict=True):
-        restored = plan.tiling.run(with_gaps(page, is_known).to(job.device)).cpu() if is_known[core].any() else page
-        results.append(job.finished(page[core], restored[core], is_known[core]))
+    counts: Counter[str] = Counter()
+    for tiling, page, is_known in zip(group.tilings.opened(), pixels.split(1), known.split(1), strict=True):
+        restored, marks = Marked(page)
+        if is_known[core].any():
+            restored, marks = tiling.marked(with_gaps(page, is_known).to(job.device))
+        results.append(job.finished(page[core], restored[core].cpu(), is_known[core]))
+        counts.update({name: int(mark[core].sum()) for name, mark in marks.items()})
     region = source.within(group.pages, spans)
     target.write(region, torch.cat(results))
-    return region
+    return region, counts

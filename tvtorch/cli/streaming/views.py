@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._utils.extras import require
+from ...inference.prepare.missing import with_gaps
 from ...io import axes as layout
 from ...io.picture import as_pixels, measured
 from ...io.samples import quantised
@@ -60,10 +60,6 @@ class Volume:
             self.array("r+")[region] = layout.from_planes(planes, self.axes, shape, self.is_volume)
 
 
-def with_gaps(pixels: Tensor, known: Tensor) -> Tensor:
-    return pixels if known.all() else torch.where(known, pixels, torch.nan)
-
-
 @dataclass(frozen=True)
 class Page:
     """One page as an array `(1, C, ...)` that can be sliced in space, and is read on conversion to NumPy."""
@@ -79,6 +75,10 @@ class Page:
     @property
     def shape(self) -> tuple[int, ...]:
         return (1, layout.size_of("S", self.volume.axes, self.volume.shape), *map(len, self.spans))
+
+    @property
+    def channel(self) -> int:
+        return self.place[self.volume.axes.index("C")].start if "C" in self.volume.axes else 0
 
     @property
     def ndim(self) -> int:

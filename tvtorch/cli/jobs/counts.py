@@ -1,0 +1,21 @@
+"""What the jobs share under `--noise poisson`."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ...inference.noise.inverse import count_noise
+from ..job import LEAST_NOISE, Job
+
+# For counts the weight is a factor times a power of the noise level over the mean. Tuned from 2 to 5000 photons.
+_DENOISING = 1.2, 1.3
+_DEBLURRING = 0.5, 1.5
+
+
+def for_counts(job: Job, x: Any, kernel: Tensor | None = None, least: float = 0.0) -> dict[str, float]:
+    """The model's keywords, where the weight does not depend on the unit of the counts."""
+    scale = job.file.scale
+    mean, sigma = count_noise(job.pieces(x), kernel)
+    sigma = sigma if job.arguments.sigma is None else job.arguments.sigma * scale
+    factor, power = _DENOISING if kernel is None else _DEBLURRING
+    return job.keywords(max(factor * max(sigma / mean, LEAST_NOISE) ** power, least), sigma / scale)

@@ -1,0 +1,188 @@
+"""The job of `deblur`."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...inference.check import misfits, with_light_kept
+from ...inference.prepare.excerpts import excerpts
+from ...inference.prepare.layouts import mosaic_period
+from ...inference.prepare.missing import clipped, far_inside, mirrored_into_gaps
+from ...inference.tiling.tiles import MISFIT, RINGING, Marked, Tiling, as_tensor
+from ...layers.restorer.layer import Restorer
+from ...layers.unet import box_mean
+from ...operators import Blur, Mask
+from ...operators.padding import trimmed
+from ...solvers.nonconvex.blur_estimate import FAR_REACH, estimate_motion, estimate_width, kernel_size
+from .. import kernels
+from ..arguments import LEARNED
+from ..job import LEAST_NOISE, Prepared, Result
+from ..reports import Account
+from .counts import for_counts
+from .inverse import LEARNED_OVERLAP, InverseJob, Measured
+
+# Deblurring weights are these multiples of the noise's variance, for a range of 1. A measured range is tighter than
+# a file's, hence the smaller factor. Both were tuned on photographs, and err on the smooth side.
+_WEIGHT_PER_VARIANCE_IN_FILE_RANGE = 15.0
+_WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE = 9.0
+# Under heavy noise, the weight stops at half of what denoising would take.
+_LARGEST_WEIGHT = 0.4
+# A result rings where it lies this share of the range, and this many noise levels, below both zero and the data.
+_RINGING = 0.2
+_RINGING_NOISE = 10.0
+_WHITE_GROUND = 0.3
+# The learned model has failed if it leaves this share of the pixels unexplained.
+_MOST_MISFIT = 0.1
+
+# From data, the blur, and which pixels count if not all do.
+Restore = Callable[[Tensor, Blur, Tensor | None], Tensor]
+
+
+class Deblur(InverseJob):
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        super().__init__(arguments)
+        self.kernels, self.family, self.numbers = kernels.described(arguments.kernel, arguments.volume)
+        if arguments.estimate and (self.family in ("", "box") or self.kernels.values.ndim == 4):
+            raise ValueError("--estimate needs --kernel gaussian:SIGMA, disc:RADIUS or motion:LENGTH")
+
+    def _estimated(self, x: Any) -> dict[str, float]:
+        """The numbers of the kernel's family."""
+        size = kernel_size(self.family, FAR_REACH * self.numbers[0])
+        pieces = mirrored_into_gaps(excerpts(x, self.dims, as_tensor)[:, 0]).to(self.device) / self.file.scale
+        sample = pieces.reshape(1, -1, *pieces.shape[-2:])
+        start = sample.new_tensor(self.numbers[0])
+        if self.family != "motion":
+            return {"width": float(estimate_width(sample, self.family, start, size, FAR_REACH, is_guess=True).width)}
+        found = estimate_motion(sample, start, size)
+        assert found.angle is not None
+        return {"length": float(found.width), "angle": float(found.angle)}
+
+    def _kernels_for(self, x: Any, channel: int) -> tuple[Tensor, list[str]]:
+        """One kernel for a page, or one for each of its colours, along a first axis."""
+        values, notes = self.kernels.values, list(self.kernels.notes)
+        if values.ndim == 4 and x.shape[2] == 1:
+            raise ValueError("the kernel is 3-D, but the image has no depth; if one axis is, call it Z in --axes")
+        if len(values) in (1, x.shape[1]):
+            return values, notes
+        if len(values) == self.file.channels:
+            return values[channel, None], notes
+        if len(values) == 3 and x.shape[1] == self.file.channels == 1:
+            return values.mean(0, keepdim=True), [*notes, "the picture is grey, so the kernel's colours were averaged"]
+        raise ValueError(
+            f"there are {len(values)} kernels, but it has {max(x.shape[1], self.file.channels)} channels; give one "
+            "kernel or one for each channel, and name the channels C in --axes; a 3-D kernel needs --volume"
+        )
+
+    def _ceiling(self, x: Any) -> float | None:
+        """The value from which pixels count as clipped. On a page that is largely at it, white is no glare."""
+        pieces = self.pieces(x)
+        if self.arguments.weight is not None or pieces.is_complex():
+            return None
+        return self.file.ceiling if (pieces >= self.file.ceiling).float().mean() < _WHITE_GROUND else None
+
+    def _classical(self, keywords: dict[str, Any], data: Tensor, blur: Blur, known: Tensor | None) -> Tensor:
+        trust = {} if known is None else {"data_weight": known.to(data.real.dtype)}
+        return self.model(data, blur, **keywords, **trust)
+
+    def _learned(self, restorer: Restorer, level: float, data: Tensor, blur: Blur, known: Tensor | None) -> Tensor:
+        return restorer(data, blur if known is None else Mask(known) @ blur, **self.learned_keywords(level))
+
+    def _sharpening(self, x: Any, restore: Restore, kernel: Tensor, measured: Measured, is_checked: bool) -> Tiling:
+        """`restore` on pixels whose black is 0 and whose range is 1, with missing and clipped pixels left out."""
+        dims = kernel.ndim - 1
+        kernel = kernel[0] if len(kernel) == 1 else kernel[(slice(None), *[None] * (self.dims - dims))]
+        dims = dims if kernel.ndim == dims else self.dims
+        # A photograph goes on beyond its frame, so nothing is assumed there. The check has only the frame to go by.
+        blur, mirrored_blur = Blur(kernel, "unknown", dims), Blur(kernel, "reflect", dims)
+        margins = tuple((size // 2, size // 2) for size in kernel.shape[-dims:])
+        ceiling = self._ceiling(x)
+        reach = max(kernel.shape[-dims:])
+        black, unit, sigma, _ = measured
+        level = max(sigma / unit, LEAST_NOISE)
+        darkest = min(-black / unit, 0) - max(_RINGING, _RINGING_NOISE * level)
+
+        def sharpen(piece: Tensor) -> Marked:
+            whole = mirrored_into_gaps(piece)
+            data = (whole - black).div_(unit)
+            known = piece.isfinite()
+            is_clipped = torch.zeros_like(known) if ceiling is None else clipped(piece, ceiling)
+            counts = known
+            if is_clipped.any():
+                # The bright rim of a clipped light is as hard to explain without the light.
+                is_near = box_mean(is_clipped.to(data.dtype), 3) > 0
+                counts = known & ~(is_near & (whole > (black + self.file.ceiling) / 2))
+            sharp = restore(data, blur, None if counts.all() else counts | far_inside(~counts, reach))
+            marks = {}
+            if self.has_counts and self.is_automatic():
+                predicted = mirrored_blur(sharp)
+                sharp = with_light_kept(sharp, torch.where(counts, data, predicted), predicted)
+            elif is_checked:
+                residual = (data - mirrored_blur(sharp)) * counts
+                inside = torch.zeros_like(known)
+                if all(n > 2 * before for n, (before, _) in zip(piece.shape[-dims:], margins, strict=True)):
+                    trimmed(inside, margins).fill_(True)
+                is_ringing = sharp.real < darkest
+                marks = {MISFIT: misfits(residual * inside, level), RINGING: is_ringing.any(1, keepdim=True)}
+            # As a correction, so that pixels which a model leaves alone keep every bit.
+            return Marked((sharp - data).masked_fill_(is_clipped, 0).mul_(unit).add_(whole), marks)
+
+        tiling = Tiling.with_marks(sharpen, self.dims)
+        # Left in, an impulse would ring far around itself.
+        return tiling if measured.impulses is None else self.without_impulses(tiling, measured.impulses)
+
+    def prepare(self, x: Any, channel: int, allows_learned: bool = True) -> Prepared:
+        scale = self.file.scale
+        kernel, notes = self._kernels_for(x, channel)
+        found = {}
+        if self.arguments.estimate:
+            found = self._estimated(x)
+            kernel = kernels.FAMILIES[self.family](*found.values())[None]
+        if mosaic_period(self.pieces(x)):
+            notes.append("it looks like a colour mosaic, whose pattern deblurring will amplify; demosaic it first")
+        measured = self.measured(x, kernel.mean(0))
+        account = Account(found, notes=tuple(notes))
+
+        if self.has_counts:
+            keywords = for_counts(self, x, kernel.mean(0))
+            in_file_range = measured._replace(black=0.0, span=scale)
+            tiling = self._sharpening(x, partial(self._classical, keywords), kernel, in_file_range, is_checked=False)
+            return Prepared(tiling, account._replace(chosen=keywords | found))
+
+        restorer = self.restorer_for(x) if allows_learned else None
+        is_measured = restorer is not None or (self.arguments.sigma is None and self.is_automatic())
+        per_variance = _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE
+        if not (is_measured and measured.span > 0):
+            measured = measured._replace(black=0.0, span=scale)
+            per_variance = _WEIGHT_PER_VARIANCE_IN_FILE_RANGE
+        is_checked = is_measured and per_variance == _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE
+        level = max(measured.sigma / measured.span, LEAST_NOISE)
+
+        if restorer is not None:
+            restore = partial(self._learned, restorer, level)
+            tiling = self._sharpening(x, restore, kernel, measured, is_checked)
+            tiling = self.in_learned_tiles(tiling, LEARNED_OVERLAP + max(kernel.shape[-2:]) // 2)
+            chosen = {"sigma": level * measured.span / scale}
+            return Prepared(tiling, account._replace(chosen=chosen | found, model=LEARNED))
+
+        chosen = self.keywords(min(per_variance * level**2, _LARGEST_WEIGHT * level), level)
+        restore = partial(self._classical, chosen | self.bounds(measured.span, measured.black))
+        reported = {name: value * measured.span / scale for name, value in ({"sigma": level} | chosen).items()}
+        tiling = self._sharpening(x, restore, kernel, measured, is_checked)
+        return Prepared(tiling, account._replace(chosen=reported | found, model=self.arguments.model))
+
+    def page(self, x: Tensor, index: int, channel: int) -> Result:
+        result = super().page(x, index, channel)
+        misfit = result.counts.get(MISFIT, 0) / x.shape[2:].numel()
+        if misfit <= _MOST_MISFIT or not self.takes_learned(x):
+            return result
+        cautious = self.over_page(*self.prepare(x, channel, allows_learned=False), x)
+        if cautious.counts.get(MISFIT, 0) > result.counts[MISFIT] / 2:
+            return result
+        note = (
+            f"the learned model left {misfit:.0%} of the picture unexplained, so tv ran instead; --model overrules this"
+        )
+        return cautious._replace(account=cautious.account._replace(notes=(*cautious.account.notes, note)))

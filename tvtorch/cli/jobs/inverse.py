@@ -1,0 +1,59 @@
+"""What the jobs that undo an operator share."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ...inference.noise.impulses import Impulses, Policy, study_impulses
+from ...inference.noise.inverse import conditions
+from ...inference.tiling.tiles import Tiling
+from ...layers.restorer.layer import Restorer
+from ...layers.restorer.network import STRIDE
+from .. import models
+from ..job import Job
+
+# Larger tiles would wait for fresh memory at every stage. The prior's influence has faded within the overlap.
+_LEARNED_TILE = 512
+LEARNED_OVERLAP = 32
+# The measured range leaves out fewer of the extremes than the scale that `Restorer` was trained with.
+_SCALE_IN_RANGE = 0.9
+
+
+class Measured(NamedTuple):
+    """A page's black level, range and noise, in the file's units, and its impulses if any are to be replaced."""
+
+    black: float
+    span: float
+    sigma: float
+    impulses: Impulses | None
+
+
+class InverseJob(Job):
+    @cached_property
+    def _shipped(self) -> Restorer:
+        return models.restorer(self.arguments).to(self.device)
+
+    def restorer_for(self, x: Any) -> Restorer | None:
+        if isinstance(self.model, Restorer):
+            return self.model
+        return self._shipped if self.takes_learned(x) else None
+
+    def measured(self, x: Any, kernel: Tensor | None = None) -> Measured:
+        """Whoever gives a weight or a noise level has said what the noise is, so impulses then go only on request."""
+        arguments = self.arguments
+        pieces = self.pieces(x)
+        is_told = arguments.weight is not None or arguments.sigma is not None or self.has_counts
+        policy: Policy = "keep" if is_told and arguments.impulses == "auto" else arguments.impulses
+        impulses = None if policy == "keep" or pieces.is_complex() else study_impulses(pieces, policy)
+        black, span, sigma = conditions(pieces if impulses is None else impulses.patched(pieces), kernel)
+        return Measured(black, span, sigma if arguments.sigma is None else arguments.sigma * self.file.scale, impulses)
+
+    @staticmethod
+    def learned_keywords(level: float) -> dict[str, float]:
+        """For pixels whose measured range is 1. Both are given, so that all tiles are restored alike."""
+        return {"sigma": level, "scale": _SCALE_IN_RANGE}
+
+    @staticmethod
+    def in_learned_tiles(tiling: Tiling, overlap: int = LEARNED_OVERLAP, factor: int = 1) -> Tiling:
+        return tiling._replace(tile=max(_LEARNED_TILE, 8 * overlap), overlap=overlap, multiple=STRIDE * factor)

@@ -1,0 +1,48 @@
+"""The jobs of `decompose` and `segment`."""
+
+from torch import Tensor
+
+from ...inference.prepare.missing import mirrored_into_gaps
+from ...inference.restore.regions import length_weight, without_highlights
+from ...io import Picture
+from ...modeling.layer import Layer
+from ..job import NOT_FINITE, Job, Prepared, Result
+from ..reports import Account
+
+
+class Decompose(Job):
+    def prepare(self, x: Tensor, channel: int) -> Prepared:
+        chosen = _single(self.model, "weight", self.arguments.weight)
+        tiling = self.in_units(lambda piece: self.model.solve(piece, **chosen).cartoon, self.file.scale)
+        return Prepared(tiling, Account(chosen))
+
+
+class Segment(Job):
+    def page(self, x: Tensor, index: int, channel: int) -> Result:
+        chosen = _single(self.model, "length_weight", self.arguments.weight)
+        data = mirrored_into_gaps(x).to(self.device) / self.file.scale
+        # The default weight suits clear regions, and would erase dim ones.
+        if (
+            self.is_automatic()
+            and self.arguments.model == "chan-vese"
+            and length_weight(data) < chosen["length_weight"]
+        ):
+            data = without_highlights(data)
+            chosen["length_weight"] = min(chosen["length_weight"], length_weight(data))
+        solution = self.model.solve(data, **chosen)
+        if not solution.image.isfinite().all():
+            raise ValueError(NOT_FINITE)
+        found = solution.edges if solution.mask is None else (solution.mask > 0.5).float()
+        is_blank = bool((found > 0.5).all() or not (found > 0.5).any())
+        notes = ("no contour was found; for faint or small regions give a smaller --weight",) * is_blank
+        return Result(found.cpu(), Account(chosen, notes=notes))
+
+    def finished(self, before: Tensor, after: Tensor, known: Tensor) -> Tensor:
+        return after * known.any(1, keepdim=True)
+
+    def output(self, picture: Picture, pixels: Tensor) -> tuple[Picture, list[str]]:
+        return picture.with_labels(pixels), []
+
+
+def _single(layer: Layer, name: str, given: float | None) -> dict[str, float]:
+    return {name: float(getattr(layer, name).mean()) if given is None else given}
