@@ -11,10 +11,11 @@ from pathlib import Path
 import torch
 from torch import nn
 from training import degradations, unrolled, white_noise
-from training.chance import chance, integer
+from training.chance import chance, integer, pick
 from training.pictures import SharpLibrary
 
 from tvtorch import io
+from tvtorch.layers.restorer import weights_file
 from tvtorch.layers.restorer.splitting import Weights
 
 _WARM_UP = 100
@@ -30,11 +31,19 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--data", type=Path, required=True, help="a folder of photographs")
     parser.add_argument("--out", type=Path, required=True, help="the checkpoint to write")
     parser.add_argument("--resume", action="store_true", help="go on from --out")
+    parser.add_argument("--export", type=Path, help="a weights file to write at the end, like the shipped one")
+    parser.add_argument("--start", type=Path, help="a weights file to start from, in place of a random network")
     parser.add_argument("--steps", type=int, default=24000)
     parser.add_argument("--lr", type=float, default=8e-4)
     parser.add_argument("--save-every", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
-    return parser.parse_args()
+    arguments = parser.parse_args()
+    for path in (arguments.export, None if arguments.resume else arguments.out):
+        if path is not None and path.exists():
+            parser.error(f"{path}: it exists; pass another name, or --resume to go on from --out")
+    if arguments.resume and not arguments.out.exists():
+        parser.error(f"{arguments.out}: nothing to resume")
+    return arguments
 
 
 def batch(library: SharpLibrary, step: int, progress: float) -> tuple[list[unrolled.Example], int]:
@@ -44,7 +53,7 @@ def batch(library: SharpLibrary, step: int, progress: float) -> tuple[list[unrol
         scenes = [library.scene(channels, 48) for _ in range(8)]
         return [unrolled.example(scene, None, degradations.white_noise_level()) for scene in scenes], 1
     is_early = progress < _FEW_STAGES
-    stages = 3 + integer(2) if is_early else 5 + integer(3)
+    stages = 3 + integer(2) if is_early else pick({5: 3, 6: 6, 8: 1})
     side, size = (48, 4) if is_early or chance(0.5) else (64, 3)
     problems = [degradations.problem(channels, side, 0 if is_early else 0.1) for _ in range(size)]
     return [unrolled.example(library.scene(channels, side), *problem) for problem in problems], stages
@@ -52,9 +61,11 @@ def batch(library: SharpLibrary, step: int, progress: float) -> tuple[list[unrol
 
 def main() -> None:
     arguments = parse()
-    torch.set_flush_denormal(True)
     torch.manual_seed(arguments.seed)
     weights = Weights()
+    if arguments.start:
+        with arguments.start.open("rb") as start:
+            weights = weights_file.load(start)
     library = SharpLibrary(white_noise.Folder(arguments.data, nn.Identity()).images)
     optimisers = unrolled.optimisers(weights, arguments.lr)
     rates = [[group["lr"] for group in optimiser.param_groups] for optimiser in optimisers]
@@ -88,7 +99,12 @@ def main() -> None:
             mean = sum(losses) / max(len(losses), 1)
             print(f"step {step}: loss {mean:.3f} of {len(losses)}, {time.perf_counter() - began:.0f} s", flush=True)
             losses.clear()
+    if arguments.export:
+        with io.atomic(arguments.export) as file:
+            weights_file.save(weights, file)
 
 
 if __name__ == "__main__":
+    # Gates that are nearly shut give denormal numbers, which are slow.
+    torch.set_flush_denormal(True)
     main()

@@ -105,14 +105,15 @@ def stars(width, number=120):
 
 @BOTH
 @pytest.mark.parametrize("width", [0.45, 1.0])
-def test_stars_keep_their_light_and_hot_pixels_go(model, width):
+@pytest.mark.parametrize("degrade", [lambda x: noisy(100 + x, 1.0), lambda x: 95 + torch.poisson(25 + 5 * x) / 5])
+def test_stars_keep_their_light_and_hot_pixels_go(model, width, degrade):
     sky, rows, columns = stars(width)
-    f = noisy(100 + sky, 1.0)
+    f = degrade(sky)
     f[0, 0, [8, 40, 96], [16, 64, 104]] += 5000
     solution = Denoiser(model).solve(f)
     found, true = (torch.nn.functional.avg_pool2d(x, 3, 1, 1)[0, 0, rows, columns] for x in (solution.image - 100, sky))
     assert found[20:50].sum() > 0.8 * true[20:50].sum() and found[-15:].sum() > 0.97 * true[-15:].sum()
-    assert solution.findings[0].impulses == 3 and solution.image.max() < 310
+    assert solution.findings[0].impulses == 3 and solution.image.max() < 330
 
 
 @BOTH

@@ -1,7 +1,8 @@
 """The small U-Net that predicts the weights of the learned models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -46,12 +47,17 @@ def positive_factor(x: Tensor) -> Tensor:
     return (numerator / (numerator - quarter)).square().square()
 
 
-def call_like(network: nn.Module, *inputs: Tensor) -> Tensor:
-    """Run `network` in the precision and on the device of its inputs, which every layer's parameters follow."""
+def bound_like(network: nn.Module, like: Tensor) -> Callable[..., Any]:
+    """`network` in the precision and on the device of `like`, which every layer's parameters follow."""
     values = dict([*network.named_parameters(), *network.named_buffers()])
-    if all(value.dtype == inputs[0].dtype and value.device == inputs[0].device for value in values.values()):
-        return network(*inputs)
-    return functional_call(network, {name: value.to(inputs[0]) for name, value in values.items()}, inputs)
+    if all(value.dtype == like.dtype and value.device == like.device for value in values.values()):
+        return network
+    moved = {name: value.to(like) for name, value in values.items()}
+    return lambda *inputs: functional_call(network, moved, inputs)
+
+
+def call_like(network: nn.Module, *inputs: Tensor) -> Tensor:
+    return bound_like(network, inputs[0])(*inputs)
 
 
 class _Residuals(nn.Module):

@@ -13,7 +13,7 @@ from ...inference.prepare.excerpts import excerpts
 from ...inference.prepare.layouts import mosaic_period
 from ...inference.prepare.missing import clipped, far_inside, mirrored_into_gaps
 from ...inference.tiling.tiles import MISFIT, RINGING, Marked, Tiling, as_tensor
-from ...layers.restorer.layer import Restorer
+from ...layers.restorer.layer import OVERLAP, Restorer
 from ...layers.unet import box_mean
 from ...operators import Blur, Mask
 from ...operators.padding import trimmed
@@ -23,7 +23,7 @@ from ..arguments import LEARNED
 from ..job import LEAST_NOISE, Prepared, Result
 from ..reports import Account
 from .counts import for_counts
-from .inverse import LEARNED_OVERLAP, InverseJob, Measured
+from .inverse import InverseJob, Measured
 
 # Deblurring weights are these multiples of the noise's variance, for a range of 1. A measured range is tighter than
 # a file's, hence the smaller factor. Both were tuned on photographs, and err on the smooth side.
@@ -164,7 +164,7 @@ class Deblur(InverseJob):
         if restorer is not None:
             restore = partial(self._learned, restorer, level)
             tiling = self._sharpening(x, restore, kernel, measured, is_checked)
-            tiling = self.in_learned_tiles(tiling, LEARNED_OVERLAP + max(kernel.shape[-2:]) // 2)
+            tiling = self.in_learned_tiles(tiling, OVERLAP + max(kernel.shape[-2:]) // 2)
             chosen = {"sigma": level * measured.span / scale}
             return Prepared(tiling, account._replace(chosen=chosen | found, model=LEARNED))
 

@@ -8,14 +8,11 @@ from torch import Tensor
 from ...inference.noise.impulses import Impulses, Policy, study_impulses
 from ...inference.noise.inverse import conditions
 from ...inference.tiling.tiles import Tiling
-from ...layers.restorer.layer import Restorer
+from ...layers.restorer.layer import OVERLAP, TILE, Restorer
 from ...layers.restorer.network import STRIDE
 from .. import models
 from ..job import Job
 
-# Larger tiles would wait for fresh memory at every stage. The prior's influence has faded within the overlap.
-_LEARNED_TILE = 512
-LEARNED_OVERLAP = 32
 # The measured range leaves out fewer of the extremes than the scale that `Restorer` was trained with.
 _SCALE_IN_RANGE = 0.9
 
@@ -55,5 +52,5 @@ class InverseJob(Job):
         return {"sigma": level, "scale": _SCALE_IN_RANGE}
 
     @staticmethod
-    def in_learned_tiles(tiling: Tiling, overlap: int = LEARNED_OVERLAP, factor: int = 1) -> Tiling:
-        return tiling._replace(tile=max(_LEARNED_TILE, 8 * overlap), overlap=overlap, multiple=STRIDE * factor)
+    def in_learned_tiles(tiling: Tiling, overlap: int = OVERLAP, factor: int = 1) -> Tiling:
+        return tiling._replace(tile=max(TILE, 8 * overlap), overlap=overlap, multiple=STRIDE * factor)

@@ -10,12 +10,13 @@ from ... import io
 from ...inference.tiling.tiles import IMPULSES
 from ...io import photo
 from ...io.picture import check_size
+from ...layers.restorer.layer import OVERLAP
 from ...operators import Downsample
 from ...operators.sampling import block_repeat
 from ..arguments import LEARNED
 from ..job import Result
 from ..reports import Account
-from .inverse import LEARNED_OVERLAP, InverseJob
+from .inverse import InverseJob
 
 # TV takes this multiple of the noise level over the factor, and at least a weight that rounds off the blocks.
 _WEIGHT = 0.3
@@ -57,7 +58,7 @@ class Upscale(InverseJob):
         # Tiles are cut from a copy that has the result's size.
         tiling = self.in_units(enlarge, unit, black)._replace(multiple=factor)
         if restorer is not None:
-            tiling = self.in_learned_tiles(tiling, LEARNED_OVERLAP + 4 * factor, factor)
+            tiling = self.in_learned_tiles(tiling, OVERLAP + 4 * factor, factor)
         counts = {} if impulses is None else {IMPULSES: float(impulses.find(x).any(1).sum())}
         blocks = block_repeat(x if impulses is None else impulses.removed(x), factor, 2)
         reported = {name: value * unit / scale for name, value in chosen.items()}

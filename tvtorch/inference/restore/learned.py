@@ -31,6 +31,8 @@ _OVERLAP = 32
 # Noise below this share of the scene's range may be a clean picture's own grain. The network judges that better
 # than the measurement does.
 _FAINT = 0.012
+# So it does for counts whose mean lies in this lowest share of the range, as those of a fluorescent specimen do.
+_DARK = 0.25
 # Above this correlation between neighbours, speckle is restored on every second pixel, where it is nearly white.
 _COARSE_GRAIN = 0.15
 
@@ -105,6 +107,18 @@ class Interleaved(Plan):
         return functional.avg_pool2d(functional.avg_pool2d(padded, 2, 1), 2, 1), solutions
 
 
+def _judges_better(network: Network, noise: NoiseModel) -> bool:
+    """Whether the network does better on its own than when it is told the measured level, if it passes the check."""
+    if noise.quantiser_step or noise.is_uneven or noise.speckle is not None:
+        return False
+    # The luminance of three channels is √3 times their mean.
+    factor = 3**0.5 if network.is_colour else 1
+    widest = max(network.signatures, key=lambda whole: float(whole.span))
+    black, span = float(widest.black) / factor, float(widest.span) / factor
+    is_specimen = noise.growth.gain.any() and noise.growth.anchor.mean() - black < _DARK * span
+    return bool(is_specimen) or noise.sigma < _FAINT * span
+
+
 @dataclass
 class Learned:
     model: MapDenoiser
@@ -126,9 +140,7 @@ class Learned:
             yield Interleaved(self.model, seen)
         else:
             told = Network.of(self.model, seen)
-            # The luminance of three channels has √3 times their range.
-            span = max(float(whole.span) for whole in told.signatures) / (3**0.5 if told.is_colour else 1)
-            if noise.sigma < _FAINT * span and not (noise.quantiser_step or noise.is_uneven):
+            if _judges_better(told, noise):
                 yield replace(told, is_told=False)
             yield told
         cautious = TV(channels="coupled").to(seen.for_trials.device)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from functools import partial
 from types import MappingProxyType
 from typing import Any
 
@@ -12,9 +13,14 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import count
-from ..prepare.missing import has_gaps, masked_like
+from ...layers.restorer.layer import OVERLAP, TILE, Restorer
+from ...layers.restorer.levels import scale_of
+from ...layers.restorer.network import STRIDE
+from ...operators.generic import as_operator
+from ..prepare.excerpts import FOR_TRIALS, excerpt_spans
+from ..prepare.missing import has_gaps, masked_like, mirrored_into_gaps
 from .lazy import is_lazy, tiled_lazily
-from .tiles import Tiling, as_tensor, dtype_of, run_on_tile, seams
+from .tiles import Tiling, as_tensor, cut, dtype_of, run_on_tile, seams
 
 _TILES = {1: 1 << 20, 2: 1024, 3: 128}
 _OVERLAPS = {1: 1024, 2: 64, 3: 16}
@@ -42,14 +48,31 @@ def _check_local(layer: Any) -> None:
             )
 
 
-def _tiling(layer: Any, f: Any, operator: Any, sigma: Any, device: torch.device | str | None) -> Tiling:
+def _for_restorer(layer: Restorer, f: Any, operator: Any, parameters: dict[str, Any]) -> Tiling:
+    """The layer with the noise level and the scale that excerpts of `f` show, so that all tiles share them."""
+    given = {name: parameters.get(name) for name in ("sigma", "scale")}
+    levels = []
+    for where in itertools.product(*excerpt_spans(tuple(f.shape[-2:]), FOR_TRIALS)):
+        own = None if operator is None else as_operator(operator).on_tile(partial(cut, shape=f.shape, where=where))
+        call = layer.bind(as_tensor(f[(..., *where)]), own, given)
+        levels.append((layer.levels(call)[0], call.start.flatten(1)))
+    sigmas, starts = zip(*levels, strict=True)
+    sigma = torch.stack(sigmas).nanmedian(0).values
+    scale = scale_of(mirrored_into_gaps(torch.cat(starts, 1)[:, None]))
+    run = partial(layer, sigma=sigma, scale=torch.where(scale > 0, scale, 1))
+    return Tiling(run, 2, tile=TILE, overlap=2 * OVERLAP, multiple=STRIDE)
+
+
+def _tiling(layer: Any, f: Any, operator: Any, parameters: dict[str, Any], device: torch.device | str | None) -> Tiling:
     if isinstance(layer, Tiling):
         return layer
+    if isinstance(layer, Restorer):
+        return _for_restorer(layer, f, operator, parameters)
     if not hasattr(layer, "for_tiles"):
         return Tiling(layer, getattr(layer, "spatial_dims", 2))
     if operator is not None:
         raise ValueError(f"{type(layer).__name__} takes no operator; use a layer such as TV")
-    return layer.for_tiles(f, sigma, device)
+    return layer.for_tiles(f, parameters.get("sigma"), device)
 
 
 @torch.no_grad()
@@ -67,7 +90,8 @@ def tiled(
 ) -> Any:
     """`layer(f, operator, **parameters)` computed on overlapping tiles and blended, without gradients.
 
-    Layers whose `is_global` is true are refused. A `Denoiser` chooses its parameters once for all tiles.
+    Layers whose `is_global` is true are refused. A `Denoiser` or `Restorer` chooses its parameters
+    once for all tiles.
     Without an operator, NaN and masked pixels affect nothing, and come back as they were.
 
     A Dask array gives a lazy Dask array with the same chunks, built with `map_overlap`. Its tiles are trimmed instead
@@ -77,7 +101,7 @@ def tiled(
         layer: a layer, a `Denoiser`, or any function that keeps the shape of 2-D images.
         f: a floating-point tensor, or a NumPy, Zarr or Dask array; only a tile is loaded at a time.
         operator: a `Mask`, a reflecting `Blur`, or a composition of these.
-        tile: the side of a tile without its overlap; by default 1024, 128 for volumes, or 512 for the learned model.
+        tile: the side of a tile without its overlap; by default 1024, 128 for volumes, or 512 for the learned denoiser.
         overlap: the margin on each side; by default 64, 16 or 32. Heavy smoothing and wide blurs need more.
         out: a tensor or array, shaped like `f`, to write to. By default a new one of the kind of `f`.
         device: where to compute each tile.
@@ -102,13 +126,13 @@ def tiled(
         if f.ndim == dims + 2 and len(f) > 1 and hasattr(layer, "for_tiles") and "sigma" not in parameters:
             samples = [tiled(layer, sample, operator, tile=tile, overlap=overlap, device=device) for sample in f]
             return np.stack(samples).rechunk(f.chunks)  # type: ignore[attr-defined]
-        tiling = _tiling(layer, f, operator, parameters.get("sigma"), device)
+        tiling = _tiling(layer, f, operator, parameters, device)
         return tiled_lazily(tiling, f, operator, tile, overlap, device, parameters)
     if out is not None:
         if tuple(out.shape) != tuple(f.shape) or _shares_memory(out, f):
             raise ValueError(f"out must be a separate array of shape {tuple(f.shape)}, got shape {tuple(out.shape)}")
         dtype_of(out)
-    tiling = _tiling(layer, f, operator, parameters.get("sigma"), device)
+    tiling = _tiling(layer, f, operator, parameters, device)
     tiling = tiling._replace(
         tile=tiling.tile if tile is None else count("tile", tile),
         overlap=tiling.overlap if overlap is None else count("overlap", overlap, 0),

@@ -17,8 +17,11 @@ from . import weights_file
 from .levels import noise_of, scale_of
 from .splitting import Conditions, LearnedSplitting, Weights
 
-# The most that it was trained with.
-_STAGES = 8
+# The depth that it was trained at most often.
+_STAGES = 6
+# A tile of this side takes under 1 GB. The prior's influence has faded within the overlap.
+TILE = 1024
+OVERLAP = 32
 _LEVEL = Declaration(NON_NEGATIVE, Extent.SAMPLE, of_model=True)
 _SCALE = Declaration(POSITIVE, Extent.SAMPLE, of_model=True)
 
@@ -53,7 +56,7 @@ class LearnedPrior(nn.Module):
 class Restorer(Layer):
     """Restores a picture from any linear measurement `f = Au + noise`, with a learned prior that ships with tvtorch.
 
-    It is half-quadratic splitting, unrolled for `iterations` stages (default 8; it was trained with 3 to 8). Each stage
+    It is half-quadratic splitting, unrolled for `iterations` stages (default 6; it was trained with 3 to 8). Each stage
     fits the data, by `z = argmin ‖Az − f‖² + μ·‖z − u‖²`, and then takes `u = z − Gᵀ(g ⊙ Hz)`. `H` and `G` are banks of
     learned filters, and a small network sets the gates `g` between 0 and 1. So the prior can only remove detail that
     the picture has, and a flat picture stays flat. The picture is mirrored at its border.

@@ -1,11 +1,14 @@
 """The learned prior: banks of filters whose responses a small recurrent U-Net lets through or removes."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ..._utils.tensors import is_plain
 from ...operators.colour import from_opponent, to_opponent
 from ...operators.filter_bank import cosine_atoms
 from ...operators.padding import mirrored
@@ -15,6 +18,11 @@ from ..unet import BLOCK, box_mean, channels_last
 STRIDE = BLOCK**2
 # How many numbers describe a stage and its problem; see `LearnedSplitting`.
 CONTEXT = 9
+
+# The features of larger pieces would be fresh memory each time, which takes as long as the convolutions.
+_PIECE = 512
+# No pixel further away than this affects a stage's result noticeably.
+_REACH = 24
 
 _FILTER_SIDE = 6
 _MARGIN = (_FILTER_SIDE - BLOCK) // 2
@@ -61,6 +69,35 @@ def _compressed(x: Tensor) -> Tensor:
     return x * (1 + x * x / 4).sqrt().rsqrt()
 
 
+def _padded_shape(image: Tensor) -> tuple[int, int]:
+    """Half of each side must hold both margins of the filters."""
+    height, width = (max(n + -n % STRIDE, 2 * _MARGIN * BLOCK) for n in image.shape[-2:])
+    return height, width
+
+
+def blank_memory(image: Tensor) -> Tensor:
+    """What the first stage remembers."""
+    height, width = _padded_shape(image)
+    return image.new_zeros(image.shape[0], height // BLOCK, width // BLOCK, _WIDTHS[0]).movedim(-1, 1)
+
+
+def _pieces(length: int) -> list[tuple[slice, slice, slice]]:
+    """Along one axis: each piece with its margins, the part of the image that it gives, and where that lies in it."""
+    step = STRIDE * math.ceil(length / math.ceil(length / _PIECE) / STRIDE)
+    pieces = []
+    for start in range(0, length, step):
+        first = max(start - _REACH, 0)
+        stop = start + step if start + step < length else None
+        pieces.append(
+            (slice(first, stop and stop + _REACH), slice(start, stop), slice(start - first, stop and stop - first))
+        )
+    return pieces
+
+
+def _halved(where: tuple[slice, ...]) -> tuple[slice, ...]:
+    return tuple(slice(span.start and span.start // BLOCK, span.stop and span.stop // BLOCK) for span in where)
+
+
 class GatedBlocks(nn.Module):
     """Residual blocks of two convolutions, with a gated linear unit between them (Dauphin et al., 2017)."""
 
@@ -73,8 +110,7 @@ class GatedBlocks(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         for first, second in zip(self.first, self.second, strict=True):
-            values, gates = first(x).chunk(2, 1)
-            x = second(values * gates.sigmoid()).add_(x)
+            x = second(functional.glu(first(x).movedim(1, -1)).movedim(-1, 1)).add_(x)
         return x
 
 
@@ -118,9 +154,13 @@ class GatedFilters(nn.Module):
         # On 2×2 blocks the strided filters are 3×3 convolutions, which are much faster.
         blocks = functional.pixel_unshuffle(mirrored(image, ((_MARGIN, _MARGIN),) * 2), BLOCK)
         responses = functional.conv2d(channels_last(blocks), functional.pixel_unshuffle(filters, BLOCK))
-        energies = (responses * responses).add_(1).log()
+        # These are the largest tensors of a call, so fresh ones are worth avoiding.
+        is_in_place = is_plain(responses)
+        energies = (responses * responses).add_(1)
+        energies = energies.log_() if is_in_place else energies.log()
         # Energies alone cannot tell an edge from its mirror image.
-        signed = (energies * -_SIGNED_COMPRESSION).exp_() * responses
+        signed = (energies * -_SIGNED_COMPRESSION).exp_()
+        signed = signed.mul_(responses) if is_in_place else signed * responses
         features = functional.conv2d(energies, self.reader.weight[:, :number])
         features.add_(functional.conv2d(signed, self.signed_reader.weight[:, :number]))
         return Analysis(responses, energies, features)
@@ -130,8 +170,11 @@ class GatedFilters(nn.Module):
         responses, energies, _ = analysis
         number = responses.shape[1]
         scores = functional.conv2d(features, self.gates.weight[:number], self.gates.bias[:number])  # type: ignore[index]
-        gates = torch.addcmul(scores, self.slope[:number], energies, value=-1).sigmoid_()
-        gated = functional.hardtanh(gates * responses, -_MOST_REMOVED, _MOST_REMOVED, inplace=True)
+        if is_plain(scores, responses):
+            gated = scores.addcmul_(self.slope[:number], energies, value=-1).sigmoid_().mul_(responses)
+        else:
+            gated = torch.addcmul(scores, self.slope[:number], energies, value=-1).sigmoid() * responses
+        gated = functional.hardtanh(gated, -_MOST_REMOVED, _MOST_REMOVED, inplace=True)
         filters = functional.pixel_unshuffle(self.synthesis[:number, :channels], BLOCK)
         removed = functional.pixel_shuffle(functional.conv_transpose2d(gated, filters).contiguous(), BLOCK)
         return _folded(_folded(removed, 2), 3)
@@ -158,24 +201,27 @@ class PriorNetwork(nn.Module):
         self.up = nn.ConvTranspose2d(coarse, fine, BLOCK, stride=BLOCK)
         self.decoder = GatedBlocks(fine, 1)
 
-    @staticmethod
-    def padded_shape(image: Tensor) -> tuple[int, int]:
-        """Half of each side must hold both margins of the filters."""
-        height, width = (max(n + -n % STRIDE, 2 * _MARGIN * BLOCK) for n in image.shape[-2:])
-        return height, width
-
-    def blank_memory(self, image: Tensor) -> Tensor:
-        height, width = self.padded_shape(image)
-        return image.new_zeros(image.shape[0], height // BLOCK, width // BLOCK, _WIDTHS[0]).movedim(-1, 1)
-
     def forward(
         self, image: Tensor, correction: Tensor, coverage: Tensor, memory: Tensor, context: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """What to remove from `image`, and the next memory."""
+        """What to remove from `image`, and the next memory. Without gradients, a large image goes in pieces."""
+        if not is_plain(image, memory, context, *self.parameters()) or image.shape[2:].numel() <= _PIECE**2:
+            return self._whole(image, correction, coverage, memory, context)
+        removed, next_memory = torch.empty_like(image), torch.empty_like(memory)
+        for spans in itertools.product(*map(_pieces, image.shape[2:])):
+            wide, kept, inner = ((slice(None), slice(None), *part) for part in zip(*spans, strict=True))
+            piece, recalled = self._whole(image[wide], correction[wide], coverage[wide], memory[_halved(wide)], context)
+            removed[kept] = piece[inner]
+            next_memory[_halved(kept)] = recalled[_halved(inner)]
+        return removed, next_memory
+
+    def _whole(
+        self, image: Tensor, correction: Tensor, coverage: Tensor, memory: Tensor, context: Tensor
+    ) -> tuple[Tensor, Tensor]:
         channels, height, width = image.shape[1:]
         if channels == 3:
             image, correction, coverage = to_opponent(image), to_opponent(correction), to_opponent(coverage) / 3**0.5
-        padded_height, padded_width = self.padded_shape(image)
+        padded_height, padded_width = _padded_shape(image)
         margins = ((0, padded_height - height), (0, padded_width - width))
         if (padded_height, padded_width) != (height, width):
             image, correction, coverage = (mirrored(x, margins) for x in (image, correction, coverage))

@@ -11,8 +11,8 @@ from ...engine.solver import Solver, newborn
 from ...operators.base import noise_like
 from ...problems.observation import Observation
 from ...prox.norms import safe_root
-from ..unet import call_like
-from .network import CONTEXT, PriorNetwork
+from ..unet import bound_like
+from .network import CONTEXT, PriorNetwork, blank_memory
 
 # The error that the first and the last stage expect besides the noise, as shares of the image's scale. These and
 # the penalty follow Zhang et al. (2021), and training learns a factor on the penalty.
@@ -123,7 +123,8 @@ class LearnedSplitting(Solver):
         stages: int,
         is_colour: bool,
     ) -> None:
-        self.weights = weights
+        self.prior = bound_like(weights.prior, start.real)
+        self.steps = bound_like(weights.steps, start.real)
         self.data_step = data_step
         self.start = start
         self.conditions = conditions
@@ -131,7 +132,7 @@ class LearnedSplitting(Solver):
         self.is_colour = is_colour
 
     def initial(self) -> SplittingState:
-        memory = self.weights.prior.blank_memory(self._planes(self.start))
+        memory = blank_memory(self._planes(self.start))
         memory = memory.unflatten(0, (self.start.shape[0], -1))
         return SplittingState(self.start, self.start, memory, newborn(self.start))
 
@@ -169,7 +170,7 @@ class LearnedSplitting(Solver):
             ],
             1,
         )
-        penalty, closing, momentum = call_like(self.weights.steps, context).unbind(1)
+        penalty, closing, momentum = self.steps(context).unbind(1)
         factor, closing_factor = ((_LARGEST_LOG_FACTOR * (x / 2).tanh()).exp() for x in (penalty, closing))
         closing_share = known.noise / (_LAST_ERROR * (known.scale + known.noise) + floor)
         return Stage(
@@ -190,8 +191,7 @@ class LearnedSplitting(Solver):
     def _prior(self, image: Tensor, correction: Tensor, memory: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
         level = per_sample(stage.level, image)
         coverage = self.conditions.coverage
-        removed, next_memory = call_like(
-            self.weights.prior,
+        removed, next_memory = self.prior(
             self._planes(image / level),
             self._planes(correction / level),
             self._planes(torch.cat([coverage, coverage], 1) if image.is_complex() else coverage),

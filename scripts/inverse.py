@@ -1,0 +1,200 @@
+"""Measures `Restorer` on inverse problems, beside coupled `TV` whose weight is tuned with the truth for each picture.
+
+python scripts/inverse.py --data DIR
+
+DIR holds colour, bsd68 and classic/levin09.npz.
+"""
+
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from common import noisy, parser_for, table, timed
+from torch import Tensor
+from torch.nn import functional
+
+from tvtorch import TV, ConvergenceWarning, Restorer, io
+from tvtorch.cli import main as command
+from tvtorch.metrics import psnr
+from tvtorch.operators import Blur, Downsample, FourierSampling, FunctionOperator, Mask, Matrix, gaussian_kernel
+
+# An operator for a picture, the noise level, and a first guess of TV's weight.
+Job = tuple[Callable[[Tensor], Any], float, float]
+SIDE = 256
+_ANGLES = 30
+_TV_STEPS = 150
+
+
+def _pictures(data: Path, name: str, side: int = SIDE) -> list[Tensor]:
+    """The top left corners of the colour pictures, or of every seventeenth of BSD68."""
+    paths = sorted((data / name).glob("*.png"))[:: 17 if name == "bsd68" else 1]
+    return [io.read(path).pixels[..., :side, :side] for path in paths]
+
+
+def _uniform(*shape: int) -> Tensor:
+    return torch.rand(shape, generator=torch.Generator().manual_seed(1))
+
+
+def _shake(data: Path) -> Tensor:
+    return torch.tensor(np.load(data / "classic/levin09.npz")["k4"]).float()
+
+
+def _tuned_tv(y: Tensor, operator: Any, clean: Tensor, start: float) -> float:
+    """The best PSNR on a ladder of weights with steps of √2."""
+
+    @cache
+    def score(rung: int) -> float:
+        return float(psnr(TV(start * 2 ** (rung / 2), channels="coupled", iterations=_TV_STEPS)(y, operator), clean))
+
+    best = 0
+    for direction in (-1, 1):
+        while score(best + direction) > score(best) + 0.003:
+            best += direction
+    return score(best)
+
+
+def _rows(jobs: dict[str, Job], sets: dict[str, list[Tensor]]) -> Iterator[list[Any]]:
+    restorer = Restorer()
+    for name, (build, sigma, weight) in jobs.items():
+        for kind, pictures in sets.items():
+            scores = []
+            for seed, clean in enumerate(pictures):
+                operator = build(clean)
+                y = noisy(operator(clean), sigma, seed)
+                given, measured = (float(psnr(restorer(y, operator, sigma=level), clean)) for level in (sigma, None))
+                scores.append([_tuned_tv(y, operator, clean, weight), given, measured])
+            tv, given, measured = np.mean(scores, 0).tolist()
+            yield [name, kind, tv, given, given - tv, measured]
+
+
+def _table(title: str, jobs: dict[str, Job], data: Path, side: int) -> None:
+    sets = {"colour": _pictures(data, "colour", side), "grey": _pictures(data, "bsd68", side)}
+    table(f"{title}: mean PSNR in dB", ["job", "pictures", "TV", "Restorer", "lead", "no σ given"], _rows(jobs, sets))
+
+
+def seen(data: Path) -> None:
+    shake = Blur(_shake(data), "periodic")
+    jobs: dict[str, Job] = {
+        "camera shake, noise 0.01": (lambda _: shake, 0.01, 1.4e-3),
+        "camera shake, noise 0.03": (lambda _: shake, 0.03, 6e-3),
+        "Gaussian 1.6, noise 0.01": (lambda _: Blur(gaussian_kernel(1.6), "periodic"), 0.01, 1e-3),
+        "70% missing": (lambda x: Mask(_uniform(*x.shape[2:]) > 0.7), 0.0, 3e-3),
+        "`Downsample(2)`": (lambda _: Downsample(2), 0.0, 5e-4),
+    }
+    _table("Kinds of operator that it was trained on", jobs, data, SIDE)
+
+
+def _radon(x: Tensor) -> FunctionOperator:
+    side = x.shape[-1]
+    angles = torch.arange(_ANGLES) * math.pi / _ANGLES
+    turns = torch.stack([angles.cos(), -angles.sin(), 0 * angles, angles.sin(), angles.cos(), 0 * angles], 1)
+    # The rays reach the corners.
+    rays = round(side * 2**0.5)
+    grid = functional.affine_grid(2**0.5 * turns.view(-1, 2, 3), [_ANGLES, 1, rays, rays], align_corners=False)
+
+    def project(image: Tensor) -> Tensor:
+        samples = functional.grid_sample(image, grid.flatten(0, 1).expand(len(image), -1, -1, -1), align_corners=False)
+        return samples.unflatten(2, (_ANGLES, rays)).sum(3) / side
+
+    return FunctionOperator(project, x.shape[1:])
+
+
+def _projections(x: Tensor) -> Matrix:
+    pixels = x.shape[2:].numel()
+    return Matrix(noisy(torch.zeros(pixels // 4, pixels), pixels**-0.5, 1), x.shape[2:])
+
+
+def _spokes(x: Tensor) -> FourierSampling:
+    rows, columns = torch.meshgrid(*[torch.arange(n) - n // 2 for n in x.shape[2:]], indexing="ij")
+    angles = torch.arange(_ANGLES // 2)[:, None, None] * 2 * math.pi / _ANGLES
+    return FourierSampling(((rows * angles.cos() + columns * angles.sin()).abs() < 0.5).any(0), real=True)
+
+
+def _ghost(x: Tensor) -> FunctionOperator:
+    shading = torch.linspace(0.3, 1, x.shape[-1])
+    return FunctionOperator(lambda image: shading * (image + image.flip(2).roll(5, 3) / 2))
+
+
+def unseen(data: Path) -> None:
+    jobs: dict[str, Job] = {
+        "Radon, 30 angles, noise 0.002": (_radon, 0.002, 1e-4),
+        "25% random projections, noise 0.01": (_projections, 0.01, 3e-3),
+        "15 Fourier spokes, noise 0.01": (_spokes, 0.01, 2e-3),
+        "a shaded ghost image, noise 0.03": (_ghost, 0.03, 1.5e-2),
+    }
+    _table("Operators that it never saw, on 64²", jobs, data, 64)
+
+
+def white(data: Path) -> None:
+    restorer = Restorer()
+    images = [io.read(path).pixels for path in sorted((data / "bsd68").glob("*.png"))]
+    scores = [psnr(restorer(noisy(x, 25 / 255, seed), sigma=25 / 255), x) for seed, x in enumerate(images)]
+    table("BSD68 at σ = 25/255, with no operator", ["mean PSNR in dB"], [[torch.cat(scores).mean()]])
+
+
+def files(data: Path) -> None:
+    """8-bit files through the commands, with nothing but the kernel or the factor given."""
+
+    def score(line: str, y: Tensor, clean: Tensor) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            io.write(f"{folder}/in.png", y)
+            if command([*line.split(), f"{folder}/in.png", "-o", f"{folder}/out.png", "--quiet"]):
+                raise SystemExit(f"tvtorch {line} failed")
+            return float(psnr(io.read(f"{folder}/out.png").pixels, clean))
+
+    pictures = _pictures(data, "colour") + _pictures(data, "bsd68")
+    blur = Blur(gaussian_kernel(1.3), "valid")
+    soft = [(noisy(blur(x), 0.01), x[..., 4:-4, 4:-4]) for x in pictures]
+    pairs = {
+        "deblur --kernel gaussian:1.3": soft,
+        "upscale --factor 2": [(Downsample(2)(x), x) for x in pictures],
+    }
+    rows = (
+        [f"`{line}`", *[float(np.mean([score(line + model, *pair) for pair in some])) for model in (" --model tv", "")]]
+        for line, some in pairs.items()
+    )
+    table("The commands: mean PSNR in dB", ["command", "`--model tv`", "default"], rows)
+
+
+def large(data: Path) -> None:
+    """Each in a process of its own, which starts Python and reads and writes a file."""
+    tiles = _pictures(data, "colour")
+    mosaic = torch.cat([torch.cat(tiles[row:] + tiles[:row], 3) for row in range(4)], 2)
+    layer = (
+        "import sys, tvtorch; from tvtorch.operators import Blur, gaussian_kernel; "
+        "y = tvtorch.io.read(sys.argv[1]).pixels; blur = Blur(gaussian_kernel(1.3), 'unknown'); "
+        "tvtorch.io.write(sys.argv[3], tvtorch.Restorer()(y, blur, sigma=0.01))"
+    )
+
+    def row(name: str, *words: str) -> list[Any]:
+        with tempfile.TemporaryDirectory() as folder:
+            io.write(f"{folder}/in.png", noisy(Blur(gaussian_kernel(1.3))(mosaic), 0.01))
+            process = subprocess.Popen([sys.executable, *words, f"{folder}/in.png", "-o", f"{folder}/out.png"])
+            (_, status, usage), seconds = timed(lambda: os.wait4(process.pid, 0))
+        if status:
+            raise SystemExit(f"{name} failed")
+        return [name, seconds, usage.ru_maxrss / 1e6]
+
+    calls = {"`Restorer`": ["-c", layer], "`tvtorch deblur`": ["-m", "tvtorch", "deblur", "--quiet", "--kernel", "gaussian:1.3"]}
+    table("1024² in colour", ["call", "seconds", "peak memory, GB"], (row(name, *calls[name]) for name in calls))
+
+
+SECTIONS = {"seen": seen, "unseen": unseen, "white": white, "files": files, "large": large}
+
+if __name__ == "__main__":
+    parser = parser_for(SECTIONS, __doc__)
+    parser.add_argument("--data", type=Path, required=True)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    with torch.no_grad():
+        for section in arguments.only:
+            SECTIONS[section](arguments.data)
