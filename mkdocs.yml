@@ -7,13 +7,14 @@ nav:
       - Gallery: gallery.md
       - Choosing a model: models.md
       - Troubleshooting: troubleshooting.md
-      - Upgrading from 0.1: upgrading.md
+      - Upgrading: upgrading.md
   - Your own images:
       - Command line: command-line.md
       - Files: files.md
       - Large images: large-images.md
       - Denoising real images: denoising.md
       - The learned denoiser: model-card.md
+      - The learned restorer: restorer.md
   - Layers:
       - Conventions: conventions.md
       - Operators: operators.md

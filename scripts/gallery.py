@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from common import noisy
 from torch import Tensor
+from training.degradations import shake_kernel
 
 import tvtorch
 from tvtorch import io, plot
@@ -29,6 +30,18 @@ def photon_noise(clean: Tensor) -> dict[str, Tensor]:
     torch.manual_seed(0)
     dim = (torch.poisson(PHOTONS * clean) / PHOTONS).clamp(max=1)
     return {"photon noise": dim, "tvtorch denoise": tvtorch.Denoiser("learned")(dim).clamp(0, 1)}
+
+
+def deblurred(photograph: Tensor) -> dict[str, Tensor]:
+    """`TV` has the weight that suits this picture best."""
+    torch.manual_seed(1)
+    kernel = shake_kernel(21)
+    clean = photograph[..., 20:300, 80:400]
+    shaken = noisy(Blur(kernel)(photograph)[..., 20:300, 80:400], 0.02)
+    blur = Blur(kernel, "unknown")
+    trials = [tvtorch.TV(weight, channels="coupled")(shaken, blur) for weight in (0.002, 0.003, 0.0045, 0.007)]
+    best = max(trials, key=lambda image: psnr(image, clean).item())
+    return scored({"shaken": shaken, "TV": best, "Restorer": tvtorch.Restorer()(shaken, blur)}, clean)
 
 
 def tasks(photograph: Tensor) -> dict[str, Tensor]:
@@ -63,7 +76,6 @@ def layers(photograph: Tensor) -> dict[str, Tensor]:
 
 if __name__ == "__main__":
     photograph = io.read(str(files("tvtorch") / "assets/astronaut.png")).pixels
-    wide = photograph[..., :280, 60:460]
-    plot.images(scored(photon_noise(wide), wide), FOLDER / "before-after.jpg", width=400, overwrite=True)
+    plot.images(deblurred(photograph), FOLDER / "before-after.jpg", width=320, overwrite=True)
     plot.images(tasks(photograph), FOLDER / "tasks.jpg", columns=4, width=220, overwrite=True)
     plot.images(layers(photograph), FOLDER / "gallery.jpg", columns=4, width=200, overwrite=True)

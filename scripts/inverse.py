@@ -169,6 +169,7 @@ def large(data: Path) -> None:
     """Each in a process of its own, which starts Python and reads and writes a file."""
     tiles = _pictures(data, "colour")
     mosaic = torch.cat([torch.cat(tiles[row:] + tiles[:row], 3) for row in range(4)], 2)
+    deblur = ["-m", "tvtorch", "deblur", "--quiet", "--kernel", "gaussian:1.3"]
     layer = (
         "import sys, tvtorch; from tvtorch.operators import Blur, gaussian_kernel; "
         "y = tvtorch.io.read(sys.argv[1]).pixels; blur = Blur(gaussian_kernel(1.3), 'unknown'); "
@@ -184,7 +185,7 @@ def large(data: Path) -> None:
             raise SystemExit(f"{name} failed")
         return [name, seconds, usage.ru_maxrss / 1e6]
 
-    calls = {"`Restorer`": ["-c", layer], "`tvtorch deblur`": ["-m", "tvtorch", "deblur", "--quiet", "--kernel", "gaussian:1.3"]}
+    calls = {"`Restorer`": ["-c", layer], "`tvtorch deblur`": deblur}
     table("1024² in colour", ["call", "seconds", "peak memory, GB"], (row(name, *calls[name]) for name in calls))
 
 

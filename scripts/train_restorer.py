@@ -33,7 +33,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--resume", action="store_true", help="go on from --out")
     parser.add_argument("--export", type=Path, help="a weights file to write at the end, like the shipped one")
     parser.add_argument("--start", type=Path, help="a weights file to start from, in place of a random network")
-    parser.add_argument("--steps", type=int, default=24000)
+    parser.add_argument("--steps", type=int, default=14000)
     parser.add_argument("--lr", type=float, default=8e-4)
     parser.add_argument("--save-every", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)

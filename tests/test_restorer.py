@@ -76,7 +76,7 @@ def sums():
         (COLOUR, lambda: ops.Blur(SHAKE), 0.03, (6e-3, 1.2e-2), 1.0),
         (COLOUR, lambda: ops.Blur(ops.gaussian_kernel(1.6)), 0.01, (7e-4, 1.5e-3), 0.7),
         (COLOUR, lambda: ops.Mask(rand(SIDE, SIDE) > 0.7), 0.0, (3e-3,), 1.5),
-        (GREY, lambda: ops.Downsample(2), 0.0, (2e-4, 1e-3), 1.0),
+        (GREY, lambda: ops.Downsample(2), 0.0, (2e-4, 1e-3), 0.5),
         (COLOUR, bayer, 0.01, (3e-3, 1e-2), 2.0),
         (
             GREY,

@@ -42,8 +42,8 @@ class _MaskedBlur:
         is_whole = isinstance(operator, Blur) and operator.planned_dims(data) == data.ndim - 2
         return _MaskedBlur(operator, mask, data) if isinstance(operator, Blur) and is_whole else None
 
-    def filtered(self, y: Tensor, symbol: Tensor) -> Tensor:
-        return self.mask * cropped(self.basis.filter(functional.pad(self.mask * y, self.widths), symbol), self.shape)
+    def filtered(self, y: Tensor, symbol: Tensor, mask: Tensor | float) -> Tensor:
+        return mask * cropped(self.basis.filter(functional.pad(mask * y, self.widths), symbol), self.shape)
 
 
 class DataStep:
@@ -76,11 +76,13 @@ class DataStep:
 
     def _in_data(self, operator: Operator, blur: _MaskedBlur, residual: Tensor, shift: Tensor) -> Tensor:
         def system(y: Tensor) -> Tensor:
-            return (blur.filtered(y, blur.power) if blur.is_exact else operator(operator.adjoint(y))) + shift * y
+            return (
+                blur.filtered(y, blur.power, blur.mask) if blur.is_exact else operator(operator.adjoint(y))
+            ) + shift * y
 
         gain = 1 / (blur.power + shift)
         steps = self.iterations or _STEPS_UNDER_A_BLUR * (1 if blur.is_exact else 2)
-        return conjugate_gradient(system, residual, lambda y: blur.filtered(y, gain), steps)
+        return conjugate_gradient(system, residual, lambda y: blur.filtered(y, gain, blur.mask != 0), steps)
 
     def _in_image(self, operator: Operator, slope: Tensor, shift: Tensor) -> Tensor:
         return conjugate_gradient(

@@ -1,24 +1,37 @@
 """The shipped model for any linear inverse problem."""
 
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from ..._utils.checks import choice, count
 from ..._utils.parameters import Declaration, Learn, freeze, learned_names
-from ..._utils.tensors import per_sample, sample_sum, squared
+from ..._utils.tensors import is_readable, per_sample, safe_divide, sample_sum, squared
 from ...modeling import NON_NEGATIVE, POSITIVE, Call, Extent, Layer, Options, Outcome, Solver, Value
 from ...modeling.call import full_precision
+from ...operators.sampling import Mask, block_mean, cropped
 from ...problems.data_step import DataStep
 from ...problems.observation import Observation
 from ...prox.norms import safe_root
+from ..tv import TV
+from ..unet import box_mean
 from . import weights_file
 from .levels import noise_of, scale_of
 from .splitting import Conditions, LearnedSplitting, Weights
 
 # The depth that it was trained at most often.
 _STAGES = 6
+# Data that is no picture takes this many stages, from the result of this many steps of TV. Its weight is these
+# multiples of the noise's variance and of ‖A‖², for a scale of 1. Tuned on training photographs.
+_STAGES_FOR_SCANS = 12
+_PILOT_ITERATIONS = 40
+_PILOT_WEIGHTS = (15.0, 3e-4)
+# A hole is wide if a square of this side fits in. It is first filled at half the size, up to this many times over.
+_WIDE = 7
+_HALVINGS = 3
 # A tile of this side takes under 1 GB. The prior's influence has faded within the overlap.
 TILE = 1024
 OVERLAP = 32
@@ -28,6 +41,10 @@ _SCALE = Declaration(POSITIVE, Extent.SAMPLE, of_model=True)
 
 def _is_colour(image: Tensor, channels: str) -> bool:
     return channels == "colour" and image.shape[1] == 3 and not image.is_complex()
+
+
+def _is_picture(observation: Observation) -> bool:
+    return observation.operator is None or observation.operator.is_local
 
 
 def _one_per_sample(call: Call, name: str, value: Any, declaration: Declaration) -> Tensor:
@@ -62,8 +79,11 @@ class Restorer(Layer):
     the picture has, and a flat picture stays flat. The picture is mirrored at its border.
 
     The data step is exact for a mask, `Downsample`, a periodic `Blur` and `FourierSampling`. Other operators take
-    conjugate gradients. Images are 2-D, real or complex, and of any size, offset and scale. The stages minimise no one
-    energy: `energy` is the data term plus half the squared distance by which `prior` moves the image.
+    conjugate gradients. Data that is no picture, such as a scan, starts from a quick `TV` result and takes 12 stages.
+    Wide holes in a `Mask` are first filled at a coarser scale.
+
+    Images are 2-D, real or complex, and of any size, offset and scale. The stages minimise no one energy: `energy` is
+    the data term plus half the squared distance by which `prior` moves the image.
 
     Take `TV` or its relatives for volumes and signals, for Poisson data and bounds, and where the result must be the
     minimiser of a stated model. The [model card](restorer.md) has the training data, figures and limits.
@@ -108,6 +128,7 @@ class Restorer(Layer):
         self.declare("weight", weight, NON_NEGATIVE, Extent.SAMPLE)
         if sigma is not None:
             self.declare("sigma", sigma, NON_NEGATIVE, Extent.SAMPLE)
+        self.pilot = TV(iterations=_PILOT_ITERATIONS)
         self.network = weights_file.shipped().to(self.weight.device)
 
     @property
@@ -122,7 +143,7 @@ class Restorer(Layer):
         super().mark_learned(learn if isinstance(learn, bool) else [name for name in names if name != "network"])
 
     def default_iterations(self, call: Call) -> int:
-        return _STAGES
+        return _STAGES if _is_picture(call.observation) else _STAGES_FOR_SCANS
 
     def levels(self, call: Call) -> tuple[Tensor, Tensor]:
         """The noise level and the scale of each sample, as given or else as measured."""
@@ -137,17 +158,53 @@ class Restorer(Layer):
         return sigma, _one_per_sample(call, "scale", call.inputs["scale"], _SCALE)
 
     def make_solver(self, call: Call) -> Solver:
+        observation = call.observation
         sigma, scale = self.levels(call)
+        sigma = sigma * safe_root(call["weight"].flatten())
+        if not (_is_picture(observation) or call.margins):
+            observation = replace(observation, start=self._pilot(observation, sigma, scale))
+            scale = scale_of(observation.start) if call.inputs["scale"] is None else scale
+        stages = self.iterations or call.depth or self.default_iterations(call)
+        return self._splitting(observation, sigma, scale, stages, _HALVINGS)
+
+    def _pilot(self, observation: Observation, sigma: Tensor, scale: Tensor) -> Tensor:
+        """A start for data that is no picture. The stages can mend a blur, but not the artefacts of Aᴴf."""
+        assert observation.operator is not None
+        per_variance, least = _PILOT_WEIGHTS
+        gain = observation.operator.squared_norm(observation.start)
+        weight = per_variance * safe_divide(sigma**2, scale) + least * gain * scale
+        return self.pilot(observation.data, observation.operator, weight=weight)
+
+    def _splitting(self, observation: Observation, sigma: Tensor, scale: Tensor, stages: int, halvings: int) -> Solver:
+        start = observation.start
+        if isinstance(observation.operator, Mask) and halvings and min(start.shape[2:]) > 2 * _WIDE:
+            start = self._with_wide_holes_filled(observation, sigma, scale, stages, halvings)
         # The network sees real and imaginary parts apart, and each has half the variance.
-        sigma = sigma * safe_root(call["weight"].flatten() * (0.5 if call.data.is_complex() else 1))
-        return LearnedSplitting(
-            self.network,
-            DataStep(call.observation, self.inner_iterations),
-            call.start,
-            Conditions.of(call.observation, sigma, scale),
-            self.iterations or call.depth or _STAGES,
-            _is_colour(call.start, self.channels),
+        conditions = Conditions.of(observation, sigma * (0.5**0.5 if observation.data.is_complex() else 1), scale)
+        data_step = DataStep(observation, self.inner_iterations)
+        return LearnedSplitting(self.network, data_step, start, conditions, stages, _is_colour(start, self.channels))
+
+    def _with_wide_holes_filled(
+        self, observation: Observation, sigma: Tensor, scale: Tensor, stages: int, halvings: int
+    ) -> Tensor:
+        """The first guess. A stage carries an edge only a few pixels into a hole, but twice as far at half the size."""
+        assert isinstance(observation.operator, Mask)
+        start = observation.start
+        known = (observation.operator.weights_like(start) != 0).to(start.real.dtype).expand(start.shape)
+        is_wide = box_mean((box_mean(known, _WIDE) == 0).to(known.dtype), _WIDE) > 0
+        if start.is_complex() or (is_readable(is_wide) and not is_wide.any()):
+            return start
+        shares = block_mean(known, 2, 2)
+        mask = Mask((shares > 0).to(shares.dtype))
+        data = safe_divide(block_mean(start * known, 2, 2), shares)
+        coarse = self._splitting(
+            Observation(data, mask, mask.first_guess(data)), sigma / 2, scale, stages, halvings - 1
         )
+        state = coarse.initial()
+        for _ in range(stages):
+            state = coarse.step(state)
+        guess = functional.interpolate(coarse.image(state), scale_factor=2, mode="bicubic")
+        return torch.where(is_wide, cropped(guess, start.shape[2:]), start)
 
     def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         return {"sigma": self.levels(call)[0]}
@@ -161,4 +218,4 @@ def _measured_noise(observation: Observation) -> Tensor:
     operator = observation.operator
     ones = torch.ones_like(observation.data.real)
     known = ones if operator is None else operator.zero_unmeasured(ones)
-    return noise_of(observation.data, known, is_picture=operator is None or operator.is_local)
+    return noise_of(observation.data, known, _is_picture(observation))

@@ -20,8 +20,8 @@ _CALM = 0.3
 _CALM_DEVIATIONS = 1.16
 # The responses of a second difference along one axis overlap, so this many count as one.
 _OVERLAP = 70 / 36
-# Second differences are used if this share of the measurements has all its neighbours.
-_LEAST_WHOLE = 0.3
+# Second differences are used if this share of the measurements has the neighbours that they need.
+_LEAST_WHOLE = 0.07
 # Measurements that are as rough as they are large, such as random projections, hide their noise. It is then taken
 # to be this share of them.
 _ROUGH = 0.5
@@ -59,22 +59,34 @@ def _square_sum(x: Tensor) -> Tensor:
     return columns[..., :-2] + columns[..., 1:-1] + columns[..., 2:]
 
 
+def _second_differences(data: Tensor, known: Tensor, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The variance that they show, and the share of the measurements at which all that they need is known."""
+    whole = known
+    axes = tuple(axis for axis in axes if data.shape[axis] > 2)
+    for axis in axes:
+        length = data.shape[axis] - 2
+        data = data.diff(n=2, dim=axis) / 6**0.5
+        whole = whole.narrow(axis, 0, length) * whole.narrow(axis, 1, length) * whole.narrow(axis, 2, length)
+    share = safe_divide(sample_mean(whole), sample_mean(known))
+    return _calm_variance(squared(data), whole, _OVERLAP ** len(axes)) * bool(axes), share
+
+
 def noise_of(data: Tensor, known: Tensor, is_picture: bool) -> Tensor:
     """The deviation of the white noise in each sample of `data`, of which only the entries that are `known` count."""
     data, known = (x.reshape(x.shape[0], -1, *x.shape[2:][-2:]) if x.ndim > 3 else x[:, :, None] for x in (data, known))
-    detail, whole, overlap = data, known, 1.0
-    for axis in (2, 3):
-        if data.shape[axis] > 2:
-            length = data.shape[axis] - 2
-            detail = detail.diff(n=2, dim=axis) / 6**0.5
-            whole = whole.narrow(axis, 0, length) * whole.narrow(axis, 1, length) * whole.narrow(axis, 2, length)
-            overlap *= _OVERLAP
-    fine = _calm_variance(squared(detail), whole, overlap) * (overlap > 1)
-    # Among scattered holes, each measurement is compared with those of its neighbours that are known.
+    if data.shape[1] == 3:
+        # Fine detail nearly cancels in the differences between colours, and white noise does not.
+        data = torch.cat([data, data.diff(dim=1) / 2**0.5], 1)
+        known = torch.cat([known, known[:, 1:] * known[:, :-1]], 1)
+    # Among scattered holes, each measurement can still be compared with those of its neighbours that are known.
     others = _square_sum(known) - known
     surprise = data - (_square_sum(data * known) - data) / others.clamp(min=1)
-    rough = _calm_variance(squared(surprise) * others / (others + 1), known * (others > 0), _OVERLAP)
-    sigma = safe_root(torch.where(sample_mean(whole) >= _LEAST_WHOLE * sample_mean(known), fine, rough))
+    variance = _calm_variance(squared(surprise) * others / (others + 1), known * (others > 0), _OVERLAP)
+    # Less of the scene is left in differences along one axis, and still less along both.
+    for axes in ((3,), (2, 3)):
+        finer, share = _second_differences(data, known, axes)
+        variance = torch.where(share >= _LEAST_WHOLE, finer, variance)
+    sigma = safe_root(variance)
     if is_picture:
         return sigma
     size = safe_root(safe_divide(sample_mean(squared(data)), sample_mean(known)))

@@ -28,6 +28,8 @@ _LEAST_LEVEL = 1e-8
 # The logarithm of the largest learned factor on a penalty.
 _LARGEST_LOG_FACTOR = 4.0
 _HIDDEN = 32
+# The network is not told of more stages than it was trained with.
+_MOST_TRAINED = 8
 
 
 class Conditions(NamedTuple):
@@ -159,7 +161,7 @@ class LearnedSplitting(Solver):
         context = torch.stack(
             [
                 2 * progress - 1,
-                torch.full_like(progress, 4 / self.stages - 1).clamp(max=1),
+                torch.full_like(progress, 4 / min(self.stages, _MOST_TRAINED) - 1).clamp(max=1),
                 (age == 0).to(progress.dtype),
                 2 * noise_share - 1,
                 (level / (known.scale + level)).clamp(min=1e-3).log() / 1.5 + 2,
