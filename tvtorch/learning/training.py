@@ -1,8 +1,8 @@
 """A small training loop for parameter-learning experiments."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +13,11 @@ from .._utils.parameters import Parametrised, Slot
 from .._utils.tensors import squared
 from ..inference.restore.risk import sure
 from ..metrics import psnr
+from ..modeling.layer import Layer
+from .batches import Batches, Data, Degradation, Pair
+from .guards import CosineSchedule, evaluating, undone_on_failure
 
-Data = Tensor | tuple[Tensor, Tensor] | Iterable[Any]
-Degradation = Callable[[Tensor], Tensor]
+Loss = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass
@@ -33,45 +35,58 @@ class History:
     values: dict[str, list[float]] = field(default_factory=dict)
 
 
-def _batches(data: Data, batch_size: int, shuffle: bool) -> Iterator[Any]:
-    if isinstance(data, torch.utils.data.Dataset):
-        data = torch.utils.data.DataLoader(
-            data, batch_size, shuffle and not isinstance(data, torch.utils.data.IterableDataset)
-        )
-    if not isinstance(data, Tensor | tuple):
-        yield from data
-        return
-    parts = data if isinstance(data, tuple) else (data,)
-    if len({len(part) for part in parts}) != 1:
-        raise ValueError(f"inputs and targets differ in number: {[len(part) for part in parts]}")
-    for chosen in (torch.randperm if shuffle else torch.arange)(len(parts[0])).split(batch_size):
-        yield [part[chosen] for part in parts]
-
-
-def _endless(data: Data, batch_size: int) -> Iterator[Any]:
-    while True:
-        is_empty = True
-        for batch in _batches(data, batch_size, shuffle=True):
-            is_empty = False
-            yield batch
-        if is_empty:
-            raise ValueError("the training data is empty, or is an iterator that has run out")
-
-
-def _pair(batch: Any, degradation: Degradation | None, device: torch.device) -> tuple[Tensor, Tensor | None]:
-    first, *others = [batch] if isinstance(batch, Tensor) else batch
-    first = first.to(device)
-    if degradation is not None:
-        return degradation(first), first
-    return first, others[0].to(device) if others else None
-
-
 def _learned_scalars(model: nn.Module) -> Iterator[tuple[str, float]]:
     for prefix, module in model.named_modules():
         for name in module.declared if isinstance(module, Parametrised) else ():
             slot = Slot(module, name)  # type: ignore[arg-type]
             if slot.is_learned and slot.value().numel() == 1:
                 yield f"{prefix}.{name}".lstrip("."), slot.value().item()
+
+
+def _targets(pair: Pair, outputs: Tensor | None = None) -> Any:
+    """Those of `pair`. If they are to be subtracted from `outputs`, they must not broadcast."""
+    if pair.targets is None:
+        raise ValueError("there are no targets; pass (inputs, targets), a degradation, or loss='sure'")
+    if outputs is not None and getattr(pair.targets, "shape", None) != outputs.shape:
+        raise ValueError(
+            f"the targets have shape {tuple(getattr(pair.targets, 'shape', ()))}, but the model's outputs "
+            f"{tuple(outputs.shape)}; give clean pictures of that shape, or for labels a function as loss="
+        )
+    return pair.targets
+
+
+def _mean_psnr(model: nn.Module, restore: Callable[[Any], Tensor], batches: Batches) -> float:
+    devices = [batches.device] if batches.device.type == "cuda" else []
+    with evaluating(model), torch.no_grad(), torch.random.fork_rng(devices):
+        torch.manual_seed(0)
+        restored = ((restore(pair.inputs), pair) for pairs in batches.once() for pair in pairs)
+        return torch.cat([psnr(outputs, _targets(pair, outputs)) for outputs, pair in restored]).mean().item()
+
+
+def _update(optimizer: torch.optim.Optimizer, learned: list[nn.Parameter], measure: Callable[[], Tensor]) -> float:
+    """One step of the optimiser. Returns the loss before it."""
+    losses = []
+
+    def closure() -> Any:
+        # Under autocast, torch would go on using casts of the old weights, or ones made without gradients.
+        torch.clear_autocast_cache()
+        optimizer.zero_grad()
+        value = measure()
+        value.backward()
+        if not (value.isfinite() and all(p.grad is None or p.grad.isfinite().all() for p in learned)):
+            raise FloatingPointError("the loss or its gradient is not finite; check the data for NaN")
+        losses.append(value.item())
+        return value
+
+    if isinstance(optimizer, torch.optim.LBFGS):
+        optimizer.step(closure)
+    else:
+        closure()
+        optimizer.step()
+    torch.clear_autocast_cache()
+    if not all(p.isfinite().all() for p in learned):
+        raise FloatingPointError("the update is not finite; lower the learning rate")
+    return losses[0]
 
 
 def fit(
@@ -82,7 +97,7 @@ def fit(
     steps: int = 100,
     lr: float = 0.1,
     batch_size: int = 8,
-    loss: str | Callable[[Tensor, Tensor], Tensor] = "mse",
+    loss: str | Loss = "mse",
     sigma: float | None = None,
     validation: Data | None = None,
     arguments: Mapping[str, Any] | None = None,
@@ -93,11 +108,16 @@ def fit(
 ) -> History:
     """Train `model` in place by Adam, with a cosine decay of the learning rate.
 
+    If an error, a NaN or Ctrl-C ends it, every module keeps its mode and the values that it had after the last whole
+    step, buffers included. The exception then has the `History` so far as its attribute `history`.
+
     Args:
         model: a layer with `learn=`, or any module.
         data: clean images `(N, C, H, W)` if there is a `degradation`, else a tuple `(inputs, targets)`, or noisy
-            images for `loss="sure"`. A dataset or loader of such items also works.
-        degradation: makes inputs from a batch of clean images, afresh at each step.
+            images for `loss="sure"`. A dataset or loader of such items also works, with pictures of any sizes, and so
+            do dicts with the keys `"input"` and `"target"`.
+        degradation: makes inputs from a batch of clean images, afresh at each step. Data that comes as pairs of
+            pictures has its inputs already, and is left as it is.
         steps: the number of updates.
         lr: the first learning rate. The default suits layer parameters, which learn on a log scale; networks
             need about 0.003.
@@ -107,7 +127,7 @@ def fit(
         validation: data like `data`, with targets. It is scored before training and ten times during it, on
             the same noise each time.
         arguments: keywords for each call of the model, such as `operator`.
-        optimizer: replaces Adam.
+        optimizer: replaces Adam. Its rate decays from what it is at the call, and is put back at the end.
         first_step: where to go on in the schedule, when resuming.
         callback: called as `callback(steps_taken, history)` after each step.
         progress: whether to show a progress bar.
@@ -127,52 +147,51 @@ def fit(
     if not callable(loss) and choice("loss", loss, ("mse", "sure")) == "sure" and sigma is None:
         raise ValueError("loss='sure' needs the noise level; pass sigma=")
     optimizer = optimizer or torch.optim.Adam(learned, lr, betas=(0.9, 0.99))
-    device = learned[0].device
     history = History()
     every = max(1, count("steps", steps) // 10)
+    dims = next((module.spatial_dims for module in model.modules() if isinstance(module, Layer)), 2)
+    batches = Batches(data, degradation, count("batch_size", batch_size), learned[0].device, dims + 2)
 
     def restore(x: Tensor) -> Tensor:
         return model(x, **(arguments or {}))
 
-    def paired(batch: Any) -> tuple[Tensor, Tensor]:
-        inputs, targets = _pair(batch, degradation, device)
-        if targets is None:
-            raise ValueError("there are no targets; pass (inputs, targets), a degradation, or loss='sure'")
-        return inputs, targets
+    def loss_of(pair: Pair) -> Tensor:
+        if callable(loss):
+            return loss(restore(pair.inputs), _targets(pair))
+        if loss == "sure":
+            return sure(restore, pair.inputs, sigma or 0.0).mean()
+        outputs = restore(pair.inputs)
+        return squared(outputs - _targets(pair, outputs)).mean()
+
+    def mean_loss(pairs: list[Pair]) -> Tensor:
+        if len(pairs) == 1:
+            return loss_of(pairs[0])
+        total = torch.stack([len(pair.inputs) * loss_of(pair) for pair in pairs]).sum()
+        return total / sum(len(pair.inputs) for pair in pairs)
 
     def validate(step: int) -> None:
         if validation is not None:
-            was_training = model.training
-            with torch.no_grad(), torch.random.fork_rng([device] if device.type == "cuda" else []):
-                torch.manual_seed(0)
-                model.eval()
-                pairs = map(paired, _batches(validation, batch_size, shuffle=False))
-                history.validation[step] = torch.cat([psnr(restore(x), y) for x, y in pairs]).mean().item()
-            model.train(was_training)
+            history.validation[step] = _mean_psnr(model, restore, replace(batches, data=validation))
 
-    validate(first_step)
     bar = tqdm(range(first_step, steps), initial=first_step, total=steps, disable=not progress)
-    for step, batch in zip(bar, _endless(data, count("batch_size", batch_size)), strict=False):
-        for group in optimizer.param_groups:
-            group["lr"] = group.setdefault("initial_lr", group["lr"]) * (1 + math.cos(math.pi * step / steps)) / 2
-        if loss == "sure":
-            value = sure(restore, _pair(batch, degradation, device)[0], sigma or 0.0).mean()
-        else:
-            inputs, targets = paired(batch)
-            value = loss(restore(inputs), targets) if callable(loss) else squared(restore(inputs) - targets).mean()
-        optimizer.zero_grad()
-        value.backward()
-        if not all(p.grad is None or p.grad.isfinite().all() for p in learned):
-            raise FloatingPointError(
-                f"the gradient at step {step} is not finite; check the data for NaN. The model keeps its last values"
-            )
-        optimizer.step()
-        history.loss.append(value.item())
-        for name, scalar in _learned_scalars(model):
-            history.values.setdefault(name, []).append(scalar)
-        bar.set_postfix(loss=f"{history.loss[-1]:.3g}", refresh=False)
-        if (step + 1) % every == 0 or step + 1 == steps:
-            validate(step + 1)
-        if callback is not None:
-            callback(step + 1, history)
+    try:
+        with bar, CosineSchedule(optimizer, steps, is_resumed=first_step > 0) as schedule:
+            validate(first_step)
+            for step, pairs in zip(bar, batches.endless(), strict=False):
+                schedule.go_to(step)
+                with undone_on_failure(model):
+                    history.loss.append(_update(optimizer, learned, partial(mean_loss, pairs)))
+                for name, scalar in _learned_scalars(model):
+                    history.values.setdefault(name, []).append(scalar)
+                bar.set_postfix(loss=f"{history.loss[-1]:.3g}", refresh=False)
+                if (step + 1) % every == 0 or step + 1 == steps:
+                    validate(step + 1)
+                if callback is not None:
+                    callback(step + 1, history)
+    except BaseException as error:
+        error.history = history  # type: ignore[attr-defined]
+        error.add_note(
+            f"The model keeps its values after {len(history.loss)} steps. This error's .history has those steps."
+        )
+        raise
     return history

@@ -1,0 +1,118 @@
+"""Reads training and validation data, in whatever form it comes, as checked pairs of inputs and targets."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+
+Data = Tensor | tuple[Tensor, Tensor] | Mapping[str, Tensor] | Iterable[Any]
+Degradation = Callable[[Tensor], Tensor]
+
+# The keys under which a dict may hold each part. Alone, either kind is the first.
+_INPUT_KEYS = ("input", "inputs", "noisy", "image", "images")
+_TARGET_KEYS = ("target", "targets", "clean")
+
+
+class Pair(NamedTuple):
+    inputs: Any
+    targets: Any
+
+
+class _Items(list[Any]):
+    """A dataset's items, not yet stacked, since they may differ in size."""
+
+
+def _parts(item: Any) -> tuple[Any, ...]:
+    """The pictures of one item or batch, and perhaps their targets."""
+    if isinstance(item, Mapping):
+        found = [next((item[key] for key in keys if key in item), None) for keys in (_INPUT_KEYS, _TARGET_KEYS)]
+        if all(part is None for part in found):
+            raise ValueError(f"a batch has the keys {list(item)}; name them 'input' and 'target', or give a tuple")
+        return tuple(part for part in found if part is not None)
+    if hasattr(item, "to"):
+        return (item,)
+    if not isinstance(item, Sequence) or not item or not hasattr(item[0], "to"):
+        raise TypeError(
+            f"a batch must be a tensor, a pair of tensors, a dict or a list of pictures, got {type(item).__name__}; "
+            "turn arrays and images into tensors, for instance with torch.as_tensor"
+        )
+    return tuple(item[:2])
+
+
+def _stacked_by_size(items: Iterable[Any]) -> list[tuple[Any, ...]]:
+    groups = defaultdict(list)
+    for parts in map(_parts, items):
+        groups[tuple(getattr(part, "shape", None) for part in parts)].append(parts)
+    return [tuple(default_collate(group)) for group in groups.values()]
+
+
+@dataclass
+class Batches:
+    """Each batch is a list of pairs, with one for each size of picture in it.
+
+    Attributes:
+        rank: how many axes a batch of the model's inputs has.
+    """
+
+    data: Data
+    degradation: Degradation | None
+    size: int
+    device: torch.device
+    rank: int
+
+    def _raw(self, shuffle: bool) -> Iterator[Any]:
+        data = self.data
+        if isinstance(data, Dataset):
+            is_shuffled = shuffle and not isinstance(data, IterableDataset) and len(data) > 0  # type: ignore[arg-type]
+            yield from DataLoader(data, self.size, is_shuffled, collate_fn=_Items)
+        elif isinstance(data, Tensor | tuple | Mapping):
+            parts = _parts(data)
+            if len({len(part) for part in parts}) != 1:
+                raise ValueError(f"inputs and targets differ in number: {[len(part) for part in parts]}")
+            for chosen in (torch.randperm if shuffle else torch.arange)(len(parts[0])).split(self.size):
+                yield tuple(part[chosen] for part in parts)
+        else:
+            yield from data
+
+    def _is_list_of_items(self, batch: Any) -> bool:
+        """A loader gives a pair as a list too, but of tensors that have a batch axis."""
+        if isinstance(batch, _Items):
+            return True
+        if not isinstance(batch, list) or not batch:
+            return False
+        if all(isinstance(item, Mapping | tuple | list) and not hasattr(item, "to") for item in batch):
+            return True
+        are_pictures = all(isinstance(item, Tensor) and item.is_floating_point() for item in batch)
+        if not are_pictures or any(item.ndim != self.rank - 1 for item in batch):
+            return False
+        return len(batch) != 2 or self.degradation is not None or batch[0].shape != batch[1].shape
+
+    def _pair(self, parts: tuple[Any, ...]) -> Pair:
+        first, *others = (part.to(self.device) if hasattr(part, "to") else part for part in parts)
+        second: Any = others[0] if others else None
+        if self.degradation is None:
+            return Pair(first, second)
+        # Beside clean pictures, a dataset may give labels, which are of no use here. Pictures are targets.
+        is_picture = isinstance(second, Tensor) and second.ndim == first.ndim and second.dtype == first.dtype
+        if is_picture and not torch.equal(first, second):
+            return Pair(first, second)
+        return Pair(self.degradation(first), first)
+
+    def once(self, shuffle: bool = False) -> Iterator[list[Pair]]:
+        is_empty = True
+        for batch in self._raw(shuffle):
+            groups = _stacked_by_size(batch) if self._is_list_of_items(batch) else [_parts(batch)]
+            pairs = [self._pair(parts) for parts in groups if getattr(parts[0], "numel", lambda: 1)()]
+            if pairs:
+                is_empty = False
+                yield pairs
+        if is_empty:
+            raise ValueError("the data holds no pictures, or is an iterator that has run out")
+
+    def endless(self) -> Iterator[list[Pair]]:
+        while True:
+            yield from self.once(shuffle=True)
