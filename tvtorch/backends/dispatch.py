@@ -112,6 +112,8 @@ def _norm_obstacle(penalty: Penalty, data: Tensor) -> str | None:
 
 def _stencil_obstacle(stencil: Stencil, penalty: Penalty, data: Tensor) -> str | None:
     """What the stencil kernels assume about one term."""
+    if stencil.grid.boundary == "free":
+        return "the kernels have no free boundary"
     if stencil.grid.dims != data.ndim - 2:
         return "a stencil does not span all spatial axes"
     if stencil.reach > _REACH:

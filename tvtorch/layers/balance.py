@@ -27,6 +27,6 @@ def balance_field(layer: GridLayer, call: Call, detects_edges: bool) -> Tensor:
     smooth = call.start
     taps = gaussian_kernel(call.start.real.new_ones(()), 7).sum(0)
     for axis in layer.grid.axes:
-        smooth = Blur(taps, layer.boundary)(smooth.movedim(axis, -1)).movedim(-1, axis)
+        smooth = Blur(taps, layer.grid.extension)(smooth.movedim(axis, -1)).movedim(-1, axis)
     slope = squared_norm(layer.gradient(smooth), (1, 2) if layer.channels == "coupled" else 2)
     return balance / (1 + slope / _EDGE_CONTRAST**2)

@@ -34,6 +34,7 @@ class HessianTV(ConvexLayer):
     """
 
     depth_without_holes = 120
+    takes_free_boundary = True
 
     def __init__(self, weight: Value = 0.045, **options: Unpack[ConvexOptions]) -> None:
         super().__init__(**options)
@@ -62,6 +63,7 @@ class HybridTV(ConvexLayer):
     """
 
     depth_without_holes = 120
+    takes_free_boundary = True
 
     def __init__(
         self, weight: Value = 0.06, balance: Value | Literal["edge"] = 0.5, **options: Unpack[ConvexOptions]
@@ -102,6 +104,8 @@ class InfConvTV(ConvexLayer):
     depths = {"admm": 120}
     penalty_haste = 12
     unknowns = 2
+    takes_free_boundary = True
+    has_local_regularizer = True
 
     def __init__(self, weight: Value = 0.08, ratio: Value = 2.0, **options: Unpack[ConvexOptions]) -> None:
         super().__init__(**options)
@@ -142,6 +146,8 @@ class TGV(ConvexLayer):
     depths = {"chambolle-pock": 360, "admm": 400}
     inverse_depth = 500
     depth_without_holes = 240
+    takes_free_boundary = True
+    has_local_regularizer = True
 
     def __init__(self, weight: Value = 0.08, ratio: Value = 2.0, **options: Unpack[ConvexOptions]) -> None:
         super().__init__(**options)

@@ -60,6 +60,7 @@ class NonconvexOptions(RestorationOptions, total=False):
 
 class _PowerLayer(RestorationLayer):
     has_minimiser = False
+    has_local_regularizer = True
 
     def __init__(
         self,
@@ -125,7 +126,7 @@ class _PowerLayer(RestorationLayer):
                 "use solver='reweighted' with those or an operator"
             )
         terms = self.problem(call).terms
-        admm = self.split_solver(call, terms, call.observation.basis(self.boundary))
+        admm = self.split_solver(call, terms, call.observation.basis(self.grid.extension))
         return ReweightedInverse(admm, self.inner_iterations or _INVERSE_STEPS, power_tangents(terms, self.eta))
 
     def make_solver(self, call: Call) -> Solver:
@@ -151,7 +152,7 @@ class _PowerLayer(RestorationLayer):
             )
             rhos.append(self.penalty * level * presence)
         eta = None if self.solver == "shrinkage" else self.eta
-        basis = call.observation.basis(self.boundary)
+        basis = call.observation.basis(self.grid.extension)
         # A user who sets the depth counts on the paper's steps.
         steps = _QUICK_STEPS if eta is not None and self.iterations is None else _PAPER_STEPS
         return ReweightedAdmm(call.data, terms, rhos, basis, self.inner_iterations or steps, eta, self.backend)
@@ -196,6 +197,8 @@ class NonconvexHessianTV(_PowerLayer):
         torch.Size([16, 16])
     """
 
+    takes_free_boundary = True
+
     def __init__(self, weight: Value = 0.018, alpha: Value = 0.7, **options: Unpack[NonconvexOptions]) -> None:
         super().__init__(weight, {"alpha": alpha}, **options)
 
@@ -222,6 +225,8 @@ class NonconvexHybridTV(_PowerLayer):
         >>> layer(torch.rand(16, 16)).requires_grad
         True
     """
+
+    takes_free_boundary = True
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from ..problems.data_terms import DataTerm
 
 GradientMethod = Literal["unroll", "checkpoint", "implicit"]
 Backend = Literal["auto", "torch", "compile", "triton"]
-Boundary = Literal["reflect", "periodic"]
+Boundary = Literal["reflect", "periodic", "free"]
 NormKind = Literal["isotropic", "anisotropic"]
 Channels = Literal["independent", "coupled"]
 Dimensions = Literal[1, 2, 3]
@@ -59,7 +59,9 @@ class GridOptions(Options, total=False):
     """Keyword arguments of the derivative-based layers, besides those of `Options`.
 
     Attributes:
-        boundary: `"reflect"` takes no differences across the border, and `"periodic"` wraps around.
+        boundary: `"reflect"` takes no differences across the border, and `"periodic"` wraps around. Under
+            `"reflect"` a second derivative sees a slope at the border as a bend. The layers with one also take
+            `"free"`, which leaves out every difference that does not fit, so that a plane costs nothing there.
         norm: `"isotropic"` is the Euclidean norm over directions, and `"anisotropic"` their sum.
         channels: `"coupled"` takes the norm over channels too.
         spatial_dims: how many of the input's last axes are space.

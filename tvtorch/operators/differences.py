@@ -13,7 +13,7 @@ class Derivative(Operator):
     def __init__(self, stencil: Stencil) -> None:
         super().__init__()
         self.stencil = stencil
-        self.basis_boundary = stencil.grid.boundary
+        self.basis_boundary = stencil.grid.extension
 
     def forward(self, x: Tensor) -> Tensor:
         return self.stencil(x)
@@ -42,7 +42,8 @@ class Hessian(Derivative):
     """Second differences: `(..., H, W)` to `(..., 4, H, W)`, the matrix row by row.
 
     The diagonal is −DᵀD. The mixed term is DyDx above the diagonal and, moved one pixel down and right,
-    below it. The DCT (or FFT) diagonalises HᵀH as the squared Laplacian.
+    below it. The DCT (or FFT) diagonalises HᵀH as the squared Laplacian. With `boundary="free"`, entries
+    that would reach beyond the image are zero, so that every plane gives zero.
     """
 
     def __init__(self, spatial_dims: int = 2, boundary: str = "reflect", spacing: Spacing = 1.0) -> None:

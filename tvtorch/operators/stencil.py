@@ -11,7 +11,7 @@ from torch import Tensor
 from .._utils.checks import choice
 from .._utils.tensors import is_plain
 from .spectral import Basis
-from .taps import Known, Rows, Step, Tap, added, summed, written
+from .taps import Known, Rows, Step, Tap, added, margins, summed, written
 
 Spacing = float | Sequence[float]
 
@@ -58,7 +58,24 @@ class Stencil:
         ]
         return max(counts, default=0)
 
+    def _inside(self, field: Tensor) -> Tensor:
+        """`field`, under a free boundary without the entries whose differences would reach beyond the image."""
+        if self.grid.boundary != "free":
+            return field
+        parts = list(field.unbind(-self.grid.dims - 1))
+        for index, row in enumerate(self.rows):
+            for axis in self.grid.axes:
+                befores, afters = zip(*(margins(chain, axis) for _, _, chain in row), strict=True)
+                place = torch.arange(field.shape[axis], device=field.device).reshape(-1, *[1] * (-axis - 1))
+                parts[index] = torch.where(
+                    (place >= max(befores)) & (place < len(place) - max(afters)), parts[index], 0
+                )
+        return torch.stack(parts, -self.grid.dims - 1)
+
     def __call__(self, *images: Tensor) -> Tensor:
+        return self._inside(self._differences(images))
+
+    def _differences(self, images: tuple[Tensor, ...]) -> Tensor:
         dims = self.grid.dims
         like = images[0]
         if not self._runs_in_place(*images):
@@ -86,7 +103,7 @@ class Stencil:
 
     def pull_into(self, sums: dict[int, Tensor], field: Tensor, sign: int = 1, is_own: bool = False) -> None:
         """Add `sign` times the adjoint to each input's sum, in place if `is_own` allows it."""
-        parts = field.unbind(-self.grid.dims - 1)
+        parts = self._inside(field).unbind(-self.grid.dims - 1)
         in_place = self._runs_in_place(field, *sums.values())
         known: Known = {}
         for index in self.used:
@@ -138,7 +155,7 @@ class Grid(NamedTuple):
     @staticmethod
     def checked(spatial_dims: int = 2, boundary: str = "reflect", spacing: Spacing = 1.0) -> "Grid":
         choice("spatial_dims", spatial_dims, (1, 2, 3))
-        choice("boundary", boundary, ("reflect", "periodic"))
+        choice("boundary", boundary, ("reflect", "periodic", "free"))
         steps = tuple(map(float, spacing)) if isinstance(spacing, Sequence) else (float(spacing),) * spatial_dims
         if len(steps) != spatial_dims or not all(0 < step < float("inf") for step in steps):
             raise ValueError(f"spacing must be one positive number or {spatial_dims} of them, got {spacing!r}")
@@ -147,6 +164,11 @@ class Grid(NamedTuple):
     @property
     def periodic(self) -> bool:
         return self.boundary == "periodic"
+
+    @property
+    def extension(self) -> str:
+        """The boundary of the blurs and the basis that suit this grid."""
+        return "periodic" if self.periodic else "reflect"
 
     @property
     def axes(self) -> range:

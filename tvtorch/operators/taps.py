@@ -16,6 +16,16 @@ Rows = tuple[tuple[Tap, ...], ...]
 Known = dict[tuple[int, Chain], Tensor]
 
 
+def margins(chain: Chain, axis: int) -> tuple[int, int]:
+    """How many entries at the start and at the end of an axis the border has changed, after these steps."""
+    before = after = 0
+    for kind in (kind for kind, along in chain if along == axis):
+        before, after = before + (kind in "Bf"), after + (kind in "Fb")
+        if kind.islower():
+            before, after = max(before, 1), max(after, 1)
+    return before, after
+
+
 def _operands(x: Tensor, kind: str, axis: int, periodic: bool) -> tuple[Tensor, Tensor]:
     """The two tensors whose difference is one step."""
     if periodic:
