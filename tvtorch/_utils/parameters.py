@@ -106,6 +106,13 @@ class Range:
             above = above if self.high - self.low == 1 else (self.high - self.low) * above
         return self.low + above if self.low else above
 
+    def shift_between(self, start: Tensor, value: Tensor) -> Tensor:
+        """The inverse of `move`. It is not finite if either lies on the edge."""
+        if self.low == -math.inf:
+            return value - start
+        ratio = (value - self.low) / (start - self.low)
+        return (ratio * (self.high - start) / (self.high - value) if self.high < math.inf else ratio).log()
+
 
 REAL = Range()
 NON_NEGATIVE = Range(0.0)
@@ -229,10 +236,14 @@ class Parametrised(nn.Module):
         return placed(value, like.device, like.dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Moves the module. On the way to a device without float64, starting values give up their precision."""
+        """Moves the module. Starting values give up float64 for a device without it, but never take half precision."""
+        starts = [getattr(self, f"{name}_start") for name in self.declared]
 
         def moved(x: Tensor) -> Tensor:
-            is_too_wide = x.dtype == torch.float64 and widest(fn(x.new_empty(0, dtype=torch.float32)).device) != x.dtype
+            probe = fn(x.new_empty(0, dtype=torch.float32))
+            if probe.element_size() < 4 and any(x is start for start in starts):
+                return x.to(probe.device, torch.float32)
+            is_too_wide = x.dtype == torch.float64 and widest(probe.device) != x.dtype
             return fn(x.float() if is_too_wide else x)
 
         return super()._apply(moved, recurse)
@@ -309,10 +320,29 @@ class Parametrised(nn.Module):
             # Such as `layer.weight = 2 * layer.weight`, which goes on learning.
             value = value.detach()
         start = _starting_value(name, value, declaration)
+        self.declared[name] = declaration
+        shift.grad = None
+        if self._moved_by_its_shift(name, start):
+            return
         setattr(self, f"{name}_start", start.to(widest(shift.device)).to(shift.device))
         shift.data = shift.new_zeros(start.shape)
-        shift.grad = None
-        self.declared[name] = declaration
+
+    def _moved_by_its_shift(self, name: str, value: Tensor) -> bool:
+        """Give a learned parameter a new value as learning would, if that can be done.
+
+        Averages of a model, and an optimiser's decay, are taken of the shift, and assume that its start stays.
+        """
+        slot = Slot(self, name)
+        start = getattr(self, f"{name}_start")
+        if not (
+            slot.is_learned and type(slot.shift) is nn.Parameter and value.shape == start.shape == slot.shift.shape
+        ):
+            return False
+        shift = slot.declaration.range.shift_between(start.to(value.dtype), value.to(start.device))
+        if not (can_branch_on(shift) and (shift.abs() < _LARGEST_SHIFT / 2).all()):
+            return False
+        slot.shift.data = shift.to(slot.shift.dtype)
+        return True
 
     def _describe(self, name: str) -> str:
         # Reading a sharded value would wait for every other process.
