@@ -54,6 +54,8 @@ def _quadratic_tangents(problem: SmoothProblem, image: Tensor, done: Tensor | No
 
 
 class _PotentialLayer(RestorationLayer):
+    has_local_regularizer = True
+
     def __init__(
         self,
         weight: Value,

@@ -67,6 +67,7 @@ class GraduatedNonconvexity(RestorationLayer):
     """
 
     has_minimiser = False
+    has_local_regularizer = True
     shown_options = ("order", "splitting")
 
     def __init__(
@@ -137,6 +138,7 @@ class L0Smoothing(GridLayer):
     """
 
     has_minimiser = False
+    has_local_regularizer = True
     _STAGES = 24
 
     def __init__(self, weight: Value = 0.012, **options: Unpack[GridOptions]) -> None:

@@ -9,12 +9,14 @@ from torch.nn import functional
 
 from .._utils.checks import choice, count
 from .._utils.parameters import Extent
+from .._utils.tracing import as_leaf
 from ..inference.noise.white import NOMINAL_NOISE, noise_level
 from ..layers.higher_order import TGV, HessianTV, HybridTV, InfConvTV
 from ..layers.tv import TV
 from ..layers.unet import box_mean
 from ..modeling.call import FIXED_DEPTH, Call
 from ..modeling.layer import Layer
+from ..modeling.wrapper import Wrapper
 from ..operators.sampling import cropped
 
 _FEATURES = 3
@@ -22,7 +24,16 @@ _FEATURES = 3
 _DENOISING_DEPTHS: dict[type, int] = {TV: 200, HessianTV: 300, HybridTV: 300, InfConvTV: 200, TGV: 400}
 
 
-class WeightMaps(nn.Module):
+class _SilentConvolution(nn.Conv2d):
+    """Starts at zero, whenever it is reset."""
+
+    def reset_parameters(self) -> None:
+        super().reset_parameters()
+        for value in self.parameters():
+            nn.init.zeros_(value)
+
+
+class WeightMaps(Wrapper):
     """A 2-D layer whose parameters vary from pixel to pixel, as a small CNN predicts from the image.
 
     The output is the layer's own; no network follows it. Each map moves the layer's value on its log or
@@ -77,9 +88,15 @@ class WeightMaps(nn.Module):
             *[count("width", width)] * (count("depth", depth, 2) - 1),
             4 * sum(self.sizes.values()),
         ]
-        self.convolutions = nn.ModuleList(nn.Conv2d(a, b, 3, padding=1) for a, b in zip(sizes, sizes[1:], strict=False))
-        for value in self.convolutions[-1].parameters():
-            nn.init.zeros_(value)
+        kinds = [*[nn.Conv2d] * (depth - 1), _SilentConvolution]
+        self.convolutions = nn.ModuleList(
+            kind(a, b, 3, padding=1) for kind, a, b in zip(kinds, sizes[:-1], sizes[1:], strict=True)
+        )
+
+    def reset_parameters(self) -> None:
+        """Start anew, as after `to_empty`."""
+        for part in (self.layer, self.pilot, *self.convolutions):
+            part.reset_parameters()  # type: ignore[operator]
 
     def _shifts(self, image: Tensor, sigma: Tensor) -> Tensor:
         pilot = self.pilot(image, weight=0.6 * sigma)
@@ -124,5 +141,7 @@ class WeightMaps(nn.Module):
         return _DENOISING_DEPTHS[type(layer)] if (layer.solver, layer.fidelity) == ("auto", "l2") else None
 
     def forward(self, f: Tensor, operator: Any = None, sigma: Tensor | float | None = None) -> Tensor:
+        if isinstance(f, torch.fx.Proxy):
+            return as_leaf(self, f, (operator, sigma), {})
         parameters: dict[str, Any] = self.maps(f, operator, sigma)
         return self.layer(f, operator, **parameters | {FIXED_DEPTH: self._depth(operator)})

@@ -15,7 +15,7 @@ from .._utils.devices import placed, widest
 from .._utils.internals import is_exporting
 from .._utils.machine import is_forked, one_thread
 from .._utils.parameters import Declaration, Extent, Slot
-from .._utils.tensors import is_transformed, per_sample
+from .._utils.tensors import is_readable, is_transformed, per_sample
 from ..operators.base import Margins
 from ..operators.generic import FunctionOperator, InPrecision, as_operator
 from ..operators.padding import mirrored, trimmed
@@ -26,6 +26,8 @@ _LAYOUTS = {1: "L", 2: "H, W", 3: "D, H, W"}
 
 # The keyword by which a network of this package sets `Call.depth`.
 FIXED_DEPTH = "_depth"
+# And the one by which `Layer.regularization` clears `Call.has_data_term`.
+WITHOUT_DATA = "_without_data"
 
 
 @contextmanager
@@ -55,6 +57,21 @@ def _as_tensor(value: Any, like: Tensor) -> Tensor:
     return like.new_full((), float(value)) if isinstance(value, Real) else placed(value, like.device, like.dtype)
 
 
+def valid_pixels(mask: Any, like: Tensor) -> Tensor:
+    """A user's `mask` as booleans in the shape of `like`."""
+    mask = torch.as_tensor(mask)
+    while mask.ndim > like.ndim and mask.shape[0] == 1:
+        mask = mask[0]
+    if not broadcasts_to(mask.shape, like.shape):
+        raise ValueError(
+            f"a mask of shape {tuple(mask.shape)} does not broadcast to {tuple(like.shape)}; "
+            "if it has a batch axis, give it one for the channels too, as mask[:, None]"
+        )
+    if mask.is_floating_point() and is_readable(mask) and ((mask != 0) & (mask != 1)).any():
+        raise ValueError("a mask must be 0 or 1; to count pixels in part, pass a map as weight=")
+    return (mask != 0).to(like.device).expand(like.shape)
+
+
 @dataclass
 class Call:
     """One call of a layer. `call["name"]` is a parameter, shaped to broadcast against images `(B, C, ...)`."""
@@ -78,6 +95,10 @@ class Call:
     resumed_solver: str | None = None
     # The number of steps, if a network around the layer depends on it.
     depth: int | None = None
+    # False if the data is the image itself, so that the objective is the regulariser alone.
+    has_data_term: bool = True
+    # In that case, the pixels that count, if not all do.
+    known: Tensor | None = None
     # The input's memory format, if it is channels-last.
     memory_format: torch.memory_format | None = None
 

@@ -16,7 +16,7 @@ from ..operators.padding import trimmed
 from ..operators.spectral import Basis
 from ..problems.observation import Observation
 from ..problems.problem import Problem
-from ..problems.terms import Term
+from ..problems.terms import Term, value_where_known
 from ..solvers.convex.admm import Admm
 from ..solvers.convex.certificates import best_auxiliaries, duality_gap, has_duality_gap
 from ..solvers.convex.chambolle_pock import ChambollePock
@@ -199,7 +199,7 @@ class ConvexLayer(RestorationLayer):
 
     def basis(self, call: Call) -> Basis:
         """The basis of ADMM's linear step."""
-        return call.observation.basis(self.boundary)
+        return call.observation.basis(self.grid.extension)
 
     def make_admm(self, call: Call, problem: Problem, basis: Basis | None) -> Solver:
         """ADMM in `basis`, or without one Chambolle–Pock with fixed steps."""
@@ -232,6 +232,11 @@ class ConvexLayer(RestorationLayer):
         pairs = zip(problem.terms, state.dual, strict=False)
         linear = torch.stack([sample_dot(dual, term((image, *hidden))) for term, dual in pairs]).sum(0)
         return regulariser + (linear - linear.detach()) + self.misfit(call, image)
+
+    def objective_where_known(self, call: Call, image: Tensor, known: Tensor) -> Tensor:
+        if self.unknowns > 1:
+            return super().objective_where_known(call, image, known)
+        return value_where_known(self.terms(call), image, known)
 
     def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
         if self.unknowns > 1 or call.observation.operator is not None or isinstance(solver, ProximalGradient):

@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from typing import Any, Unpack, get_args
 
 from torch import Tensor
+from torch.nn import functional
 
 from .._utils.checks import choice
+from .._utils.parameters import Extent
 from ..operators.stencil import Grid, Spacing
 from ..prox.penalties import Norm
+from .call import Call
 from .layer import Layer
 from .options import Boundary, Channels, Dimensions, NormKind, Options
 
@@ -21,9 +24,13 @@ class GridLayer(Layer):
         grid: the sampling grid, which builds stencils such as `grid.hessian()`.
         gradient: the stencil of forward differences on it.
         fixed_options: those that the model supports only at their defaults.
+        has_local_regularizer: whether `weight` multiplies all of it, and no term reaches beyond a pixel's neighbours.
+        takes_free_boundary: whether its solvers honour `boundary="free"`.
     """
 
     fixed_options: tuple[str, ...] = ()
+    has_local_regularizer = False
+    takes_free_boundary = False
 
     def __init__(
         self,
@@ -39,6 +46,7 @@ class GridLayer(Layer):
         given = {"boundary": boundary, "norm": norm, "spatial_dims": spatial_dims, "spacing": spacing}
         for name in self.fixed_options:
             choice(name, given[name], (_DEFAULTS[name],))
+        choice("boundary", boundary, self.boundaries())
         self.grid = Grid.checked(spatial_dims, boundary, spacing)
         self.spatial_dims, self.boundary, self.spacing = self.grid
         self.norm = choice("norm", norm, get_args(NormKind))
@@ -47,7 +55,11 @@ class GridLayer(Layer):
 
     @classmethod
     def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
-        return {name: (_DEFAULTS[name],) for name in cls.fixed_options}
+        return {"boundary": cls.boundaries(), **{name: (_DEFAULTS[name],) for name in cls.fixed_options}}
+
+    @classmethod
+    def boundaries(cls) -> tuple[str, ...]:
+        return tuple(name for name in get_args(Boundary) if name != "free" or cls.takes_free_boundary)
 
     @property
     def norm_axes(self) -> tuple[int, ...]:
@@ -71,6 +83,18 @@ class GridLayer(Layer):
     def norm_penalty(self, radius: Tensor, components: int = 1) -> Norm:
         """The norm that the layer's options ask for, weighted by a `call.field`, which may have `components` maps."""
         return Norm(self.checked_field(radius, components), self.norm_axes)
+
+    def objective_where_known(self, call: Call, image: Tensor, known: Tensor) -> Tensor:
+        """The weight is zero wherever a pixel or one of its neighbours is not known."""
+        slot = self.parameter_slots().get("weight")
+        if slot is None or slot.declaration.extent < Extent.PIXEL or not self.has_local_regularizer:
+            return super().objective_where_known(call, image, known)
+        is_hole = (~known.all(1, keepdim=True)).to(image.real.dtype)
+        is_near = (functional.max_pool1d, functional.max_pool2d, functional.max_pool3d)[self.spatial_dims - 1]
+        clear = 1 - is_near(is_hole, 3, 1, 1)
+        weight = call["weight"]
+        call.values["weight"] = weight * (clear[:, :, None] if weight.ndim > clear.ndim else clear)
+        return self.objective(call, image, None)
 
     def extra_repr(self) -> str:
         defaults = _DEFAULTS | {"channels": "independent", "spacing": (1.0,) * self.spatial_dims}

@@ -26,7 +26,7 @@ from ..engine.run import run
 from ..engine.schedule import Scheduled
 from ..engine.solver import Outcome, Settings, Solver
 from ..solution import ConvergenceWarning, Solution, State
-from .call import FIXED_DEPTH, Call, full_precision
+from .call import FIXED_DEPTH, WITHOUT_DATA, Call, full_precision, valid_pixels
 from .misreads import outgrows_single_precision, warn_of_misreads
 from .options import Backend, ConvexOptions, DataOptions, GradientMethod, GridOptions, Options
 from .settable import check_settable
@@ -38,6 +38,14 @@ _IMAGE_FIELDS = ("image", "cartoon", "texture", "edges", "mask", "level_sets")
 _PATIENCE = 30
 # A convex layer goes on past its default depth while a sample's residual is above this.
 _DEFAULT_TOL = 2e-3
+
+
+def refuse_data_options(options: Mapping[str, Any]) -> None:
+    for name in ("operator", "data_weight", "background", "bounds"):
+        if options.get(name) is not None:
+            raise TypeError(
+                f"{name} describes measurements, of which a regulariser has none; to leave out pixels, pass mask="
+            )
 
 
 def _finishing(constructor: Callable[..., None]) -> Callable[..., None]:
@@ -273,6 +281,27 @@ class Layer(Parametrised):
                 image = call.with_margins_of(self._whole_scene(call, variables), image)
             return self.objective(call, image, variables)
 
+    def regularization(self, x: Tensor, mask: Tensor | None = None, **parameters: Any) -> Tensor:
+        """The regulariser of `x`, weight included, with shape `(B,)`. The data term and its options play no part.
+
+        `mask` is true at the valid pixels. A difference counts only if all of its pixels are valid.
+        """
+        refuse_data_options(parameters)
+        with full_precision(x):
+            known = None if mask is None else valid_pixels(mask, x)
+            call = self.bind(x if known is None else torch.where(known, x, 0), None, parameters | {WITHOUT_DATA: True})
+            if call.is_empty:
+                return call.start.real.new_zeros(0)
+            image = call.data
+            if known is None:
+                return self.objective(call, image, None)
+            call.known = known.reshape(image.shape)
+            return self.objective_where_known(call, image, call.known)
+
+    def objective_where_known(self, call: Call, image: Tensor, known: Tensor) -> Tensor:
+        """The regulariser of an image that is zero where it is not `known`."""
+        raise ValueError(f"{type(self).__name__} cannot leave pixels out; for mask=, use TVLoss or HessianTVLoss")
+
     def _whole_scene(self, call: Call, variables: Any) -> Tensor:
         if variables is None:
             raise ValueError(
@@ -316,12 +345,13 @@ class Layer(Parametrised):
             raise TypeError(f"{name} needs real images, got {f.dtype}; pass real and imaginary parts as channels")
         slots = self.parameter_slots()
         for key in parameters:
-            if key not in slots and key not in (*self.call_inputs, FIXED_DEPTH):
+            if key not in slots and key not in (*self.call_inputs, FIXED_DEPTH, WITHOUT_DATA):
                 raise TypeError(f"{name} has no parameter {key!r}; it takes {[*slots, *self.call_inputs]}")
         for key, slot in slots.items():
             _bind_parameter(call, key, slot, parameters.get(key))
         call.inputs.update({key: parameters.get(key) for key in self.call_inputs})
         call.depth = parameters.get(FIXED_DEPTH)
+        call.has_data_term = WITHOUT_DATA not in parameters
         return call
 
     def _scheduled_depth(self, lengths: dict[str, int]) -> int | None:

@@ -18,7 +18,7 @@ from ..problems.problem import Problem
 from ..problems.terms import Term
 from ..prox.misfits import Box
 from ..solvers.convex.admm import Admm
-from .call import Call
+from .call import WITHOUT_DATA, Call
 from .grid_layer import GridLayer
 from .options import Bounds, Fidelity, FidelityName, GridOptions
 
@@ -100,6 +100,8 @@ class RestorationLayer(GridLayer):
         return Declaration(valid, Extent.FREE, of_model=False)
 
     def bind(self, f: Tensor, operator: Any, parameters: dict[str, Any]) -> Call:
+        if WITHOUT_DATA in parameters:
+            return super().bind(f, operator, parameters)
         others = dict(parameters)
         of_data = {name: others.pop(name, None) for name in _OF_DATA}
         bounds = _checked_bounds(others.pop("bounds", self.bounds))
@@ -141,6 +143,8 @@ class RestorationLayer(GridLayer):
 
     def data_term(self, call: Call) -> DataTerm:
         """What `fidelity` stands for."""
+        if not call.has_data_term:
+            return LEAST_SQUARES
         if self.fidelity == "huber":
             return Huber(call.per_measurement("data_threshold", call["data_threshold"]))
         return self.fidelity if isinstance(self.fidelity, DataTerm) else _FIXED_TERMS[self.fidelity]

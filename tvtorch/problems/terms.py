@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._utils.tensors import is_plain, per_sample, rows, tiny
 from ..operators.base import Operator
+from ..operators.guided import GuidedGradient, touches_only
 from ..operators.spectral import Basis
 from ..operators.stencil import Stencil
 from ..prox.norms import project_
@@ -109,6 +110,19 @@ def pull_back(
         # An operator's adjoint may return its own input, but a stencil makes new tensors.
         is_own = isinstance(term, StencilTerm) and (is_own or term is terms[0]) and 0 in term.stencil.used
     return [sums[index] for index in range(len(sums))]
+
+
+def value_where_known(terms: Sequence[Term], image: Tensor, known: Tensor) -> Tensor:
+    """The sum of the terms, without the entries of each field that depend on a pixel that is not `known`."""
+
+    def value(term: Term) -> Tensor:
+        field = term((image,))
+        # That one leaves them out itself, before it mixes the directions.
+        if not isinstance(getattr(term, "operator", None), GuidedGradient):
+            field = field * touches_only(lambda holes: term((holes.to(image.real),)), known)
+        return term.penalty.value(field)
+
+    return torch.stack([value(term) for term in terms]).sum(0)
 
 
 def diagonal_bounds(gram: Gram, unknowns: int) -> list[Tensor | float]:

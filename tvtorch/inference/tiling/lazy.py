@@ -13,6 +13,7 @@ import torch
 
 from ..._utils.checks import count
 from ..._utils.machine import as_worker
+from ...layers.tv import TV
 from ...modeling.convex_layer import ConvexLayer
 from ...modeling.layer import Layer
 from ...operators.blur import Blur
@@ -76,7 +77,9 @@ def _leading_chunks(layer: Any, f: Any, dims: int, is_uniform: bool) -> list[Any
     whole = [(n,) for n in f.shape[:-dims]]
     if not (is_uniform and whole):
         return whole
-    is_coupled = getattr(layer, "channels", None) != "independent" or "guide" in layer.call_inputs
+    # Without a guide, a nonlocal layer compares patches of all its channels.
+    guides_itself = "guide" in layer.call_inputs and not isinstance(layer, TV)
+    is_coupled = getattr(layer, "channels", None) != "independent" or guides_itself
     return [*[(1,) * n for n in f.shape[: -dims - 1]], whole[-1] if is_coupled else f.chunks[-dims - 1]]
 
 
