@@ -25,6 +25,8 @@ SMALL = {
     "LowPatchRank": {"patch_size": (2, 3)},
     # At its default, noise has no contour, and the result would depend on nothing.
     "ChanVese": {"length_weight": 0.005, "inner_iterations": 3},
+    # At its default, a few steps never reach the weight.
+    "TVSoftmax": {"weight": 0.01},
     "HalfQuadratic": {"inner_iterations": 2},
     "GeneralizedTV": {"beta": 1e-2, "inner_iterations": 30},
     "SemiBlindDeblur": {"weight": 0.01, "texture_weight": 0.01},
@@ -43,6 +45,7 @@ SMALL = {
 # Solvers and options that take another path through the code, held to the same promises.
 VARIANTS = {
     "Restorer-given": {"sigma": 0.1, "channels": "independent"},
+    "HessianTV-free": {"boundary": "free"},
     "TV-torch": {"backend": "torch"},
     "TV-admm-l1": {"fidelity": "l1", "weight": 0.6},
     "TV-huber": {"fidelity": "huber", "bounds": (None, 1e9), "data_weight": 0.8, "background": 0.0},
@@ -88,6 +91,7 @@ WITHOUT_OPERATORS = (
     "PeronaMalik",
     "SemiBlindDeblur",
     "TVHilbert",
+    "TVSoftmax",
     "ConstrainedTV-newton",
     "NonconvexTV-shrinkage",
     "TV-chambolle",
@@ -133,7 +137,7 @@ def model_parameters(layer):
 
 
 def test_the_catalogue_is_complete():
-    assert len(LAYERS) == 30
+    assert len(LAYERS) == 31
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 7, 9), (2, 1, 17, 19), (0, 2, 5, 4)])
@@ -190,7 +194,7 @@ def test_zero_weight_returns_the_input(make):
     zero = torch.zeros((), requires_grad=True)
     output = layer(x, **dict.fromkeys(names, zero))
     assert all(g.isfinite().all() for g in torch.autograd.grad(output.square().sum(), [x, zero]))
-    if make.name not in (*SEGMENTERS, "SemiBlindDeblur"):
+    if make.name not in (*SEGMENTERS, "SemiBlindDeblur", "TVSoftmax"):
         close(output, x, 1e-5)
 
 
@@ -277,6 +281,8 @@ def test_training_steps_work_and_values_stay_valid(make):
 
 def test_round_trips_keep_learned_values(make):
     learning, fixed, back, x = make(learn=True), make(), make(learn=True), rand(6, 7)
+    # With one class, a softmax depends on nothing.
+    x = rand(2, 6, 7) if make.name == "TVSoftmax" else x
     for shift in learning.parameters():
         shift.data += 0.1 * torch.randn_like(shift)
     torch.save(learning.state_dict(), buffer := io.BytesIO())
@@ -356,7 +362,7 @@ def test_the_callback_sees_every_iterate(make):
 
 @pytest.mark.filterwarnings("ignore:.*NaN")
 def test_tolerance_stops_early_or_warns(make):
-    x = rand(2, 1, 6, 7)
+    x = rand(2, 2 if make.name == "TVSoftmax" else 1, 6, 7)
     with warnings.catch_warnings():
         warnings.simplefilter("error", tvtorch.ConvergenceWarning)
         solution = make(tol=0.9, iterations=50).solve(x)

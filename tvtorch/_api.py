@@ -20,6 +20,7 @@ from .layers.restorer.layer import Restorer
 from .layers.reweighted_filter_bank import ReweightedFilterBank
 from .layers.segmentation.contours import AmbrosioTortorelli, FreeEndpointContours
 from .layers.segmentation.regions import ChanVese, PiecewiseSmooth
+from .layers.segmentation.softmax import TVSoftmax
 from .layers.sharpening import GraduatedNonconvexity, L0Smoothing, PeronaMalik
 from .layers.tv import TV
 from .modeling import Layer, Model, PerIteration, Prior, Regularizer
@@ -66,6 +67,7 @@ __all__ = [
     "Solution",
     "State",
     "TVHilbert",
+    "TVSoftmax",
     "VeseOsher",
     "WeakTexture",
     "denoise",
