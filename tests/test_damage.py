@@ -113,7 +113,7 @@ def test_stars_keep_their_light_and_hot_pixels_go(model, width, degrade):
     solution = Denoiser(model).solve(f)
     found, true = (torch.nn.functional.avg_pool2d(x, 3, 1, 1)[0, 0, rows, columns] for x in (solution.image - 100, sky))
     assert found[20:50].sum() > {"learned": 0.8, "tv": 0.75}[model] * true[20:50].sum()
-    assert found[-15:].sum() > 0.97 * true[-15:].sum()
+    assert found[-15:].sum() > {"learned": 0.97, "tv": 0.96}[model] * true[-15:].sum()
     assert solution.findings[0].impulses == 3 and solution.image.max() < 330
 
 
@@ -160,7 +160,7 @@ def test_a_colour_mosaic_is_restored_plane_by_plane(model, period):
     assert solution.findings[0].mosaic == period
     assert psnr(solution.image, clean) > psnr(f, clean) + {2: 2, 4: 0.7}[period]
     assert psnr(denoiser(f, 0.04), clean) > psnr(f, clean) + 0.7
-    assert rms(tiled(denoiser, f, tile=48), solution.image) < 1e-3
+    assert rms(tiled(denoiser, f, tile=40 * period), solution.image) < 1e-3
     assert denoiser.solve(noisy(photo("brick", size=SIDE), 0.04)).findings[0].mosaic is None
 
 

@@ -233,6 +233,13 @@ def _stroke_height(residual: Tensor, typical: float) -> float:
     return _ABOVE_STROKES * float(residual[is_stroke].abs()[:_MOST_PIXELS].quantile(1 - _BUSIEST))
 
 
+def _has_two_levels(x: Tensor) -> bool:
+    """Whether hardly a value lies in the middle of the range, as in a dithered picture under noise."""
+    values = x.flatten()[:: x.numel() // _MOST_PIXELS | 1]
+    low, high = values.quantile(values.new_tensor([_BUSIEST, 1 - _BUSIEST]))
+    return bool(((values - (low + high) / 2).abs() < (high - low) / 4).double().mean() < _LEAST_RATE)
+
+
 def _study_channel(x: Tensor, needs_proof: bool) -> tuple[float, ...]:
     """The fields of `Impulses`."""
     is_finite = x.isfinite()
@@ -270,6 +277,8 @@ def _study_channel(x: Tensor, needs_proof: bool) -> tuple[float, ...]:
         and all(map(_is_frequent_and_lone, sides))
         and _is_evenly_scattered(sides[0] | sides[1], is_finite)
     ):
+        if _has_two_levels(x):
+            return salt, pepper, math.inf, math.inf, 0.0, 0.0
         return salt, pepper, _KNOWN_DEVIATIONS, max(_KNOWN_DEVIATIONS * typical, stroke / 2), typical, math.inf
     height = max(_HOT_DEVIATIONS * typical, stroke)
     return salt, pepper, _HOT_DEVIATIONS, height, typical, -_DOUBT if _has_sources(x, typical) else _DOUBT

@@ -24,11 +24,13 @@ from .splitting import Conditions, LearnedSplitting, Weights
 
 # The depth that it was trained at most often.
 _STAGES = 6
-# Data that is no picture takes this many stages, from the result of this many steps of TV. Its weight is these
+# Data that is no picture takes this many stages, from the result of a short run of TV. Its weight is these
 # multiples of the noise's variance and of ‖A‖², for a scale of 1. Tuned on training photographs.
 _STAGES_FOR_SCANS = 12
-_PILOT_ITERATIONS = 40
 _PILOT_WEIGHTS = (15.0, 3e-4)
+# It has nothing to learn or store, so it is no part of the layer.
+with torch.device("cpu"), torch.inference_mode(False):
+    _PILOT = TV(iterations=40)
 # A hole is wide if a square of this side fits in. It is first filled at half the size, up to this many times over.
 _WIDE = 7
 _HALVINGS = 3
@@ -128,7 +130,6 @@ class Restorer(Layer):
         self.declare("weight", weight, NON_NEGATIVE, Extent.SAMPLE)
         if sigma is not None:
             self.declare("sigma", sigma, NON_NEGATIVE, Extent.SAMPLE)
-        self.pilot = TV(iterations=_PILOT_ITERATIONS)
         self.network = weights_file.shipped().to(self.weight.device)
 
     @property
@@ -173,7 +174,7 @@ class Restorer(Layer):
         per_variance, least = _PILOT_WEIGHTS
         gain = observation.operator.squared_norm(observation.start)
         weight = per_variance * safe_divide(sigma**2, scale) + least * gain * scale
-        return self.pilot(observation.data, observation.operator, weight=weight)
+        return _PILOT(observation.data, observation.operator, weight=weight)
 
     def _splitting(self, observation: Observation, sigma: Tensor, scale: Tensor, stages: int, halvings: int) -> Solver:
         start = observation.start
