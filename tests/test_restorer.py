@@ -150,7 +150,7 @@ def test_it_fine_tunes_and_its_prior_serves_a_model():
     layer, crops = Restorer(0.1, iterations=2, learn=True), torch.cat(GREY[..., :32, :].split(32, 3))
     striped = crops + 0.1 * (-1) ** torch.arange(32)
     before = psnr(layer(striped), crops).mean()
-    fit(layer, (striped, crops), steps=15, lr=1e-3, progress=False)
+    fit(layer, (striped, crops), steps=15, progress=False)
     assert psnr(layer(striped), crops).mean() > before + 1
     assert not list(Restorer().parameters())
     blur = ops.Blur(ops.gaussian_kernel(1.2))

@@ -56,6 +56,7 @@ class Batches:
 
     Attributes:
         rank: how many axes a batch of the model's inputs has.
+        has_targets: whether the loss needs any.
     """
 
     data: Data
@@ -63,6 +64,7 @@ class Batches:
     size: int
     device: torch.device
     rank: int
+    has_targets: bool = True
 
     def _raw(self, shuffle: bool) -> Iterator[Any]:
         data = self.data
@@ -87,9 +89,10 @@ class Batches:
         if all(isinstance(item, Mapping | tuple | list) and not hasattr(item, "to") for item in batch):
             return True
         are_pictures = all(isinstance(item, Tensor) and item.is_floating_point() for item in batch)
-        if not are_pictures or any(item.ndim != self.rank - 1 for item in batch):
+        ranks = {item.ndim for item in batch} if are_pictures else set()
+        if len(ranks) != 1 or (len(batch) == 2 and self.degradation is None and self.has_targets):
             return False
-        return len(batch) != 2 or self.degradation is not None or batch[0].shape != batch[1].shape
+        return ranks.pop() < self.rank or (len(batch) > 2 and self.degradation is not None)
 
     def _pair(self, parts: tuple[Any, ...]) -> Pair:
         first, *others = (part.to(self.device) if hasattr(part, "to") else part for part in parts)

@@ -12,10 +12,15 @@ from .._utils.checks import choice, count
 from .._utils.parameters import Parametrised, Slot
 from .._utils.tensors import squared
 from ..inference.restore.risk import sure
+from ..layers.restorer.splitting import Weights
 from ..metrics import psnr
 from ..modeling.layer import Layer
 from .batches import Batches, Data, Degradation, Pair
 from .guards import CosineSchedule, evaluating, undone_on_failure
+
+_LAYER_RATE = 0.1
+# One step at the other rate would undo all that a shipped network has learned.
+_FINE_TUNING_RATE = 1e-4
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -63,6 +68,16 @@ def _mean_psnr(model: nn.Module, restore: Callable[[Any], Tensor], batches: Batc
         return torch.cat([psnr(outputs, _targets(pair, outputs)) for outputs, pair in restored]).mean().item()
 
 
+def _groups(model: nn.Module, learned: list[nn.Parameter], lr: float | None) -> list[dict[str, Any]]:
+    if lr is not None:
+        return [{"params": learned, "lr": lr}]
+    trained = {value for part in model.modules() if isinstance(part, Weights) for value in part.parameters()}
+    return [
+        {"params": [value for value in learned if value not in trained], "lr": _LAYER_RATE},
+        {"params": [value for value in learned if value in trained], "lr": _FINE_TUNING_RATE},
+    ]
+
+
 def _update(optimizer: torch.optim.Optimizer, learned: list[nn.Parameter], measure: Callable[[], Tensor]) -> float:
     """One step of the optimiser. Returns the loss before it."""
     losses = []
@@ -95,7 +110,7 @@ def fit(
     degradation: Degradation | None = None,
     *,
     steps: int = 100,
-    lr: float = 0.1,
+    lr: float | None = None,
     batch_size: int = 8,
     loss: str | Loss = "mse",
     sigma: float | None = None,
@@ -119,8 +134,8 @@ def fit(
         degradation: makes inputs from a batch of clean images, afresh at each step. Data that comes as pairs of
             pictures has its inputs already, and is left as it is.
         steps: the number of updates.
-        lr: the first learning rate. The default suits layer parameters, which learn on a log scale; networks
-            need about 0.003.
+        lr: the first learning rate. By default it is 0.1, which suits layer parameters, since they learn on a log
+            scale, and 1e-4 for the trained network of a `Restorer`. A new network needs about 0.003.
         batch_size: images per step, unless `data` is a loader.
         loss: `"mse"`, `"sure"` (no clean images; needs `sigma`), or a function of output and target.
         sigma: the noise level, for `"sure"`.
@@ -146,11 +161,11 @@ def fit(
         raise ValueError("the model has nothing to learn; build the layer with learn=True")
     if not callable(loss) and choice("loss", loss, ("mse", "sure")) == "sure" and sigma is None:
         raise ValueError("loss='sure' needs the noise level; pass sigma=")
-    optimizer = optimizer or torch.optim.Adam(learned, lr, betas=(0.9, 0.99))
+    optimizer = optimizer or torch.optim.Adam(_groups(model, learned, lr), betas=(0.9, 0.99))
     history = History()
     every = max(1, count("steps", steps) // 10)
     dims = next((module.spatial_dims for module in model.modules() if isinstance(module, Layer)), 2)
-    batches = Batches(data, degradation, count("batch_size", batch_size), learned[0].device, dims + 2)
+    batches = Batches(data, degradation, count("batch_size", batch_size), learned[0].device, dims + 2, loss != "sure")
 
     def restore(x: Tensor) -> Tensor:
         return model(x, **(arguments or {}))
@@ -171,7 +186,7 @@ def fit(
 
     def validate(step: int) -> None:
         if validation is not None:
-            history.validation[step] = _mean_psnr(model, restore, replace(batches, data=validation))
+            history.validation[step] = _mean_psnr(model, restore, replace(batches, data=validation, has_targets=True))
 
     bar = tqdm(range(first_step, steps), initial=first_step, total=steps, disable=not progress)
     try:
