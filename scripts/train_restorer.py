@@ -32,7 +32,8 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--out", type=Path, required=True, help="the checkpoint to write")
     parser.add_argument("--resume", action="store_true", help="go on from --out")
     parser.add_argument("--export", type=Path, help="a weights file to write at the end, like the shipped one")
-    parser.add_argument("--start", type=Path, help="a weights file to start from, in place of a random network")
+    parser.add_argument("--start", type=Path, help="a weights file to go on from, with all stages at once")
+    parser.add_argument("--bfloat16", action="store_true", help="faster where the processor has it, else far slower")
     parser.add_argument("--steps", type=int, default=14000)
     parser.add_argument("--lr", type=float, default=8e-4)
     parser.add_argument("--save-every", type=int, default=200)
@@ -55,7 +56,7 @@ def batch(library: SharpLibrary, step: int, progress: float) -> tuple[list[unrol
     is_early = progress < _FEW_STAGES
     stages = 3 + integer(2) if is_early else pick({5: 3, 6: 6, 8: 1})
     side, size = (48, 4) if is_early or chance(0.5) else (64, 3)
-    problems = [degradations.problem(channels, side, 0 if is_early else 0.1) for _ in range(size)]
+    problems = [degradations.problem(channels, side, 0 if is_early else 0.07) for _ in range(size)]
     return [unrolled.example(library.scene(channels, side), *problem) for problem in problems], stages
 
 
@@ -66,6 +67,8 @@ def main() -> None:
     if arguments.start:
         with arguments.start.open("rb") as start:
             weights = weights_file.load(start)
+    if arguments.bfloat16:
+        unrolled.use_bfloat16(weights)
     library = SharpLibrary(white_noise.Folder(arguments.data, nn.Identity()).images)
     optimisers = unrolled.optimisers(weights, arguments.lr)
     rates = [[group["lr"] for group in optimiser.param_groups] for optimiser in optimisers]
@@ -83,7 +86,7 @@ def main() -> None:
         torch.manual_seed(arguments.seed << 32 | step)
         progress = (step - 1) / arguments.steps
         share = min(step / _WARM_UP, 1, (1 - progress) / _COOLING)
-        loss = unrolled.loss(weights, *batch(library, step, progress))
+        loss = unrolled.loss(weights, *batch(library, step, 1.0 if arguments.start else progress))
         weights.zero_grad()
         loss.backward()
         if nn.utils.clip_grad_norm_(weights.parameters(), 1.0).isfinite():

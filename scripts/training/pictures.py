@@ -245,12 +245,12 @@ class SharpLibrary:
 
     def scene(self, channels: int, side: int) -> Tensor:
         def candidate() -> Tensor:
-            zoom = 1 if chance(0.75) else log_uniform(1, 1.5)
+            zoom = 1 if chance(0.9) else log_uniform(1, 1.5)
             return view(shelf[integer(len(shelf))], side, zoom)
 
         shelf = getattr(self, pick({"photos": 72, "leaves": 16, "collages": 9, "textures": 3}))
         # Much of a photograph is sky or blur, from which there is little to learn.
-        candidates = [candidate() for _ in range(pick({1: 2, 2: 4, 3: 4}))]
+        candidates = [candidate() for _ in range(pick({1: 1, 2: 2, 4: 4, 7: 3}))]
         picture = _regraded(max(candidates, key=lambda x: float(x.diff(dim=1).std() + x.diff(dim=2).std())))
         if chance(0.35):
             # Stretched towards the full range, but not so far that the photograph's grain shows.

@@ -1,11 +1,13 @@
 """The batches, the loss and the optimiser with which `Restorer` is trained."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from tvtorch.layers.restorer.network import GatedBlocks
 from tvtorch.layers.restorer.splitting import Conditions, LearnedSplitting, Weights
 from tvtorch.operators import Operator
 from tvtorch.problems.data_step import DataStep
@@ -14,7 +16,7 @@ from tvtorch.problems.observation import Observation
 from .chance import chance, log_uniform
 
 # Added to the squared error under the logarithm, so that easy crops do not outweigh the hard ones.
-_ERROR_FLOOR = 3e-4
+_ERROR_FLOOR = 8e-4
 # The quintic Newton–Schulz iteration of Jordan et al. (2024).
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _MOMENTUM = 0.95
@@ -44,7 +46,7 @@ def example(clean: Tensor, operator: Operator | None, sigma: float) -> Example:
         data = operator.zero_unmeasured(data)
         start = operator.first_guess(data)
     observation = Observation(data, operator, start)
-    told = sigma * (log_uniform(0.8, 1.25) if operator is not None and chance(0.25) else 1)
+    told = sigma * (log_uniform(0.8, 1.25) if operator is not None and chance(0.15) else 1)
     scale = log_uniform(0.6, 1.15) if chance(0.8) else log_uniform(0.25, 2)
     conditions = Conditions.of(observation, torch.tensor([told]), torch.tensor([scale]))
     return Example(clean, start, DataStep(observation), conditions)
@@ -75,6 +77,18 @@ def loss(weights: Weights, examples: Sequence[Example], stages: int) -> Tensor:
     )
     share = 0.1 * (1 - torch.cat([one.conditions.is_inverse for one in examples]))
     return torch.lerp(last, first, share).mean()
+
+
+def use_bfloat16(weights: Weights) -> None:
+    """Run the U-Net's blocks in half precision. A step then takes a quarter less time, if the processor has it."""
+
+    def in_half(forward: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        with torch.autocast("cpu", torch.bfloat16):
+            return forward(x).float()
+
+    for module in weights.modules():
+        if isinstance(module, GatedBlocks):
+            module.forward = partial(in_half, module.forward)  # type: ignore[method-assign]
 
 
 class Muon(torch.optim.Optimizer):
