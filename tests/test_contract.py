@@ -289,8 +289,8 @@ def test_round_trips_keep_learned_values(make):
     fixed.load_state_dict(torch.load(io.BytesIO(buffer.getvalue()), weights_only=True))
     back.load_state_dict(fixed.state_dict())
     assert not list(fixed.parameters()) and not torch.equal(result(fixed, x), result(make(), x))
-    for twin in (fixed, back, copy.deepcopy(learning), pickle.loads(pickle.dumps(learning))):
-        close(result(twin, x), result(learning, x), 1e-12)
+    for other in (fixed, back, copy.deepcopy(learning), pickle.loads(pickle.dumps(learning))):
+        close(result(other, x), result(learning, x), 1e-12)
 
 
 def test_a_warm_start_goes_on_exactly(make):

@@ -45,14 +45,14 @@ def test_a_value_set_in_any_way_is_applied(name):
     value = 0.95 * getattr(layer, key).item()
     expected = layer.minimised(layer.solve(x, **{key: value}))
     for change in (
-        lambda twin: setattr(twin, key, value),
-        lambda twin: nn.init.constant_(getattr(twin, key), value),
-        lambda twin: getattr(twin, key).data.fill_(value),
-        lambda twin: setattr(twin, key, 0.95 * getattr(twin, key)),
+        lambda other: setattr(other, key, value),
+        lambda other: nn.init.constant_(getattr(other, key), value),
+        lambda other: getattr(other, key).data.fill_(value),
+        lambda other: setattr(other, key, 0.95 * getattr(other, key)),
     ):
-        change(twin := copy.deepcopy(layer))
-        close(restored(twin, x), expected)
-        assert twin.parameter_slots()[key].is_learned
+        change(other := copy.deepcopy(layer))
+        close(restored(other, x), expected)
+        assert other.parameter_slots()[key].is_learned
 
 
 @every_layer

@@ -160,8 +160,8 @@ def test_gradients_reach_sigma_the_input_and_every_parameter(model):
 def test_the_gradient_of_sigma_is_that_of_tv_with_a_weight_in_proportion():
     f, sigma = noisy(GREY[..., :32, :32].double(), 0.1), torch.tensor(0.1, dtype=torch.float64, requires_grad=True)
     solution = Denoiser("tv").solve(f, sigma)
-    twin = TV()(f, weight=solution.weight * sigma / 0.1)
-    close(*(torch.autograd.grad(u.square().sum(), sigma)[0] for u in (solution.image, twin)), 1e-5)
+    other = TV()(f, weight=solution.weight * sigma / 0.1)
+    close(*(torch.autograd.grad(u.square().sum(), sigma)[0] for u in (solution.image, other)), 1e-5)
 
 
 def test_the_learned_output_is_the_layers_own():
@@ -191,8 +191,8 @@ def test_the_learned_model_ignores_scale_offset_batch_and_the_generator():
         assert rms((denoiser(scale * f + offset) - offset) / scale, u) < 1e-5
     assert torch.equal(denoiser(torch.cat([100 * rand(*f.shape), f]))[1:], u)
     assert torch.equal(denoiser(flat := torch.full((20, 20), 0.3)), flat)
-    for twin in (copy.deepcopy(denoiser), pickle.loads(pickle.dumps(denoiser))):
-        assert torch.equal(twin(f), u)
+    for other in (copy.deepcopy(denoiser), pickle.loads(pickle.dumps(denoiser))):
+        assert torch.equal(other(f), u)
 
 
 def test_a_given_level_sets_the_learned_strength():

@@ -119,9 +119,9 @@ def test_a_default_call_takes_few_launches(monkeypatch):
 
     counter = Launches()
     monkeypatch.setattr(launch, "function", lambda variant: counter)
-    monkeypatch.setattr(trial, "trial_obstacle", lambda *variant: None)
+    monkeypatch.setattr(trial, "trial_fallback", lambda *variant: None)
     # Like a GPU, the meta device has no values to look at.
-    monkeypatch.setattr(dispatch, "tensor_obstacle", lambda *given: None)
+    monkeypatch.setattr(dispatch, "tensor_fallback", lambda *given: None)
     layer, x = TV(learn=True).to("meta"), torch.empty(4, 3, 256, 256, device="meta", requires_grad=True)
     with counter:
         output = layer(x)

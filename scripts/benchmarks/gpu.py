@@ -51,7 +51,7 @@ def variants_of(name: str) -> list[Variant]:
     """The kernels that a training step of this model launches."""
     with (
         patch.object(launch, "function", MagicMock()) as function,
-        patch.multiple(trial, is_interpreted=lambda: True, trial_obstacle=lambda *variant: None),
+        patch.multiple(trial, is_interpreted=lambda: True, trial_fallback=lambda *variant: None),
     ):
         _MODELS[name](torch.rand(1, 1, 8, 8, requires_grad=True), backend="triton", iterations=2).sum().backward()
     return list(dict.fromkeys(call.args[0] for call in function.call_args_list))

@@ -46,7 +46,7 @@ def derivative(function: Function, point: Tensor) -> Tensor:
 
 
 def replayed_gradients(replayed: Callable[..., Any], inputs: Sequence[Tensor], grads: Any) -> list[Tensor | None]:
-    """The gradients of a custom function through a twin in plain torch, with the graph that second derivatives need."""
+    """A custom function's gradients through its reference in torch, with the graph that second derivatives need."""
     # Views keep autograd from also following the paths by which one input depends on another.
     inputs = [x.view_as(x) for x in inputs]
     wanted = [x for x in inputs if x.requires_grad]

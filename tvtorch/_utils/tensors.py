@@ -81,7 +81,7 @@ def is_transformed() -> bool:
 
 
 def can_branch_on(x: Tensor) -> bool:
-    """Whether control flow may depend on `x`, at the price of waiting for its device."""
+    """Whether control flow may depend on `x`, at the cost of waiting for its device."""
     if torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing():
         return False
     return not (x.is_meta or is_fake(x))

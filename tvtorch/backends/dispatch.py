@@ -1,6 +1,6 @@
 """Decides which backend runs. Everything that a kernel assumes is checked here, and nowhere else.
 
-Each `…_obstacle` function returns the first reason why a kernel does not fit, or `None` if it does.
+Each `…_fallback` function returns the first reason why a kernel does not fit, or `None` if it does.
 """
 
 from collections.abc import Sequence
@@ -23,12 +23,12 @@ from ..problems.terms import OperatorTerm, StencilTerm, Term
 from ..prox.misfits import Box
 from ..prox.penalties import Norm, Penalty
 from . import ops
-from .fused import Fusion, price_in
-from .fused_ascent import Ascent, PriceAscent, StencilAscent
-from .fused_graph import GraphFusion
-from .fused_signals import DirectSolve
-from .maps import price_of
-from .planes import Planes, scheme_text
+from .fused.ascent import Ascent, FidelityAscent, StencilAscent
+from .fused.fidelity import fidelity_of
+from .fused.graph import GraphFusion
+from .fused.planes import Planes, scheme_text
+from .fused.primal_dual import Fusion, fidelity_in
+from .fused.signals import DirectSolve
 from .triton import trial
 
 # Coupled channels are unrolled in the machine code, so many of them stay on the torch path.
@@ -57,7 +57,7 @@ def check_backend(data: Tensor, backend: str) -> None:
         )
 
 
-def tensor_obstacle(data: Tensor, backend: str) -> str | None:
+def tensor_fallback(data: Tensor, backend: str) -> str | None:
     """What every kernel assumes."""
     if backend not in ("auto", "triton"):
         return f"backend={backend!r} was asked for"
@@ -74,16 +74,16 @@ def tensor_obstacle(data: Tensor, backend: str) -> str | None:
     return "a torch.func transform or forward mode is running" if is_transformed() else None
 
 
-def _trial_obstacle(engine: str, scheme: str, op: str, radius: Tensor) -> str | None:
+def _trial_fallback(engine: str, scheme: str, op: str, radius: Tensor) -> str | None:
     if engine != "triton":
         return None
-    return trial.trial_obstacle(scheme, op, bool(radius.shape[2:].numel() == 1), radius.device, radius.dtype)
+    return trial.trial_fallback(scheme, op, bool(radius.shape[2:].numel() == 1), radius.device, radius.dtype)
 
 
-def _run_obstacle(problem: Problem, settings: Settings, steps: Sequence[Tensor]) -> str | None:
+def _run_fallback(problem: Problem, settings: Settings, steps: Sequence[Tensor]) -> str | None:
     """What a kernel for a whole run assumes about the call."""
-    if obstacle := tensor_obstacle(problem.observation.data, settings.backend):
-        return obstacle
+    if reason := tensor_fallback(problem.observation.data, settings.backend):
+        return reason
     if settings.is_watched:
         return "a callback must see every step"
     if settings.differentiates_state:
@@ -93,7 +93,7 @@ def _run_obstacle(problem: Problem, settings: Settings, steps: Sequence[Tensor])
     return None if isinstance(problem.constraint, Box | None) else "the image is constrained by more than bounds"
 
 
-def _norm_obstacle(penalty: Penalty, data: Tensor) -> str | None:
+def _norm_fallback(penalty: Penalty, data: Tensor) -> str | None:
     # Subclasses of Norm have proximal maps of their own.
     if type(penalty) is not Norm:
         return f"there is no kernel for the penalty {type(penalty).__name__}"
@@ -110,7 +110,7 @@ def _norm_obstacle(penalty: Penalty, data: Tensor) -> str | None:
     return f"more than {_MOST_COUPLED} real channels are coupled" if coupled > _MOST_COUPLED else None
 
 
-def _stencil_obstacle(stencil: Stencil, penalty: Penalty, data: Tensor) -> str | None:
+def _stencil_fallback(stencil: Stencil, penalty: Penalty, data: Tensor) -> str | None:
     """What the stencil kernels assume about one term."""
     if stencil.grid.boundary == "free":
         return "the kernels have no free boundary"
@@ -118,46 +118,46 @@ def _stencil_obstacle(stencil: Stencil, penalty: Penalty, data: Tensor) -> str |
         return "a stencil does not span all spatial axes"
     if stencil.reach > _REACH:
         return f"a stencil reaches further than {_REACH} pixel"
-    return _norm_obstacle(penalty, data)
+    return _norm_fallback(penalty, data)
 
 
-def splitting_obstacle(terms: Sequence[StencilTerm], data: Tensor, backend: str, is_reweighted: bool) -> str | None:
+def splitting_fallback(terms: Sequence[StencilTerm], data: Tensor, backend: str, is_reweighted: bool) -> str | None:
     """What the kernel for the pointwise half of a reweighted ADMM step assumes."""
-    obstacles = [tensor_obstacle(data, backend)]
+    reasons = [tensor_fallback(data, backend)]
     for term in terms:
         power = term.penalty
         assert isinstance(power, Norm)
         # Reweighting turns each power into a plain norm.
         penalty = Norm(power.radius, power.axes) if is_reweighted else power
-        obstacles.append(_stencil_obstacle(term.stencil, penalty, data))
-        if not any(obstacles):
+        reasons.append(_stencil_fallback(term.stencil, penalty, data))
+        if not any(reasons):
             planes = Planes(data, coupled=1 in power.axes)
             engine = engine_for(data, backend)
             scheme = scheme_text(False, planes, 1, [(term.stencil, Norm(power.radius[:, :, :1], power.axes))], engine)
-            obstacles.append(_trial_obstacle(engine, scheme, "split_step", data))
-    return next(filter(None, obstacles), None)
+            reasons.append(_trial_fallback(engine, scheme, "split_step", data))
+    return next(filter(None, reasons), None)
 
 
 def ascent_kernel(term: Term, like: Tensor, dual: Tensor, backend: str) -> Ascent | str:
     """The kernel for one term's share of an ADMM step on images like `like`, or else why there is none."""
-    if obstacle := tensor_obstacle(like, backend):
-        return obstacle
+    if reason := tensor_fallback(like, backend):
+        return reason
     engine = engine_for(like, backend)
     kernel: Ascent
     derivative = term.operator if type(term) is OperatorTerm and isinstance(term.operator, Derivative) else None
     if type(term) is StencilTerm or derivative is not None:
         holder: Any = derivative or term
         stencil = holder.stencil
-        if obstacle := _stencil_obstacle(stencil, term.penalty, like):
-            return obstacle
+        if reason := _stencil_fallback(stencil, term.penalty, like):
+            return reason
         assert isinstance(term.penalty, Norm)
         kernel = StencilAscent(term, stencil, term.penalty, like, engine)
     else:
-        price = price_of(term.penalty) if type(term) is OperatorTerm else None
-        if price is None or dual.is_complex() or dual.dtype != like.real.dtype or dual.ndim < 2:
+        fidelity = fidelity_of(term.penalty) if type(term) is OperatorTerm else None
+        if fidelity is None or dual.is_complex() or dual.dtype != like.real.dtype or dual.ndim < 2:
             return f"there is no kernel for the penalty {type(term.penalty).__name__} on this operator"
-        kernel = PriceAscent(term, price, dual, engine)
-    return _trial_obstacle(engine, kernel.scheme, "ascend", kernel.radius) or kernel
+        kernel = FidelityAscent(term, fidelity, dual, engine)
+    return _trial_fallback(engine, kernel.scheme, "ascend", kernel.radius) or kernel
 
 
 def lone_ascent(problem: Problem, settings: Settings) -> Ascent | None:
@@ -170,14 +170,14 @@ def lone_ascent(problem: Problem, settings: Settings) -> Ascent | None:
     return None if isinstance(kernel, str) else kernel
 
 
-def _stencil_terms_obstacle(problem: Problem) -> str | None:
+def _stencil_terms_fallback(problem: Problem) -> str | None:
     couplings = set()
     outputs = 0
     for term in problem.terms:
         if type(term) is not StencilTerm:
             return "an operator is not a stencil"
-        if obstacle := _stencil_obstacle(term.stencil, term.penalty, problem.observation.data):
-            return obstacle
+        if reason := _stencil_fallback(term.stencil, term.penalty, problem.observation.data):
+            return reason
         assert isinstance(term.penalty, Norm)
         couplings.add(1 in term.penalty.axes)
         outputs += term.stencil.size
@@ -192,12 +192,12 @@ def _is_on_graph(terms: Sequence[Term]) -> bool:
     return len(terms) == 1 and type(terms[0]) is OperatorTerm and type(terms[0].operator) is GraphGradient
 
 
-def _graph_obstacle(problem: Problem, settings: Settings, is_fista: bool, is_warm: bool) -> str | None:
+def _graph_fallback(problem: Problem, settings: Settings, is_fista: bool, is_warm: bool) -> str | None:
     if not is_fista or is_warm or settings.grad == "implicit":
         return "the graph kernel only unrolls FISTA from its start"
     if torch.compiler.is_compiling() and check_steps(settings):
         return "the graph kernel's depth must be known to compile it"
-    return _norm_obstacle(problem.terms[0].penalty, problem.observation.data)
+    return _norm_fallback(problem.terms[0].penalty, problem.observation.data)
 
 
 def _is_signal_tv(problem: Problem) -> bool:
@@ -207,7 +207,7 @@ def _is_signal_tv(problem: Problem) -> bool:
     if len(problem.terms) > 1 or data.ndim != 3 or data.is_complex() or type(term) is not StencilTerm:
         return False
     chains = [chain for row in term.stencil.rows for _, _, chain in row]
-    if chains != [(("F", -1),)] or term.stencil.grid.periodic or _stencil_obstacle(term.stencil, term.penalty, data):
+    if chains != [(("F", -1),)] or term.stencil.grid.periodic or _stencil_fallback(term.stencil, term.penalty, data):
         return False
     assert isinstance(term.penalty, Norm)
     box = problem.constraint
@@ -227,13 +227,13 @@ def primal_dual_kernel(
         is_fista: whether the solver is FISTA.
         is_warm: whether the run starts from a given state.
     """
-    if obstacle := _run_obstacle(problem, settings, steps):
-        return obstacle
+    if reason := _run_fallback(problem, settings, steps):
+        return reason
     engine = engine_for(problem.observation.data, settings.backend)
     if engine == "cpu" and is_fista and settings.is_open and _is_signal_tv(problem):
         return DirectSolve(problem, settings)
     if engine == "cpu" and _is_on_graph(problem.terms) and problem.constraint is None:
-        return _graph_obstacle(problem, settings, is_fista, is_warm) or GraphFusion(problem, settings)
+        return _graph_fallback(problem, settings, is_fista, is_warm) or GraphFusion(problem, settings)
     if settings.grad == "implicit" and not (is_fista and (settings.tol is None or settings.least > 1)):
         return "the implicit gradient is fused only for FISTA without tol"
     if (
@@ -243,18 +243,18 @@ def primal_dual_kernel(
         and (is_warm or settings.grad == "implicit")
     ):
         return "the kernel does not differentiate a start that bounds have clipped"
-    if obstacle := _stencil_terms_obstacle(problem):
-        return obstacle
-    if price_in(problem) is None or (problem.observation.data.is_complex() and not problem.is_denoising):
+    if reason := _stencil_terms_fallback(problem):
+        return reason
+    if fidelity_in(problem) is None or (problem.observation.data.is_complex() and not problem.is_denoising):
         return "there is no kernel for the data term"
     kernel = Fusion(problem, settings, is_fista, engine)
-    return _trial_obstacle(engine, kernel.scheme, "primal_dual", kernel.radius) or kernel
+    return _trial_fallback(engine, kernel.scheme, "primal_dual", kernel.radius) or kernel
 
 
 def nearest_patches(
     padded: Tensor, taps: Tensor, offsets: list[tuple[int, int]], fixed: int, count: int, backend: str
 ) -> tuple[Tensor, Tensor]:
     """`operators.graph.nearest_patches`, in a kernel if one fits."""
-    if tensor_obstacle(padded, backend) or engine_for(padded, backend) != "cpu":
+    if tensor_fallback(padded, backend) or engine_for(padded, backend) != "cpu":
         return graph.nearest_patches(padded, taps, offsets, fixed, count)
     return ops.nearest_patches(padded, taps, torch.tensor(offsets), fixed, count)

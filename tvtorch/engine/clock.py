@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import is_readable, is_transformed
-from .solver import newborn
+from .solver import zero_age
 
 Value = TypeVar("Value")
 Columns = Sequence[Tensor | float]
@@ -41,7 +41,7 @@ class Clock:
         self._kept: dict[Hashable, Any] = {}
 
     def start(self, like: Tensor) -> Tensor:
-        return self._noted(newborn(like), 0)
+        return self._noted(zero_age(like), 0)
 
     def _noted(self, age: Tensor, count: int) -> Tensor:
         if not torch.compiler.is_compiling():

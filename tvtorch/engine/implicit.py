@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._utils.tensors import leaves, per_sample, rows, tree_map
 from .loop import iterate, where_running
-from .solver import Settings, Solver, newborn
+from .solver import Settings, Solver, zero_age
 
 
 class _AdjointState(NamedTuple):
@@ -39,7 +39,7 @@ class _Adjoint(Solver):
         self.grads = grads
 
     def initial(self) -> _AdjointState:
-        return _AdjointState(self.grads, tree_map(torch.zeros_like, self.grads), newborn(self.grads[0]) + 1)
+        return _AdjointState(self.grads, tree_map(torch.zeros_like, self.grads), zero_age(self.grads[0]) + 1)
 
     def step(self, state: _AdjointState) -> _AdjointState:
         ahead = state.current

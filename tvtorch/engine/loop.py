@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from .._utils.internals import compiled_for_many_models, has_while_loop, is_exporting, while_loop
 from .._utils.tensors import can_branch_on, is_transformed, leaves, per_sample, tree_map
 from ..operators.padding import trimmed
-from .solver import Settings, Solver, newborn
+from .solver import Settings, Solver, zero_age
 from .stopping import check_steps, distance, extrapolation, has_lead, relative
 
 # The bytes of all states of a run. Autograd keeps about five times that, and beyond this recomputing is cheaper.
@@ -157,7 +157,7 @@ def iterate(
                 break
         return progress
 
-    count = newborn(leaves(state)[0])
+    count = zero_age(leaves(state)[0])
     progress = Progress(state, count, count > 0, count == 0)
     if is_exporting() and not check.steps and watch is None and solver.at(0) is solver and _can_loop(settings):
         # Torch's loop refuses much that a step may do, and raises all kinds. Such a step is unrolled instead.

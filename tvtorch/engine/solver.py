@@ -109,7 +109,7 @@ class Solver:
         return self.step_fallback
 
 
-def newborn(like: Tensor) -> Tensor:
+def zero_age(like: Tensor) -> Tensor:
     """An `age` of zero for each sample."""
     return torch.zeros(like.shape[0], dtype=torch.int64, device=like.device)
 

@@ -93,7 +93,7 @@ class InfConvTV(ConvexLayer):
 
     Args:
         weight: a number, one per sample, or a map. Learnable.
-        ratio: the price of curvature against that of jumps, likewise. Learnable.
+        ratio: the cost of curvature against that of jumps, likewise. Learnable.
         **options: see `ConvexOptions`. The solver is ADMM; diagonal steps stall on this model.
 
     Examples:
@@ -102,7 +102,7 @@ class InfConvTV(ConvexLayer):
     """
 
     depths = {"admm": 120}
-    penalty_haste = 12
+    penalty_growth = 12
     unknowns = 2
     takes_free_boundary = True
     has_local_regularizer = True
@@ -135,7 +135,7 @@ class TGV(ConvexLayer):
 
     Args:
         weight: a number, one per sample, or a map. Learnable.
-        ratio: the price of curvature against that of jumps, likewise. Learnable.
+        ratio: the cost of curvature against that of jumps, likewise. Learnable.
         **options: see `ConvexOptions`. The solvers are Chambolle–Pock and linearised ADMM.
 
     Examples:

@@ -52,14 +52,14 @@ class ConvexLayer(RestorationLayer):
         depths: the solvers on offer, with their default depths when denoising. The first is the default there.
         inverse_depth: ADMM's default depth on any other problem.
         depth_without_holes: a lower one, if that is enough where every pixel is measured.
-        penalty_haste: a factor on the speed at which ADMM's penalty grows.
+        penalty_growth: a factor on the speed at which ADMM's penalty grows.
         unknowns: how many images the terms act on. The first is the result, and the others start at zero.
     """
 
     depths: ClassVar[dict[str, int]] = {"fista": 240, "chambolle-pock": 400, "admm": 150}
     inverse_depth: ClassVar[int] = 300
     depth_without_holes: ClassVar[int] = 300
-    penalty_haste: ClassVar[int] = 1
+    penalty_growth: ClassVar[int] = 1
     unknowns = 1
     takes_any_precision = True
 
@@ -204,7 +204,7 @@ class ConvexLayer(RestorationLayer):
     def make_admm(self, call: Call, problem: Problem, basis: Basis | None) -> Solver:
         """ADMM in `basis`, or without one Chambolle–Pock with fixed steps."""
         admm = Admm(problem, basis, call["step"], call["penalty"])
-        admm.haste = self.penalty_haste
+        admm.growth_rate = self.penalty_growth
         return admm
 
     def rough_minimiser(self, call: Call, terms: list[Term]) -> Tensor:

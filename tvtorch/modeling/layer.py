@@ -379,11 +379,11 @@ class Layer(Parametrised):
         solver: Solver,
         start: Any = None,
         watch: Callable[[int, Progress], None] | None = None,
-        **wishes: Any,
+        **flags: Any,
     ) -> Outcome:
         warn_of_misreads(call, type(self).__name__)
         check_backend(call.data, self.backend)
-        settings = replace(self._settings(call, solver), contrast=call.observation.unit, margins=call.margins, **wishes)
+        settings = replace(self._settings(call, solver), contrast=call.observation.unit, margins=call.margins, **flags)
         outcome = run(solver, settings, start, watch)
         if self.backend == "triton" and outcome.fallback is not None and "Triton kernel" not in outcome.fallback:
             warnings.warn(f"{type(self).__name__} runs without backend='triton': {outcome.fallback}", stacklevel=3)

@@ -24,7 +24,7 @@ CARTOON_BESIDE_PATCHES = 0.5
 PATCH_TEXTURE = 0.6
 CARTOON_BESIDE_FIELD = 2.0
 # The field of a texture is larger than the texture by about its period over 2π.
-PRICED_FIELD = 0.1
+PENALISED_FIELD = 0.1
 BOUNDED_FIELD = 0.001
 
 

@@ -73,15 +73,15 @@ class Operator(nn.Module):
 
     def copied(self) -> Self:
         """A copy that shares this operator's tensors and parts, to prepare for one call."""
-        twin = object.__new__(type(self))
-        super(Operator, twin).__init__()
+        clone = object.__new__(type(self))
+        super(Operator, clone).__init__()
         for name, value in self.__dict__.items():
             if name not in _OF_ANY_MODULE:
-                setattr(twin, name, value)
+                setattr(clone, name, value)
         for held in (self._parameters, self._buffers, self._modules):
             for name, value in held.items():
-                setattr(twin, name, value)
-        return twin
+                setattr(clone, name, value)
+        return clone
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         for name, value in list(vars(self).items()):

@@ -1,4 +1,4 @@
-"""How the misfit between predicted and measured data is priced."""
+"""How the misfit between predicted and measured data is penalised."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class Readings(NamedTuple):
         return values if self.gain is None else values / torch.where(self.gain == 0, 1, self.gain)
 
     def weight_with_gain(self, degree: int) -> Tensor:
-        """The weight once the gain is taken out of a price that grows with this power."""
+        """The weight once the gain is taken out of a misfit that grows with this power."""
         weight = self.data.real.new_ones((1,) * self.data.ndim) if self.weight is None else self.weight
         return weight if self.gain is None else weight * self.gain.abs() ** degree
 

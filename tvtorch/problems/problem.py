@@ -80,7 +80,7 @@ class Problem:
         return OperatorTerm(operator, self.data_term.weighted(readings), stiffness)
 
     def has_bounded_data(self, data: Term) -> bool:
-        """Whether the constraint is a box, and `data`, from `data_as_term`, prices each pixel by itself."""
+        """Whether the constraint is a box, and `data`, from `data_as_term`, acts on each pixel by itself."""
         assert self.data_term is not None and isinstance(data, OperatorTerm)
         return isinstance(self.constraint, Box) and data.operator is None and self.data_term.is_pointwise
 

@@ -57,7 +57,7 @@ class RegionEnergy:
         parts = [cost * member for cost, member in zip(costs, self.memberships(steps), strict=True)]
         return sum(parts[1:], parts[0])
 
-    def _prices(self, steps: list[Tensor]) -> list[Tensor]:
+    def _length_weights(self, steps: list[Tensor]) -> list[Tensor]:
         return (
             [self.length_weight * (steps[1] + self.closed_share)]
             if self.open_curves
@@ -71,8 +71,8 @@ class RegionEnergy:
     def value(self, costs: list[Tensor], levels: Tensor) -> Tensor:
         steps = list(heaviside(levels).split(1, 1))
         density = self.regional(costs, steps)
-        for price, step in zip(self._prices(steps), steps, strict=False):
-            density = density + price * (self._length(self.gradient(step)) - _ROUNDING)
+        for weight, step in zip(self._length_weights(steps), steps, strict=False):
+            density = density + weight * (self._length(self.gradient(step)) - _ROUNDING)
         return sample_sum(wide(density))
 
     def level_slope(self, costs: list[Tensor], levels: Tensor) -> Tensor:
@@ -85,10 +85,10 @@ class RegionEnergy:
             for i in range(len(steps))
         ]
         slopes = [inside - outside for inside, outside in ends]
-        for index, price in enumerate(self._prices(steps)):
+        for index, weight in enumerate(self._length_weights(steps)):
             jump = self.gradient(steps[index])
             length = self._length(jump)
-            slopes[index] = slopes[index] + self.gradient.adjoint(jump * (price / length)[:, :, None])[0]
+            slopes[index] = slopes[index] + self.gradient.adjoint(jump * (weight / length)[:, :, None])[0]
             if self.open_curves:
                 slopes[1] = slopes[1] + self.length_weight * (length - _ROUNDING)
         return torch.cat(slopes, 1) * heaviside_slope(all_steps)

@@ -1,4 +1,4 @@
-"""Prices on each measurement by itself, and bounds on each pixel."""
+"""Penalties on each measurement by itself, and bounds on each pixel."""
 
 from dataclasses import dataclass
 
@@ -46,11 +46,11 @@ class Squares(Misfit):
 
     def value(self, field: Tensor) -> Tensor:
         residual = field - self.centre
-        price = (residual.conj() * residual).real
+        misfit = (residual.conj() * residual).real
         if self.threshold is not None:
             length = safe_norm(residual)
-            price = torch.where(length > self.threshold, self.threshold * (2 * length - self.threshold), price)
-        return sample_sum(price if self.weight is None else self.weight * price) / 2
+            misfit = torch.where(length > self.threshold, self.threshold * (2 * length - self.threshold), misfit)
+        return sample_sum(misfit if self.weight is None else self.weight * misfit) / 2
 
     def dual(self, point: Tensor, step: Tensor) -> Tensor:
         weight = 1.0 if self.weight is None else self.weight
@@ -63,15 +63,15 @@ class Squares(Misfit):
 
 
 class Bounded(Penalty):
-    """A price on each entry by itself, within a box. The proximal map is then that of the price, clipped."""
+    """A misfit on each entry by itself, within a box. The proximal map is then that of the misfit, clipped."""
 
-    def __init__(self, price: Penalty, box: Box) -> None:
-        self.price = price
+    def __init__(self, misfit: Penalty, box: Box) -> None:
+        self.misfit = misfit
         self.box = box
-        self.allows_growth = price.allows_growth
+        self.allows_growth = misfit.allows_growth
 
     def dual(self, point: Tensor, step: Tensor) -> Tensor:
-        free = self.price.dual(point, step)
+        free = self.misfit.dual(point, step)
         nearest = (point - free) / step
         return free + step * (nearest - self.box(nearest))
 

@@ -10,27 +10,27 @@ from .norms import safe_norm, squared_norm
 from .penalties import Norm
 
 
-def _root(t: Tensor, price: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
-    """Where argmin ½(z − t)² + price·zᵅ is not zero, and its value there."""
+def _root(t: Tensor, weight: Tensor, alpha: float) -> tuple[Tensor, Tensor]:
+    """Where argmin ½(z − t)² + weight·zᵅ is not zero, and its value there."""
     if alpha == 0.5:  # Xu, Chang, Xu and Zhang (2012)
-        angle = torch.acos((price / 4 * (t / 3) ** -1.5).clamp(max=1))
-        return t > 1.5 * price ** (2 / 3), 2 / 3 * t * (1 + torch.cos(2 / 3 * (math.pi - angle)))
-    twice = 2 * price + tiny(t) ** 0.5  # Cao, Sun and Xu (2013)
+        angle = torch.acos((weight / 4 * (t / 3) ** -1.5).clamp(max=1))
+        return t > 1.5 * weight ** (2 / 3), 2 / 3 * t * (1 + torch.cos(2 / 3 * (math.pi - angle)))
+    twice = 2 * weight + tiny(t) ** 0.5  # Cao, Sun and Xu (2013)
     angle = torch.acosh((27 / 16 * t * t * twice**-1.5).clamp(min=1))
     a = 2 / math.sqrt(3) * twice**0.25 * torch.cosh(angle / 3).sqrt()
     return t > 2 / 3 * 3**0.25 * twice**0.75, ((a + (2 * t / a - a * a).clamp(min=0).sqrt()) / 2) ** 3
 
 
-def power_shrink(x: Tensor, price: Tensor, alpha: float, dim: tuple[int, ...] = ()) -> Tensor:
-    """The proximal map of price·|x|ᵅ for α = 1/2 or 2/3, in closed form."""
+def power_shrink(x: Tensor, weight: Tensor, alpha: float, dim: tuple[int, ...] = ()) -> Tensor:
+    """The proximal map of weight·|x|ᵅ for α = 1/2 or 2/3, in closed form."""
     length = safe_norm(x, dim)
-    kept, root = _root(length.detach().clamp(min=tiny(x) ** 0.5), price.detach(), alpha)
+    kept, root = _root(length.detach().clamp(min=tiny(x) ** 0.5), weight.detach(), alpha)
     kept = kept & (length > 1e3 * tiny(x) ** 0.5)
     root = torch.where(kept, root, 1)
-    # One Newton step from the exact root carries its derivative; the formulas' own is singular at price 0.
-    residual = root - length + alpha * price * root ** (alpha - 1)
-    curvature = (1 - alpha * (1 - alpha) * price.detach() * root ** (alpha - 2)).clamp(min=0.5)
-    return x * torch.where(kept, (root - residual / curvature) / torch.where(kept, length, 1), (price == 0).to(root))
+    # One Newton step from the exact root carries its derivative; the formulas' own is singular at weight 0.
+    residual = root - length + alpha * weight * root ** (alpha - 1)
+    curvature = (1 - alpha * (1 - alpha) * weight.detach() * root ** (alpha - 2)).clamp(min=0.5)
+    return x * torch.where(kept, (root - residual / curvature) / torch.where(kept, length, 1), (weight == 0).to(root))
 
 
 class PowerNorm(Norm):

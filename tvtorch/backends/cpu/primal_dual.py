@@ -159,7 +159,7 @@ class Job:
             self.image(gradient)[...] = volumes(to_image)[planes]
             adjoint[Field.DATA] = scratch.field(len(state), self.scheme.channels)
             adjoint[Field.SPARE] = scratch.field(len(state), self.radius.shape[1])
-            if self.scheme.price:
+            if self.scheme.fidelity:
                 adjoint[Field.KEPT] = scratch.field(len(state), self.scheme.channels)
             adjoint[Field.DATA][...] = adjoint[Field.SPARE][...] = 0
             affordable = _TAPE_BYTES // (tape_size * state[:, 0].nbytes)

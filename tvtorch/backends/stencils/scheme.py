@@ -5,7 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 from ...operators.taps import Rows
-from .prices import MAPS
+from .fidelities import MAPS
 
 
 class Block(NamedTuple):
@@ -27,7 +27,7 @@ class Scheme(NamedTuple):
     is the inertial form, Chambolle–Pock the other. A plane holds `channels` coupled channels; its state is
     x, y and e in turn, each ordered by channel and then by component.
 
-    With a `price` in place of the square, the image's line is x₀ = x₀ + r (prox(x₀ − c Kᵀe) − x₀), and f is only the
+    With a `fidelity` in place of the square, the image's line is x₀ = x₀ + r (prox(x₀ − c Kᵀe) − x₀), and f is only the
     start. If `bounded`, the new image, or that proximal map, is clipped. The maps of both follow the radii, by channel.
     """
 
@@ -37,7 +37,7 @@ class Scheme(NamedTuple):
     unknowns: int
     blocks: tuple[Block, ...]
     periodic: bool = False
-    price: str = ""
+    fidelity: str = ""
     bounded: bool = False
     # Whether Triton runs it even for tensors on the CPU.
     triton: bool = False
@@ -49,7 +49,7 @@ class Scheme(NamedTuple):
     @property
     def maps(self) -> int:
         """How many each channel has."""
-        return len(MAPS[self.price]) + 2 * self.bounded
+        return len(MAPS[self.fidelity]) + 2 * self.bounded
 
     def maps_of(self, channel: int) -> range:
         return range(self.radii + channel * self.maps, self.radii + (channel + 1) * self.maps)

@@ -1,13 +1,13 @@
 """Single passes that take the pointwise half of an ADMM step, and their adjoints.
 
-"split" is `fused_splitting.split_step`. "ascend" takes one term: with p the dual step from y, it returns y + r·(p − y)
-and Kᵀ(p + θ·(p − y)). Its table holds r, the step and θ. Without blocks, it treats a price on each entry.
+"split" is `fused.splitting.split_step`. "ascend" takes one term: with p the dual step from y, it returns y + r·(p − y)
+and Kᵀ(p + θ·(p − y)). Its table holds r, the step and θ. Without blocks, it treats a fidelity on each entry.
 """
 
 from functools import partial
 from typing import NamedTuple
 
-from . import prices
+from . import fidelities
 from .reverse import pulled_back
 from .scheme import Scheme
 from .sites import Lanes, Site, Stage
@@ -115,24 +115,26 @@ def _ascend_adjoint(site: Site, scheme: Scheme) -> None:
             site.add_to_sum(Slot.SUMS, 1 + block, to_point * slope)
 
 
-def _price_inputs(site: Site, scheme: Scheme) -> list[Lanes]:
+def _fidelity_inputs(site: Site, scheme: Scheme) -> list[Lanes]:
     maps = [site.load(Slot.RADIUS, index) for index in scheme.maps_of(0)]
     return [site.load(Slot.IMAGE, 0), site.load(Slot.CARRY, 0), site.scalar(Slot.TABLE, 1), *maps]
 
 
-def _priced(scheme: Scheme, value: Lanes, dual: Lanes, step: Lanes, *maps: Lanes) -> Lanes:
-    return prices.dual(scheme.price, scheme.bounded, dual + step * value, step, *maps)
+def _through_fidelity(scheme: Scheme, value: Lanes, dual: Lanes, step: Lanes, *maps: Lanes) -> Lanes:
+    return fidelities.dual(scheme.fidelity, scheme.bounded, dual + step * value, step, *maps)
 
 
-def _price(site: Site, scheme: Scheme) -> None:
-    inputs = _price_inputs(site, scheme)
-    _relax(site, 0, inputs[1], _priced(scheme, *inputs), Slot.PULLED)
+def _fidelity(site: Site, scheme: Scheme) -> None:
+    inputs = _fidelity_inputs(site, scheme)
+    _relax(site, 0, inputs[1], _through_fidelity(scheme, *inputs), Slot.PULLED)
 
 
-def _price_adjoint(site: Site, scheme: Scheme) -> None:
-    inputs = _price_inputs(site, scheme)
-    to_old, to_new = _relax_adjoint(site, 0, _priced(scheme, *inputs) - inputs[1], site.load(Slot.TO_PULLED, 0))
-    to_value, to_dual, to_step, *to_maps = pulled_back(partial(_priced, scheme), inputs, to_new)
+def _fidelity_adjoint(site: Site, scheme: Scheme) -> None:
+    inputs = _fidelity_inputs(site, scheme)
+    to_old, to_new = _relax_adjoint(
+        site, 0, _through_fidelity(scheme, *inputs) - inputs[1], site.load(Slot.TO_PULLED, 0)
+    )
+    to_value, to_dual, to_step, *to_maps = pulled_back(partial(_through_fidelity, scheme), inputs, to_new)
     site.store(Slot.PULLED, 0, to_value)
     site.store(Slot.CARRY_OUT, 0, to_old + to_dual)
     site.add_to_sum(Slot.SUMS, 1, to_step)
@@ -149,7 +151,7 @@ def _pull(site: Site, scheme: Scheme) -> None:
 
 def splitting_stages(scheme: Scheme, mode: str) -> list[Stage]:
     if not scheme.blocks:
-        return [partial(_price if mode == "ascend" else _price_adjoint, scheme=scheme)]
+        return [partial(_fidelity if mode == "ascend" else _fidelity_adjoint, scheme=scheme)]
     first = {"split": _shrink, "split-adjoint": _shrink_adjoint, "ascend": _ascend, "ascend-adjoint": _ascend_adjoint}
     return [partial(stage, scheme=scheme) for stage in (first[mode], _pull)]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ...operators.stencil import transposed
 from ...operators.taps import Tap
-from . import prices
+from . import fidelities
 from .reverse import pulled_back
 from .scheme import Scheme
 from .sites import Lanes, Site, Stage, total
@@ -112,7 +112,7 @@ def _maps(site: Site, scheme: Scheme, channel: int) -> list[Lanes]:
 
 
 def _prox(scheme: Scheme) -> Callable[..., Lanes]:
-    return partial(prices.prox, scheme.price, scheme.bounded)
+    return partial(fidelities.prox, scheme.fidelity, scheme.bounded)
 
 
 def _primal(site: Site, scheme: Scheme, mode: str) -> None:
@@ -124,14 +124,14 @@ def _primal(site: Site, scheme: Scheme, mode: str) -> None:
                 new = site.load(Field.DATA, channel) - slope
             else:
                 old = site.load(Field.PRIMAL, index)
-                if unknown == 0 and not scheme.price:
+                if unknown == 0 and not scheme.fidelity:
                     slope = slope + (old - site.load(Field.DATA, channel))
                 new = old - _step(site, scheme, unknown) * slope
             if unknown == 0 and scheme.maps:
                 if mode == "record":
                     site.store(Field.TAPE, scheme.channels * scheme.duals + channel, new)
                 new = _prox(scheme)(new, _step(site, scheme, 0), *_maps(site, scheme, channel))
-                new = old + site.scalar(Field.TABLE, 1) * (new - old) if scheme.price else new
+                new = old + site.scalar(Field.TABLE, 1) * (new - old) if scheme.fidelity else new
             site.store(Field.PRIMAL, index, new)
 
 
@@ -139,7 +139,7 @@ def _prox_adjoint(site: Site, scheme: Scheme, mode: str) -> None:
     for channel in range(scheme.channels):
         index = channel * scheme.unknowns
         grad = site.load(Field.PRIMAL, index)
-        if scheme.price:
+        if scheme.fidelity:
             through = site.scalar(Field.TABLE, 1) * grad
             site.store(Field.KEPT, channel, grad - through)
             grad = through
@@ -210,7 +210,7 @@ def _primal_adjoint(site: Site, scheme: Scheme, mode: str) -> None:
         for unknown in range(scheme.unknowns):
             index = channel * scheme.unknowns + unknown
             kept = site.load(Field.PRIMAL, index)
-            if unknown == 0 and scheme.price:
+            if unknown == 0 and scheme.fidelity:
                 kept = kept + site.load(Field.KEPT, channel)
             elif unknown == 0:
                 to_data = kept * _step(site, scheme, 0)

@@ -58,18 +58,18 @@ class _Run:
 
 
 def primal_dual(
-    data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, counts: Tensor, *wishes: bool
+    data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, counts: Tensor, *flags: bool
 ) -> tuple[Tensor, Tensor]:
     run = _Run(data, radius, table, text, counts)
     state = run.advance("run", run.state_of(data) if start is None else start.contiguous(), range(table.shape[1]))
-    return run.results(run.image(state), state, any(wishes))
+    return run.results(run.image(state), state, any(flags))
 
 
 def primal_dual_checked(
     data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, *rest: Any
 ) -> Any:
     """The rule is that of `cpu.checks.Checks`. Only a tolerance makes it wait for the device."""
-    steps, factors, (gap_factor, rounding), tol, *wishes = rest
+    steps, factors, (gap_factor, rounding), tol, *flags = rest
     samples = factors.shape[1]
     counts = torch.full((samples, len(data) // samples), steps[-1], device=data.device)
     run = _Run(data, radius, table, text, counts.view(-1))
@@ -89,11 +89,11 @@ def primal_dual_checked(
         counts.masked_fill_((running & ~(residuals > tol))[:, None], step)
         if step == steps[-1] or not (counts > step).any():
             break
-    if run.scheme.inertial and any(wishes):
+    if run.scheme.inertial and any(flags):
         primal, dual, extra = run.parts(state).values()
         momenta = table[:, :, 0].expand(len(data), -1).gather(1, counts.view(-1, 1) - 1)
         state = torch.cat([noted, dual - (extra - dual) / momenta.view(-1, *[1] * (data.ndim - 1)), dual], 1)
-    return *run.results(run.image(noted), state, any(wishes)), counts[:, 0].clone(), residuals
+    return *run.results(run.image(noted), state, any(flags)), counts[:, 0].clone(), residuals
 
 
 def primal_dual_backward(
@@ -113,7 +113,7 @@ def primal_dual_backward(
         checkpoints.append(run.advance("run", checkpoints[-1], piece))
     tape = {Field.TAPE: data.new_empty((1 if frozen else length, planes, scheme.tape_size, *data.shape[2:]))}
     totals = {Field.DATA: run.blank(planes, scheme.channels), Field.SPARE: run.blank(planes, radius.shape[1])}
-    kept = {Field.KEPT: run.blank(planes, scheme.channels)} if scheme.price else {}
+    kept = {Field.KEPT: run.blank(planes, scheme.channels)} if scheme.fidelity else {}
     gradient = run.state_of(grad)
     for piece in reversed(pieces):
         run.advance("record", checkpoints.pop(), piece[:1] if frozen else piece, tape)

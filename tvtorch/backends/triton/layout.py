@@ -17,7 +17,7 @@ TILE_THREADS = 512
 # The tile for at most so many words of state per pixel. The rest of the registers go to temporaries and indices.
 _TILES = {7: (64, 64), 15: (32, 64), 32: (32, 32)}
 # A data term's proximal map has this many more temporaries than the square's.
-_PRICE_WORDS = 3
+_FIDELITY_WORDS = 3
 # A launch takes as many steps as leave this share of each side of the tile unspoilt.
 _LEAST_USEFUL = 0.7
 _MOST_STEPS = 12
@@ -99,7 +99,7 @@ def layout(scheme: Scheme, mode: str, itemsize: int, uniform: frozenset[int]) ->
     survey = Survey(scheme, mode)
     places = {place for place in (*survey.written, *survey.read_first) if place[0] not in uniform}
     # The tape passes through registers too, and each part of it needs addresses.
-    values = len(places) + sum(field == Field.TAPE for field, _ in places) + _PRICE_WORDS * bool(scheme.price)
+    values = len(places) + sum(field == Field.TAPE for field, _ in places) + _FIDELITY_WORDS * bool(scheme.fidelity)
     words = values * itemsize // 4
     tile = next((tile for most, tile in _TILES.items() if words <= most), None)
     if tile is None:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._utils.autodiff import recording
 from ..._utils.internals import constant_when_compiled, real_tensors
 from .. import ops
-from ..stencils import twin
+from ..stencils import reference
 from ..stencils.scheme import Scheme, parse
 
 # Images span two tiles, so that a wrong halo shows.
@@ -37,7 +37,7 @@ def is_interpreted() -> bool:
 
 
 def _both_ways(scheme: Scheme, text: str, op: str, random: Callable[..., Tensor], radius: Tensor) -> list[Any]:
-    """The inputs with gradients, the kernel, and its twin."""
+    """The inputs with gradients, the kernel, and its reference in torch."""
     primal, dual, _ = scheme.state_sizes
     if op == "primal_dual":
         data = random(scheme.channels)
@@ -48,16 +48,16 @@ def _both_ways(scheme: Scheme, text: str, op: str, random: Callable[..., Tensor]
         return [
             [data, radius],
             lambda f, r: ops.primal_dual(f, r, table, None, text, counts, False, False)[:1],
-            lambda f, r: [twin.iterated(scheme, f, r, table, None, counts)],
+            lambda f, r: [reference.iterated(scheme, f, r, table, None, counts)],
         ]
     inputs = [random(primal), random(dual or 1) - 0.5, radius]
     table = random(3, shape=())
     if op == "ascend":
-        return [inputs, lambda *x: ops.ascend(*x, table, text), lambda *x: twin.passed(scheme, op, table, *x)]
+        return [inputs, lambda *x: ops.ascend(*x, table, text), lambda *x: reference.passed(scheme, op, table, *x)]
     return [
         inputs,
         lambda *x: ops.split_step(*x, 1.0, text),
-        lambda *x: twin.passed(scheme, "split", 1 + 0 * table, *x),
+        lambda *x: reference.passed(scheme, "split", 1 + 0 * table, *x),
     ]
 
 
@@ -101,7 +101,7 @@ def _verdict(text: str, op: str, is_uniform: bool, device: torch.device, dtype: 
 
 
 @constant_when_compiled
-def trial_obstacle(text: str, op: str, is_uniform: bool, device: torch.device, dtype: torch.dtype) -> str | None:
+def trial_fallback(text: str, op: str, is_uniform: bool, device: torch.device, dtype: torch.dtype) -> str | None:
     """Why this variant of an op cannot be trusted on `device`, or `None` if it can."""
     # A fake tensor may name a device that is not there, and nothing will run.
     if device.type != "cpu" and not torch.cuda.is_available():

@@ -39,7 +39,7 @@ from .base import DecompositionLayer, Output
 class _DivergenceLayer(DecompositionLayer):
     depths = {"admm": 150}
     strength_parameters: tuple[str, ...] = ("weight", "texture_weight")
-    _field_stiffness = tuning.PRICED_FIELD
+    _field_stiffness = tuning.PENALISED_FIELD
 
     def __init__(
         self, weight: Value, texture_weight: Value, extent: Extent, output: Output, **options: Unpack[ConvexOptions]
@@ -91,7 +91,7 @@ class MeyerTV(_DivergenceLayer):
     Args:
         weight: sets what goes to the residual; keep it small for a pure decomposition. A number, one per
             sample, or a map. Learnable.
-        texture_weight: a bound, not a price: more gives more texture. Likewise. Learnable.
+        texture_weight: a bound, not a penalty: more gives more texture. Likewise. Learnable.
         output: what a call returns: `"image"`, the sum of the parts, or `"cartoon"` or `"texture"`.
         **options: see `ConvexOptions`. The solver is ADMM.
 

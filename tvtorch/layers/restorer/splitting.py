@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._utils.tensors import per_sample, rows, safe_divide, sample_dot, sample_mean, tiny
-from ...engine.solver import Solver, newborn
+from ...engine.solver import Solver, zero_age
 from ...operators.base import noise_like
 from ...problems.observation import Observation
 from ...prox.norms import safe_root
@@ -136,7 +136,7 @@ class LearnedSplitting(Solver):
     def initial(self) -> SplittingState:
         memory = blank_memory(self._planes(self.start))
         memory = memory.unflatten(0, (self.start.shape[0], -1))
-        return SplittingState(self.start, self.start, memory, newborn(self.start))
+        return SplittingState(self.start, self.start, memory, zero_age(self.start))
 
     def step(self, state: SplittingState) -> SplittingState:
         stage = self._stage(state.age)

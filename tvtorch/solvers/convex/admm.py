@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ...backends.dispatch import ascent_kernel, engine_for, tensor_obstacle
-from ...backends.fused_ascent import Ascent
+from ...backends.dispatch import ascent_kernel, engine_for, tensor_fallback
+from ...backends.fused.ascent import Ascent
 from ...engine.clock import Clock
 from ...engine.solver import Settings, Solver, scheduled
 from ...engine.stopping import distance, relative
@@ -26,20 +26,20 @@ from .penalty_choice import DATA_STIFFNESS, DECAY_WITH_HOLES, automatic_penaltie
 # Anything below 2 converges on a convex problem. This nearly halves the number of steps.
 _RELAXATION = 1.8
 # Small penalties move large structures fast, and large ones settle the details. So the penalty grows by its first
-# value every _WARM_UP steps, until _LAST_GROWTH. It does so in stairs, along each of which the metric is reused.
-_STAIR = 10
+# value every _WARM_UP steps, until _LAST_GROWTH. It does so in stages, along each of which the metric is reused.
+_STAGE_LENGTH = 10
 _WARM_UP = 50
 _LAST_GROWTH = 200
 # An edge across a wide hole sharpens at a speed of weight / penalty, so there the penalty stays at this share.
 _ACROSS_HOLES = 0.6
 
 
-def _stair(count: int) -> int:
-    return min(count, _LAST_GROWTH) // _STAIR
+def _stage(count: int) -> int:
+    return min(count, _LAST_GROWTH) // _STAGE_LENGTH
 
 
 class Plan(NamedTuple):
-    """What a step needs that changes only from stair to stair."""
+    """What a step needs that changes only from stage to stage."""
 
     dual_steps: list[Tensor]
     descend: Descent
@@ -60,8 +60,8 @@ class Admm(Solver):
     diagonal, which is Chambolle–Pock.
     """
 
-    # How many stairs the penalty climbs at a time.
-    haste = 1
+    # How many stages the penalty advances at a time.
+    growth_rate = 1
 
     def __init__(
         self,
@@ -95,8 +95,8 @@ class Admm(Solver):
         self.kernels: dict[int, Ascent] = {}
         self.clock = Clock(step, penalty, self.observation.data, *self.rhos)
 
-    def _bounded(self, price: Penalty) -> Penalty:
-        return Bounded(price, self.box) if isinstance(self.box, Box) else price
+    def _bounded(self, misfit: Penalty) -> Penalty:
+        return Bounded(misfit, self.box) if isinstance(self.box, Box) else misfit
 
     def with_penalties(self, penalties: dict[int, Penalty]) -> Self:
         """This solver, metric and step sizes included, with some terms' penalties replaced."""
@@ -125,8 +125,8 @@ class Admm(Solver):
         if settings.is_watched:
             return "a callback must see every step"
         start = self.observation.start
-        if obstacle := tensor_obstacle(start, settings.backend):
-            return obstacle
+        if reason := tensor_fallback(start, settings.backend):
+            return reason
         self.backend = settings.backend
         self.step_backend = engine_for(start, settings.backend)
         self._fields = self.problem.zero_duals(self.terms)
@@ -144,11 +144,11 @@ class Admm(Solver):
         """Each term's ρ for samples of this age."""
         factor = scheduled(self.penalty, age)
         count = self.clock.count(age)
-        stair = (age.clamp(max=_LAST_GROWTH) // _STAIR).to(factor.dtype) if count is None else _stair(count)
-        # Each stair takes the value that steady growth has at its middle.
-        stair = stair * self.haste
-        stair = stair.clamp(max=_stair(_LAST_GROWTH)) if isinstance(stair, Tensor) else min(stair, _stair(_LAST_GROWTH))
-        growth = 1 + (stair + 0.5) * (_STAIR / _WARM_UP)
+        stage = (age.clamp(max=_LAST_GROWTH) // _STAGE_LENGTH).to(factor.dtype) if count is None else _stage(count)
+        # Each stage takes the value that steady growth has at its middle.
+        stage = stage * self.growth_rate
+        stage = stage.clamp(max=_stage(_LAST_GROWTH)) if isinstance(stage, Tensor) else min(stage, _stage(_LAST_GROWTH))
+        growth = 1 + (stage + 0.5) * (_STAGE_LENGTH / _WARM_UP)
         if self.edge_holes is not None:
             growth = growth * (_ACROSS_HOLES / growth) ** self.edge_holes
 
@@ -174,7 +174,7 @@ class Admm(Solver):
         count = self.clock.count(age)
         if count is None or self.penalty.ndim or self.fraction.ndim:
             return self._new_plan(age)
-        return self.clock.once("plan", _stair(count), lambda: self._new_plan(age))
+        return self.clock.once("plan", _stage(count), lambda: self._new_plan(age))
 
     def dual_steps(self, age: Tensor) -> list[Tensor]:
         """Each term's σ for samples of this age."""

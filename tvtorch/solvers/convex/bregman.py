@@ -52,9 +52,9 @@ class OuterBregman(Solver):
         return tree_map(lambda old, new: torch.where(per_sample(done, old), old, new), state, moved)
 
     def fused(self, state: Any, settings: Settings) -> str | None:
-        obstacle = self.admm.fused(state, settings)
+        reason = self.admm.fused(state, settings)
         self.step_backend = self.admm.step_backend
-        return obstacle
+        return reason
 
     def image(self, state: BregmanState) -> Tensor:
         return self.admm.problem.projected(state.primal[0])

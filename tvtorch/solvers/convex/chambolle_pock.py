@@ -8,11 +8,11 @@ from torch import Tensor
 
 from ..._utils.tensors import per_sample
 from ...backends.dispatch import engine_for, lone_ascent, primal_dual_kernel
-from ...backends.fused import KernelState
-from ...backends.fused_ascent import Ascent
-from ...backends.planes import Coefficients
+from ...backends.fused.ascent import Ascent
+from ...backends.fused.planes import Coefficients
+from ...backends.fused.primal_dual import KernelState
 from ...engine.clock import Clock
-from ...engine.solver import Outcome, Settings, Solver, newborn, scheduled
+from ...engine.solver import Outcome, Settings, Solver, scheduled, zero_age
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import Unknowns, ascend, pull_back, squared_norms
@@ -156,7 +156,7 @@ class ChambollePock(Solver):
             self.kernel = lone_ascent(self.problem, settings) if is_projected else None
             self.step_backend = engine_for(self.data, settings.backend)
             return kernel if self.kernel is None else None
-        age = newborn(self.data) if state is None else state.age
+        age = zero_age(self.data) if state is None else state.age
         start = None if state is None else KernelState(state.primal, state.dual, state.dual)
         sources = [
             type(self).__name__,

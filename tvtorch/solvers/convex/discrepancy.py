@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._utils.tensors import is_plain, per_sample, rows, safe_divide, sample_dot, tiny
 from ...backends.dispatch import engine_for, lone_ascent
-from ...backends.fused_ascent import Ascent
+from ...backends.fused.ascent import Ascent
 from ...engine.solver import Settings
 from ...engine.stopping import relative
 from ...problems.optimality import GapScale, norm_gap

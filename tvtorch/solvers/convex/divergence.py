@@ -17,8 +17,8 @@ from .admm import Admm
 from .chambolle_pock import PrimalDualState
 from .metric import Inverse, Metric
 
-# The solve finds the field as a small difference over its price, and the next step multiplies that rounding by the
-# cartoon's stiffness. In single precision the loop grows once their ratio nears 10⁵. A higher price in M is safe.
+# The solve finds the field as a small difference over its weight, and the next step multiplies that rounding by the
+# cartoon's stiffness. In single precision the loop grows once their ratio nears 10⁵. A higher weight in M is safe.
 _LARGEST_CONDITION = 1e4
 
 
@@ -40,17 +40,17 @@ class DivergenceMetric(Metric):
         assert basis is not None
         coupling = per_sample(rhos[0], self.like) * self.laplacian
         stiffest = rhos[0] * self.gradient.bounds[0] ** 2
-        price = per_sample(torch.maximum(rhos[1], stiffest / _LARGEST_CONDITION), self.like)
-        stiffness = coupling * self.laplacian + price
-        determinant = own * stiffness + coupling * price
+        weight = per_sample(torch.maximum(rhos[1], stiffest / _LARGEST_CONDITION), self.like)
+        stiffness = coupling * self.laplacian + weight
+        determinant = own * stiffness + coupling * weight
 
         def solve(slopes: Sequence[Tensor]) -> list[Tensor]:
             field = torch.stack(list(slopes[1:]), 2)
             on_image = basis.forward(slopes[0])
             on_texture = basis.forward(self.gradient.adjoint(field)[0])
             image = (stiffness * on_image + coupling * on_texture) / determinant
-            cartoon = (price * on_image - own * on_texture) / determinant
-            moves = (field + self.gradient(basis.inverse(coupling * cartoon))) / price[:, :, None]
+            cartoon = (weight * on_image - own * on_texture) / determinant
+            moves = (field + self.gradient(basis.inverse(coupling * cartoon))) / weight[:, :, None]
             return [basis.inverse(image), *moves.unbind(2)]
 
         return solve
@@ -90,9 +90,9 @@ class LevelledAdmm(Solver):
         return LevelledState(*moved, penalty.next_level(self.term(moved.primal), dual))
 
     def fused(self, state: Any, settings: Settings) -> str | None:
-        obstacle = self.admm.fused(state, settings)
+        reason = self.admm.fused(state, settings)
         self.step_backend = self.admm.step_backend
-        return obstacle
+        return reason
 
     def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor]:
         def defect(state: LevelledState) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...engine.solver import Solver, newborn
+from ...engine.solver import Solver, zero_age
 from ...problems.terms import StencilTerm, ascend, pull_back
 from .fista import ACCELERATED_DECAY
 
@@ -40,7 +40,7 @@ class DualSoftmax(Solver):
 
     def initial(self) -> SoftmaxState:
         zeros = torch.zeros_like(self.term((self.scores.detach(),)))
-        return SoftmaxState(zeros, zeros, newborn(self.scores))
+        return SoftmaxState(zeros, zeros, zero_age(self.scores))
 
     def logits(self, dual: Tensor) -> Tensor:
         return pull_back([self.term], [dual], onto=self.scores, sign=-1)[0]

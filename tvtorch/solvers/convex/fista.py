@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..._utils.tensors import per_sample
 from ...backends.dispatch import primal_dual_kernel
-from ...backends.fused import KernelState
-from ...backends.planes import Coefficients
+from ...backends.fused.planes import Coefficients
+from ...backends.fused.primal_dual import KernelState
 from ...engine.clock import Clock
-from ...engine.solver import Outcome, Settings, Solver, newborn, scheduled
+from ...engine.solver import Outcome, Settings, Solver, scheduled, zero_age
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import ascend, pull_back, squared_norms
@@ -121,7 +121,7 @@ class DualFista(Solver):
             return kernel
         coefficients = Coefficients(self._columns, ["fista", self.fraction, *self.limits], self.decay)
         if state is None:
-            age = newborn(self.data)
+            age = zero_age(self.data)
             ran = kernel.run(coefficients, age, None)
         else:
             age = state.age

@@ -1,4 +1,4 @@
-"""Chambolle–Pock for a data term that prices each pixel by itself: masks, weights, outliers and counts."""
+"""Chambolle–Pock for a data term that acts on each pixel by itself: masks, weights, outliers and counts."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,9 +37,9 @@ def is_pointwise(problem: Problem) -> bool:
     are_norms = all(
         type(t) is StencilTerm and type(t.penalty) is Norm and t.penalty.centre is None for t in problem.terms
     )
-    has_price = problem.data_term is not None and problem.data_term.is_pointwise and not problem.is_denoising
+    is_separable = problem.data_term is not None and problem.data_term.is_pointwise and not problem.is_denoising
     is_direct = observation.operator is None or type(observation.operator) is Mask
-    return are_norms and has_price and is_direct and isinstance(problem.constraint, Box | None)
+    return are_norms and is_separable and is_direct and isinstance(problem.constraint, Box | None)
 
 
 def _times(problem: Problem, factor: Tensor) -> Problem:
@@ -78,7 +78,7 @@ class PointwisePrimalDual(ChambollePock):
         if holes is not None:
             self.scale = self.scale * _STRIDE_IN_WIDE_HOLES**holes
         super().__init__(_times(problem, self.scale), step, penalty)
-        self.price = self.problem.data_as_term().penalty
+        self.misfit = self.problem.data_as_term().penalty
         self.inner = inner
         self.decay = Solver.decay if holes is None else DECAY_WITH_HOLES
 
@@ -98,7 +98,7 @@ class PointwisePrimalDual(ChambollePock):
         slopes = pull_back(self.terms, [torch.lerp(old, new, 2.0) for old, new in pairs])
         moves = zip(state.primal, sizes.primals, slopes, strict=True)
         point, *others = (torch.addcmul(x, per_sample(size, x), slope, value=-1) for x, size, slope in moves)
-        nearest = self.problem.projected(self.price.prox(point, per_sample(sizes.primals[0], point)))
+        nearest = self.problem.projected(self.misfit.prox(point, per_sample(sizes.primals[0], point)))
         duals = tuple(torch.lerp(old, new, _RELAXATION) for old, new in pairs)
         image = torch.lerp(state.primal[0], nearest, _RELAXATION)
         return PrimalDualState((image, *others), duals, self.clock.after(state.age))

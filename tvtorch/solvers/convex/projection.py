@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, tiny
-from ...engine.solver import Solver, newborn, scheduled
+from ...engine.solver import Solver, scheduled, zero_age
 from ...problems.problem import Problem
 from ...prox.norms import safe_norm
 from ...prox.penalties import Norm
@@ -38,7 +38,7 @@ class ChambolleProjection(Solver):
         (self.term,) = problem.terms
 
     def initial(self) -> ProjectionState:
-        return ProjectionState(self.fista.problem.zero_duals(), newborn(self.fista.data))
+        return ProjectionState(self.fista.problem.zero_duals(), zero_age(self.fista.data))
 
     def step(self, state: ProjectionState) -> ProjectionState:
         norm = self.term.penalty

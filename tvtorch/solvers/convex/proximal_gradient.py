@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...engine.solver import Solver, newborn, scheduled
+from ...engine.solver import Solver, scheduled, zero_age
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import OperatorTerm, Term, ascend, pull_back, sample_bound, squared_norms
@@ -41,7 +41,7 @@ class ProximalGradient(Solver):
 
     def initial(self) -> PrimalDualState:
         return PrimalDualState(
-            self.problem.start(), self.problem.zero_duals(self.terms), newborn(self.observation.data)
+            self.problem.start(), self.problem.zero_duals(self.terms), zero_age(self.observation.data)
         )
 
     def step(self, state: PrimalDualState) -> PrimalDualState:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, sample_mean, tiny
-from ...engine.solver import Solver, newborn
+from ...engine.solver import Solver, zero_age
 from ...problems.problem import Problem
 from ...problems.terms import ascend, diagonal_bounds, pull_back
 from ...prox.norms import squared_norm
@@ -44,7 +44,7 @@ class Uzawa(Solver):
 
     def initial(self) -> PrimalDualState:
         return PrimalDualState(
-            self.problem.start(), self.problem.zero_duals([self.constraint]), newborn(self.observation.start)
+            self.problem.start(), self.problem.zero_duals([self.constraint]), zero_age(self.observation.start)
         )
 
     def _slope(self, image: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...backends.dispatch import tensor_obstacle
+from ...backends.dispatch import tensor_fallback
 from ...engine.run import run
 from ...engine.solver import Settings, Solver
 from ...problems.observation import Observation
@@ -35,7 +35,7 @@ class Alternation(Solver):
         self.cartoon = cartoon
         self.texture = texture
         self.settings = Settings(inner, backend="torch" if backend == "compile" else backend, keeps_state=False)
-        self.step_fallback = tensor_obstacle(data, backend)
+        self.step_fallback = tensor_fallback(data, backend)
 
     def initial(self) -> Parts:
         return Parts((self.data, torch.zeros_like(self.data)))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, tiny
-from ...engine.solver import Solver, newborn
+from ...engine.solver import Solver, zero_age
 from ...operators.spectral import Basis
 from ...problems.problem import Problem
 from ...problems.terms import pull_back
@@ -43,7 +43,7 @@ class PenaltyContinuation(Solver):
         self.metric = Metric(problem, problem.terms + ([] if problem.is_denoising else [self.data_term]), basis)
 
     def initial(self) -> StageState:
-        return StageState(self.observation.start, newborn(self.observation.start))
+        return StageState(self.observation.start, zero_age(self.observation.start))
 
     def step(self, state: StageState) -> StageState:
         growth = torch.exp2(state.age.clamp(max=self.stages - 1).to(self.first.dtype))

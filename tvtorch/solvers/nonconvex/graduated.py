@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, rows, tiny
-from ...engine.solver import Solver, newborn
+from ...engine.solver import Solver, zero_age
 from ...operators.spectral import Basis
 from ...problems.observation import Observation
 from ...problems.terms import StencilTerm
@@ -82,7 +82,7 @@ class Graduated(Solver):
 
     def initial(self) -> GraduatedState:
         start = self.observation.start
-        return GraduatedState(start, torch.zeros_like(self.stencil(start)), torch.zeros_like(start), newborn(start))
+        return GraduatedState(start, torch.zeros_like(self.stencil(start)), torch.zeros_like(start), zero_age(start))
 
     def _concave_slope(self, image: Tensor, age: Tensor) -> Tensor:
         field = self.stencil(image)

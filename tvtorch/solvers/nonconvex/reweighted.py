@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.dispatch import engine_for, splitting_obstacle
-from ...backends.fused_splitting import fused_split_step, split_step
+from ...backends.dispatch import engine_for, splitting_fallback
+from ...backends.fused.splitting import fused_split_step, split_step
 from ...engine.solver import Settings, Solver
 from ...operators.spectral import Basis
 from ...problems.terms import StencilTerm, Term
@@ -69,7 +69,7 @@ class ReweightedAdmm(Solver):
         self.basis = basis
         self.inner = inner
         self.eta = eta
-        self.step_fallback = splitting_obstacle(terms, data, backend, is_reweighted=eta is not None)
+        self.step_fallback = splitting_fallback(terms, data, backend, is_reweighted=eta is not None)
         self.step_backend = engine_for(data, backend)
         self.rhos = [per_sample(rho, data) for rho in rhos]
         loads = [rho * term.stencil.gram_bounds(basis)[0] for rho, term in zip(self.rhos, terms, strict=True)]
@@ -147,9 +147,9 @@ class ReweightedInverse(Solver):
         self.admm = self.admm.with_penalties(
             {i: Norm(p.radius, p.axes) for i, p in penalties if isinstance(p, PowerNorm)}
         )
-        obstacle = self.admm.fused(state, settings)
+        reason = self.admm.fused(state, settings)
         self.step_backend = self.admm.step_backend
-        return obstacle
+        return reason
 
     def image(self, state: PrimalDualState) -> Tensor:
         return self.admm.image(state)

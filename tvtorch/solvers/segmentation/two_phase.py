@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...backends.dispatch import tensor_obstacle
+from ...backends.dispatch import tensor_fallback
 from ...engine.run import run
 from ...engine.solver import Settings, Solver
 from ...operators.stencil import Stencil
@@ -51,7 +51,7 @@ class ConvexTwoPhase(Solver):
         self.levels = levels
         self.inner = inner
         self.backend = backend
-        self.step_fallback = tensor_obstacle(energy.data, backend)
+        self.step_fallback = tensor_fallback(energy.data, backend)
 
     def _with_means(self, levels: Tensor) -> PhaseState:
         return PhaseState(tuple(region_mean(self.data, heaviside(side)) for side in (levels, -levels)), levels)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, rows, spatial_axes
-from ...engine.solver import Solver, newborn
+from ...engine.solver import Solver, zero_age
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...linalg.inverse import solve
 from ...linalg.preconditioners import preconditioner
@@ -45,7 +45,7 @@ class SmoothSolver(Solver):
 
     def initial(self) -> SmoothState:
         start = self.problem.observation.start
-        return SmoothState(start, newborn(start))
+        return SmoothState(start, zero_age(start))
 
     def image(self, state: SmoothState) -> Tensor:
         return state.image

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._utils.tensors import per_sample, rows, safe_divide, sample_dot
 from ...engine.run import run
-from ...engine.solver import Settings, Solver, newborn
+from ...engine.solver import Settings, Solver, zero_age
 from ...linalg.inverse import solve
 from ...linalg.systems import group_dot
 from ...problems.smooth import SmoothProblem
@@ -49,7 +49,7 @@ class PrimalDualNewton(SmoothSolver):
 
     def initial(self) -> NewtonState:  # type: ignore[override]
         start = self.problem.observation.start
-        return NewtonState(start, torch.zeros_like(self.problem.stencil(start)), newborn(start).to(start.dtype))
+        return NewtonState(start, torch.zeros_like(self.problem.stencil(start)), zero_age(start).to(start.dtype))
 
     def _normal_step(self, dual: Tensor, change: Tensor) -> Tensor:
         """The longest step, up to 1, that keeps every normal inside the unit ball."""

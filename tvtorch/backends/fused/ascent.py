@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.autodiff import replayed_gradients
-from ..operators.stencil import Stencil
-from ..problems.terms import OperatorTerm, Term, Unknowns
-from ..prox.penalties import Norm
-from . import ops
-from .maps import Price
+from ..._utils.autodiff import replayed_gradients
+from ...operators.stencil import Stencil
+from ...problems.terms import OperatorTerm, Term, Unknowns
+from ...prox.penalties import Norm
+from .. import ops
+from ..stencils import reference
+from ..stencils.scheme import parse
+from .fidelity import Fidelity
 from .planes import Planes, scheme_text
 from .repeated import RepeatedPass
-from .stencils import twin
-from .stencils.scheme import parse
 
 
 class Ascent:
@@ -59,18 +59,18 @@ class StencilAscent(Ascent):
         return relaxed, {index: parts[index] for index in self.stencil.used}
 
 
-class PriceAscent(Ascent):
-    """For a price on each entry of a real field like `like`, which is treated as one plane of rows for each sample."""
+class FidelityAscent(Ascent):
+    """For a data term on each entry of a real field like `like`, which is one plane of rows for each sample."""
 
-    def __init__(self, term: Term, price: Price, like: Tensor, engine: str) -> None:
+    def __init__(self, term: Term, fidelity: Fidelity, like: Tensor, engine: str) -> None:
         self.term = term
-        maps = price.stacked(like, 1)
+        maps = fidelity.stacked(like, 1)
         samples = like.shape[0]
         if maps.shape[2:].numel() == 1:
             self.radius = maps.reshape(-1, maps.shape[1], 1, 1).expand(samples, -1, -1, -1)
         else:
             self.radius = maps.expand(samples, -1, *like.shape[1:]).reshape(samples, maps.shape[1], -1, like.shape[-1])
-        self.scheme = f"(False, 2, 1, 1, (), False, {price.name!r}, {price.bounded}, {engine == 'triton'})"
+        self.scheme = f"(False, 2, 1, 1, (), False, {fidelity.name!r}, {fidelity.bounded}, {engine == 'triton'})"
         self.run = RepeatedPass("ascend", self.radius, self.scheme, engine)
 
     def __call__(self, x: Unknowns, dual: Tensor, table: Tensor) -> tuple[Tensor, dict[int, Tensor]]:
@@ -88,7 +88,7 @@ def _backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
     saved = ctx.saved_tensors
     if torch.is_grad_enabled():
         scheme = parse(ctx.scheme)
-        return *replayed_gradients(lambda *x: twin.passed(scheme, "ascend", x[3], *x[:3]), saved, grads), None
+        return *replayed_gradients(lambda *x: reference.passed(scheme, "ascend", x[3], *x[:3]), saved, grads), None
     to_image, to_dual, to_radius, to_table = ops.ascend_backward(*saved, ctx.scheme, *grads)
     return to_image, to_dual, to_radius.sum_to_size(saved[2].shape) if ctx.needs_input_grad[2] else None, to_table, None
 

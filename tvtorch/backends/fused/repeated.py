@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.tensors import is_plain, is_readable
-from . import ops
+from ..._utils.tensors import is_plain, is_readable
+from .. import ops
 
 
 class RepeatedPass:
@@ -27,7 +27,7 @@ class RepeatedPass:
         table = table if isinstance(table, Tensor) else image.new_full((1, 1), table)
         fields = [table.contiguous(), image.contiguous(), carry.contiguous(), ops.like(carry), ops.like(image)]
         if self._bound is None:
-            from .cpu.passes import Pass
+            from ..cpu.passes import Pass
 
             steps, *arrays, radius = (x.numpy(force=True) for x in (*fields, self.radius.contiguous()))
             self._bound = Pass(self.scheme, self.mode, steps, [*arrays[:2], radius], arrays[2:])

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.tensors import is_readable
-from ..operators.stencil import Stencil
-from ..prox.penalties import Norm
-from .maps import NO_PRICE, Price
+from ..._utils.tensors import is_readable
+from ...operators.stencil import Stencil
+from ...prox.penalties import Norm
+from .fidelity import NO_FIDELITY, Fidelity
 
 # Building the table of a default call takes as long as a thousand steps on a small image, so some are kept.
 _MOST_TABLES = 32
@@ -59,13 +59,13 @@ def scheme_text(
     unknowns: int,
     parts: list[tuple[Stencil, Norm]],
     engine: str,
-    price: Price = NO_PRICE,
+    fidelity: Fidelity = NO_FIDELITY,
 ) -> str:
     """What `scheme.parse` reads."""
     blocks = "".join([f"({s.text}, {2 in norm.axes}, {int(norm.radius.shape[2])})," for s, norm in parts])
     # The identity has no boundary of its own.
     grid = ([stencil for stencil, _ in parts if stencil.order] or [parts[0][0]])[0].grid
-    options = f"{grid.periodic}, {price.name!r}, {price.bounded}, {engine == 'triton'}"
+    options = f"{grid.periodic}, {fidelity.name!r}, {fidelity.bounded}, {engine == 'triton'}"
     return f"({inertial}, {grid.dims}, {planes.group}, {unknowns}, ({blocks}), {options})"
 
 

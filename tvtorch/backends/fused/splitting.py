@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.autodiff import replayed_gradients
-from ..operators.stencil import Stencil
-from ..prox.penalties import Penalty
-from . import ops
+from ..._utils.autodiff import replayed_gradients
+from ...operators.stencil import Stencil
+from ...prox.penalties import Penalty
+from .. import ops
+from ..stencils import reference
+from ..stencils.scheme import parse
 from .planes import Planes, scheme_text
 from .repeated import RepeatedPass
-from .stencils import twin
-from .stencils.scheme import parse
 
 SplitStep = Callable[[Tensor, Tensor, float], tuple[Tensor, Tensor]]
 
@@ -52,7 +52,11 @@ def _backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
     stride, text = ctx.constants
     if torch.is_grad_enabled():
         table = saved[0].new_full((1, 1), stride)
-        return *replayed_gradients(lambda *x: twin.passed(parse(text), "split", table, *x), saved, grads), None, None
+        return (
+            *replayed_gradients(lambda *x: reference.passed(parse(text), "split", table, *x), saved, grads),
+            None,
+            None,
+        )
     to_image, to_carry, to_radius = ops.split_step_backward(*saved, stride, text, *grads)
     return to_image, to_carry, to_radius.sum_to_size(saved[2].shape), None, None
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..engine.solver import Settings
-from ..problems.problem import Problem
-from . import ops
-from .fused import KernelRun, KernelState
+from ...engine.solver import Settings
+from ...problems.problem import Problem
+from .. import ops
 from .planes import Coefficients
+from .primal_dual import KernelRun, KernelState
 
 
 class DirectSolve:

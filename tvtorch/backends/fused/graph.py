@@ -6,16 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._utils.autodiff import replayed_gradients
-from ..engine.solver import Settings
-from ..engine.stopping import check_steps
-from ..operators import graph
-from ..problems.problem import Problem
-from ..prox.norms import project
-from ..prox.penalties import Norm
-from . import ops
-from .fused import KernelRun, KernelState, check_arguments
+from ..._utils.autodiff import replayed_gradients
+from ...engine.solver import Settings
+from ...engine.stopping import check_steps
+from ...operators import graph
+from ...problems.problem import Problem
+from ...prox.norms import project
+from ...prox.penalties import Norm
+from .. import ops
 from .planes import Coefficients, Planes, ending, first_table
+from .primal_dual import KernelRun, KernelState, check_arguments
 
 
 class GraphFusion:

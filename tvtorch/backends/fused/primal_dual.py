@@ -7,22 +7,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._utils.autodiff import replayed_gradients
-from .._utils.devices import filled
-from .._utils.tensors import can_branch_on, rows
-from ..engine.implicit import refuse_second_derivative
-from ..engine.solver import Settings
-from ..engine.stopping import check_steps, extrapolation, has_lead
-from ..operators.stencil import Stencil
-from ..problems.optimality import GapScale
-from ..problems.problem import Problem
-from ..prox.misfits import Box
-from ..prox.penalties import Norm
-from . import ops
-from .maps import NO_PRICE, Price, price_of
+from ..._utils.autodiff import replayed_gradients
+from ..._utils.devices import filled
+from ..._utils.tensors import can_branch_on, rows
+from ...engine.implicit import refuse_second_derivative
+from ...engine.solver import Settings
+from ...engine.stopping import check_steps, extrapolation, has_lead
+from ...operators.stencil import Stencil
+from ...problems.optimality import GapScale
+from ...problems.problem import Problem
+from ...prox.misfits import Box
+from ...prox.penalties import Norm
+from .. import ops
+from ..stencils import reference
+from ..stencils.scheme import parse
+from .fidelity import NO_FIDELITY, Fidelity, fidelity_of
 from .planes import Coefficients, Planes, coefficient_table, ending, first_table, scheme_text
-from .stencils import twin
-from .stencils.scheme import parse
 
 
 class KernelState(NamedTuple):
@@ -66,11 +66,11 @@ def check_arguments(
     return steps, factors, gap_scale, -1.0 if settings.tol is None else settings.tol
 
 
-def price_in(problem: Problem) -> Price | None:
+def fidelity_in(problem: Problem) -> Fidelity | None:
     """What takes the place of the plain square in the kernel, with the bounds."""
-    price = NO_PRICE if problem.is_denoising else price_of(problem.data_as_term().penalty)
+    fidelity = NO_FIDELITY if problem.is_denoising else fidelity_of(problem.data_as_term().penalty)
     assert problem.constraint is None or isinstance(problem.constraint, Box)
-    return price and price.within(problem.constraint)
+    return fidelity and fidelity.within(problem.constraint)
 
 
 class Fusion:
@@ -80,8 +80,8 @@ class Fusion:
         terms: Any = problem.terms
         parts: list[tuple[Stencil, Norm]] = [(term.stencil, term.penalty) for term in terms]
         start = problem.observation.start
-        price = price_in(problem)
-        assert price is not None
+        fidelity = fidelity_in(problem)
+        assert fidelity is not None
         self.problem = problem
         self.settings = settings
         self.inertial = inertial
@@ -89,12 +89,12 @@ class Fusion:
         self.unknowns = problem.unknowns
         self.sizes = [stencil.size for stencil, _ in parts]
         self.planes = Planes(start, coupled=1 in parts[0][1].axes)
-        self.data = self.planes.pack((start if price.name else problem.observation.data)[:, :, None])
+        self.data = self.planes.pack((start if fidelity.name else problem.observation.data)[:, :, None])
         maps = [self.planes.spread(norm.radius) for _, norm in parts]
-        if price.maps:
-            maps.append(self.planes.pack(price.stacked(start, 2).expand(*start.shape[:2], *[-1] * (start.ndim - 1))))
+        if fidelity.maps:
+            maps.append(self.planes.pack(fidelity.stacked(start, 2).expand(*start.shape[:2], *[-1] * (start.ndim - 1))))
         self.radius = _joined(maps)
-        self.scheme = scheme_text(inertial, self.planes, problem.unknowns, parts, engine, price)
+        self.scheme = scheme_text(inertial, self.planes, problem.unknowns, parts, engine, fidelity)
 
     def _pack(self, state: KernelState) -> Tensor:
         fields = [torch.stack(state.primal, 2), torch.cat(state.dual, 2), torch.cat(state.extra, 2)]
@@ -122,17 +122,17 @@ class Fusion:
         lead = int(self.inertial and start is None and self.problem.constraint is not None)
         if lead:
             table = torch.cat([pad(table.new_ones(1, 1, 1), (table.shape[2] - 1, 0)), table], 1)
-        wishes = settings.grad == "implicit", settings.keeps_state
+        flags = settings.grad == "implicit", settings.keeps_state
         if check_steps(settings):
             marks, *rule = check_arguments(self.problem, settings, age, coefficients)
             checks: Any = [mark + lead for mark in marks], *rule
             problem = self.data, self.radius, table, packed_start, self.scheme
-            image, packed_end, steps, residual = ops.primal_dual_checked(*problem, *checks, *wishes)
+            image, packed_end, steps, residual = ops.primal_dual_checked(*problem, *checks, *flags)
             converged = residual <= checks[-1]
         else:
             depths = age.new_full(self.data.shape[:1], table.shape[1])
             problem = self.data, self.radius, ending(table) if self.inertial else table, packed_start, self.scheme
-            image, packed_end = ops.primal_dual(*problem, depths, *wishes)
+            image, packed_end = ops.primal_dual(*problem, depths, *flags)
             steps = depths[: age.shape[0]]
             converged = age < 0
             residual = None
@@ -155,7 +155,9 @@ def _gradients(ctx: Any, saved: Sequence[Any], table: Tensor, counts: Tensor, gr
         table = torch.cat([table[..., :2], table[:, :1, 2:].expand(-1, table.shape[1], -1)], 2)
     if torch.is_grad_enabled():
         scheme = parse(ctx.scheme)
-        return replayed_gradients(lambda f, r: twin.iterated(scheme, f, r, table, start, counts), [data, radius], grad)
+        return replayed_gradients(
+            lambda f, r: reference.iterated(scheme, f, r, table, start, counts), [data, radius], grad
+        )
     return ops.primal_dual_backward(data, radius, table, start, ctx.scheme, counts, grad, ctx.implicit)
 
 
