@@ -82,7 +82,7 @@ STATED = {
     "Model-prior": lambda: (Prior(pulled_in, 0.1),),
 }
 VARIANTS |= {"Model-stencils": {}, "Model-operators": {}, "Model-prior": {}}
-DEVICES = ["cpu", pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"))]
+DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 SEGMENTERS = ("ChanVese", "PiecewiseSmooth", "AmbrosioTortorelli", "FreeEndpointContours")
 # Every other layer and variant must solve inverse problems.
 WITHOUT_OPERATORS = (

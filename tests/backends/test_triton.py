@@ -14,7 +14,7 @@ pytest.importorskip("triton", "3.3")
 
 def test_the_kernels_in_a_process_of_their_own():
     interpreted = {} if torch.cuda.is_available() else {"TRITON_INTERPRET": "1"}
-    assert " passed" in python("-m", "pytest", "-q", "-x", "tests/triton_cases.py", cwd=ROOT, env=interpreted)
+    assert " passed" in python("-m", "pytest", "-q", "-x", "tests/backends/triton_cases.py", cwd=ROOT, env=interpreted)
 
 
 @pytest.mark.parametrize("target", gpu.TARGETS)
