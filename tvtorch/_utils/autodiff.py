@@ -52,3 +52,24 @@ def replayed_gradients(replayed: Callable[..., Any], inputs: Sequence[Tensor], g
     wanted = [x for x in inputs if x.requires_grad]
     found = iter(torch.autograd.grad(replayed(*inputs), wanted, grads, create_graph=True, allow_unused=True))
     return [next(found) if x.requires_grad else None for x in inputs]
+
+
+class _Linear(torch.autograd.Function):
+    """Gives a result that was computed outside torch the gradient of a linear map."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, result: Tensor, function: Function, adjoint: Function) -> Tensor:
+        ctx.maps = adjoint, function
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+        adjoint, function = ctx.maps
+        return linear_map(adjoint, function, grad), None, None, None
+
+
+def linear_map(function: Function, adjoint: Function | None, x: Tensor) -> Tensor:
+    """`function(x)` for a linear function, with gradients also if it leaves torch."""
+    result = function(x)
+    is_lost = x.requires_grad and torch.is_grad_enabled() and not result.requires_grad
+    return _Linear.apply(x, result, function, adjoint) if is_lost and adjoint is not None else result

@@ -3,9 +3,11 @@
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
+from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -60,6 +62,18 @@ def _stacked(values: list[Any]) -> Tensor:
     return torch.stack(tensors) if tensors else torch.zeros(0)
 
 
+def joined(value: Any) -> Any:
+    """A list that holds tensors as one tensor, with their gradients. Anything else stays as it is."""
+    if not isinstance(value, list | tuple):
+        return value
+    entries = [joined(entry) for entry in value]
+    like = next((entry for entry in entries if isinstance(entry, Tensor)), None)
+    if like is None:
+        return value
+    dtype = like.dtype if like.is_complex() else widest(like.device)
+    return torch.stack([torch.as_tensor(entry, dtype=dtype, device=like.device) for entry in entries])
+
+
 Value = float | Sequence[float] | Tensor | PerIteration
 Learn = bool | str | Iterable[str]
 
@@ -93,6 +107,16 @@ class Range:
     def excludes(self, value: Any) -> Any:
         is_below = value <= self.low if self.open_low else value < self.low
         return is_below | (value > self.high)
+
+    def number(self, name: str, value: object) -> float:
+        """`value`, if it is a finite number in this range."""
+        value = value.item() if isinstance(value, Tensor) and value.ndim == 0 else value
+        if not (isinstance(value, Real) and math.isfinite(value)) or self.excludes(value):
+            raise ValueError(f"{name} must be a number in {self}, got {value!r}")
+        return float(value)
+
+    def optional_number(self, name: str, value: object) -> float | None:
+        return None if value is None else self.number(name, value)
 
     def move(self, start: Tensor, shift: Tensor) -> Tensor:
         """`start` moved by `shift` on a linear, log or logit scale. A zero shift returns `start`."""
@@ -373,6 +397,23 @@ def freeze(network: nn.Module) -> None:
             module.register_buffer(name, value.detach())
 
 
+class ScratchBuffers(AbstractContextManager[None]):
+    """Inside it, what a model writes to its buffers, such as running statistics, goes to copies. It is reusable."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model = model
+
+    def __enter__(self) -> None:
+        networks = [part for part in self.model.modules() if part.training and not isinstance(part, Parametrised)]
+        self.held = [(part, dict(part.named_buffers(recurse=False))) for part in networks]
+        for part, buffers in self.held:
+            part._buffers.update({name: value.clone() for name, value in buffers.items()})
+
+    def __exit__(self, *error: object) -> None:
+        for part, buffers in self.held:
+            part._buffers.update(buffers)
+
+
 def _make_learnable(slot: Slot) -> None:
     if slot.is_learned:
         return
@@ -392,8 +433,11 @@ def _starting_value(name: str, value: Value, declaration: Declaration) -> Tensor
     if isinstance(value, str | bool) or value is None:
         declaration.check(name, value)
     value = value.values if isinstance(value, PerIteration) else value
+    # What was read from a layer is copied.
     if isinstance(value, LiveValue):
         value = value.plain.detach()
+    elif isinstance(value, list | tuple):
+        value = joined([entry.detach() if isinstance(entry, LiveValue) else entry for entry in value])
     if isinstance(value, Tensor) and value.requires_grad:
         raise ValueError(
             f"{name} requires gradients, but the layer would only keep a copy; "

@@ -5,8 +5,10 @@ from .base import Operator
 from .blur import Blur
 from .differences import Differences, Gradient, Hessian
 from .filter_bank import FilterBank, Stack
-from .generic import FunctionOperator, Matrix
+from .generic import FunctionOperator
 from .graph import Graph
+from .matrix import Matrix
+from .multiply import Multiply
 from .psf import box_kernel, disc_kernel, gaussian_kernel, motion_kernel
 from .sampling import Downsample, FourierSampling, Mask
 from .spectral import dct, idct
@@ -24,6 +26,7 @@ __all__ = [
     "Hessian",
     "Mask",
     "Matrix",
+    "Multiply",
     "Operator",
     "Stack",
     "WaveletPackets",

@@ -1,14 +1,15 @@
-"""What every linear operator offers, and composition."""
+"""What every linear operator offers, and their products, sums and multiples."""
 
 from collections.abc import Callable
+from numbers import Number
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from .._moved import renamed
-from .._utils.devices import widest
-from .._utils.tensors import per_sample, rows, safe_divide, sample_dot, sample_sum, squared
+from .._utils.devices import placed, widest
+from .._utils.tensors import per_sample, rows, safe_divide, sample_dot, sample_sum, squared, tiny
 from ..prox.norms import safe_root
 from .spectral import Basis
 
@@ -40,9 +41,9 @@ def _moved(value: Tensor, probe: Tensor, fn: Callable[[Tensor], Tensor]) -> Tens
 class Operator(nn.Module):
     """A linear map `A` from images to measurements.
 
-    `A(x)` applies it, `A.adjoint(y)` its adjoint, and `A @ B` is `A` after `B`. A subclass needs `forward`
-    and `adjoint`, and must treat the samples of a batch separately. Overriding `squared_norm` with a known
-    bound saves a power iteration per solve.
+    `A(x)` applies it, `A.adjoint(y)` its adjoint, and `A @ B` is `A` after `B`. `A + B`, `A - B` and `c * A` are
+    operators too. A subclass needs `forward` and `adjoint`, and must treat the samples of a batch separately.
+    Overriding `squared_norm` with a known bound saves a power iteration per solve.
 
     It is a module: an `nn.Parameter` given as its kernel or mask is registered, and `.to()` moves its tensors. Those
     that are not parameters stay out of the state dict, and distributed training leaves them alone.
@@ -120,6 +121,24 @@ class Operator(nn.Module):
 
     def __matmul__(self, inner: "Operator") -> "Operator":
         return Composition(self, inner) if isinstance(inner, Operator) else NotImplemented
+
+    def __add__(self, other: "Operator") -> "Operator":
+        return Sum(self, other) if isinstance(other, Operator) else NotImplemented
+
+    def __radd__(self, other: int) -> "Operator":
+        # Python's `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __sub__(self, other: "Operator") -> "Operator":
+        return self + -other if isinstance(other, Operator) else NotImplemented
+
+    def __mul__(self, factor: complex | Tensor) -> "Operator":
+        return Scaled(factor, self) if isinstance(factor, Number | Tensor) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Operator":
+        return -1.0 * self
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -207,6 +226,115 @@ class Composition(Operator):
     def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
         outer = self.outer.squared_norm(self.inner(x))
         return (per_sample(outer, x) if isinstance(outer, Tensor) else outer) * self.inner.gram_bound(x, basis)
+
+
+class Scaled(Operator):
+    """`factor * operator`, for one number. It keeps the operator's exact steps."""
+
+    def __init__(self, factor: complex | Tensor, operator: Operator) -> None:
+        super().__init__()
+        exact = torch.complex128 if isinstance(factor, complex) else torch.float64
+        self.factor = factor if isinstance(factor, Tensor) else torch.tensor(factor, dtype=exact, device="cpu")
+        if self.factor.numel() != 1:
+            raise ValueError(f"c * A takes one number, got shape {tuple(self.factor.shape)}; use Multiply(c) @ A")
+        self.operator = operator
+        self.basis_boundary = operator.basis_boundary
+        self.data_stiffness = operator.data_stiffness
+        self.is_diagonal_in_basis = operator.is_diagonal_in_basis
+        self.is_local = operator.is_local
+        self.takes_any_precision = operator.takes_any_precision
+        self.hidden_margins = operator.hidden_margins
+
+    def _factor(self, like: Tensor) -> Tensor:
+        dtype = torch.promote_types(like.dtype, torch.complex64) if self.factor.is_complex() else like.real.dtype
+        return placed(self.factor.reshape(()), like.device, dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.operator(x) * self._factor(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.operator.adjoint(y * self._factor(y).conj())
+
+    def squared_norm(self, x: Tensor) -> Tensor:
+        return (squared(self._factor(x)) * self.operator.squared_norm(x)).reshape(-1)
+
+    def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor:
+        return per_sample(squared(self._factor(x)), x) * self.operator.gram_bound(x, basis)
+
+    def _undone(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """`y / factor`, and |factor|²."""
+        power = squared(self._factor(y)) + tiny(y) ** 0.5
+        return y * (self._factor(y).conj() / power), power
+
+    def regularised_inverse(self, y: Tensor, shift: Tensor) -> Tensor | None:
+        undone, power = self._undone(y)
+        return self.operator.regularised_inverse(undone, shift / power)
+
+    def first_guess(self, y: Tensor) -> Tensor:
+        return self.operator.first_guess(self._undone(y)[0])
+
+    def prepared_for(self, y: Tensor) -> Operator:
+        return Scaled(self._factor(y), self.operator.prepared_for(y))
+
+    def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
+        return self.operator.missing_axes(y, spatial_dims)
+
+    def on_tile(self, cut: Callable[[Tensor], Tensor]) -> Operator:
+        return Scaled(self.factor, self.operator.on_tile(cut))
+
+    def zero_unmeasured(self, y: Tensor) -> Tensor:
+        return self.operator.zero_unmeasured(y)
+
+    def __repr__(self) -> str:
+        return f"c * ({self.operator!r})"
+
+
+class Sum(Operator):
+    """`first + second`, for operators between the same shapes."""
+
+    def __init__(self, first: Operator, second: Operator) -> None:
+        super().__init__()
+        self.first = first
+        self.second = second
+        self.data_stiffness = (first.data_stiffness * second.data_stiffness) ** 0.5
+        self.is_local = first.is_local and second.is_local
+        self.takes_any_precision = first.takes_any_precision and second.takes_any_precision
+        self.hidden_margins = first.hidden_margins
+
+    def _sum(self, a: Tensor, b: Tensor) -> Tensor:
+        if a.shape != b.shape:
+            raise ValueError(
+                f"the terms of {self!r} give the shapes {tuple(a.shape)} and {tuple(b.shape)}; "
+                "they must agree, so pad kernels to one size, or use Stack"
+            )
+        return a + b
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._sum(self.first(x), self.second(x))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._sum(self.first.adjoint(y), self.second.adjoint(y))
+
+    def squared_norm(self, x: Tensor) -> Tensor | float:
+        # The triangle inequality is safe, but four times too high for terms that share the image between them.
+        first, second = (safe_root(x.real.new_ones(1) * term.squared_norm(x)) for term in (self.first, self.second))
+        return torch.minimum((first + second) ** 2, torch.as_tensor(super().squared_norm(x)))
+
+    def prepared_for(self, y: Tensor) -> Operator:
+        first, second = self.first.prepared_for(y), self.second.prepared_for(y)
+        if first.hidden_margins != second.hidden_margins:
+            raise ValueError(f"in {self!r}, boundary='unknown' needs kernels of one size in all terms; pad them")
+        return Sum(first, second)
+
+    def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
+        return self.first.missing_axes(y, spatial_dims)
+
+    def zero_unmeasured(self, y: Tensor) -> Tensor:
+        ones = torch.ones_like(y.real)
+        return torch.where(self.first.zero_unmeasured(ones) + self.second.zero_unmeasured(ones) > 0, y, 0)
+
+    def __repr__(self) -> str:
+        return f"({self.first!r} + {self.second!r})"
 
 
 def noise_like(x: Tensor) -> Tensor:

@@ -1,17 +1,17 @@
-"""Operators from a matrix, a function or a deepinv physics."""
+"""Operators from a function or a deepinv physics."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._utils.autodiff import Function, linearised
-from .._utils.checks import floating
-from .._utils.devices import placed, product
+from .._utils.autodiff import Function, linear_map, linearised
+from .._utils.parameters import POSITIVE
 from .._utils.tensors import is_readable, sample_dot
 from .base import Operator, noise_like
+from .matrix import Matrix as Matrix  # pickles of 0.2 look for it here
+from .matrix import is_sparse_or_lazy, with_inferred_shape
 
 # Far above rounding, even in half precision, and far below what a wrong operator gives.
 _MISMATCH = 0.03
@@ -19,64 +19,8 @@ _NO_ADJOINT = (
     "autograd cannot see through the operator, so it cannot derive its adjoint; if the function detaches its "
     "input or goes through NumPy, write FunctionOperator(function, adjoint=...)"
 )
-
-
-class Matrix(Operator):
-    """A dense `(m, n)` matrix applied to each flattened channel: `(B, C, *shape)` to `(B, C, m)`."""
-
-    takes_any_precision = True
-
-    def __init__(self, matrix: Tensor, shape: Sequence[int]) -> None:
-        super().__init__()
-        self.matrix = floating("matrix", torch.as_tensor(matrix))
-        self.shape = tuple(shape)
-        if self.matrix.ndim != 2 or self.matrix.shape[1] != math.prod(self.shape):
-            raise ValueError(
-                f"a matrix of shape {tuple(self.matrix.shape)} does not act on images of shape {self.shape}; "
-                f"it needs {math.prod(self.shape)} columns"
-            )
-
-    def _multiply(self, x: Tensor, matrix: Tensor, expected: tuple[int, ...]) -> Tensor:
-        if x.shape[-len(expected) :] != expected:
-            raise ValueError(
-                f"a matrix of shape {tuple(self.matrix.shape)} needs a tensor that ends in {expected}, "
-                f"got {tuple(x.shape)}"
-            )
-        dtype = torch.promote_types(x.dtype, torch.complex64) if matrix.is_complex() else x.dtype
-        return product(x.flatten(-len(expected)).to(dtype), placed(matrix, x.device, dtype))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._multiply(x, self.matrix.T, self.shape)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._multiply(y, self.matrix.conj(), self.matrix.shape[:1]).unflatten(-1, self.shape)
-
-    def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
-        return 3 - y.ndim
-
-    def prepared_for(self, y: Tensor) -> Operator:
-        dtype = torch.promote_types(y.dtype, torch.complex64) if self.matrix.is_complex() else y.real.dtype
-        return Matrix(placed(self.matrix, y.device, dtype), self.shape)
-
-
-class _Linear(torch.autograd.Function):
-    """Gives a result that was computed outside torch the gradient of a linear map."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, result: Tensor, function: Function, adjoint: Function) -> Tensor:
-        ctx.maps = adjoint, function
-        return result.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
-        adjoint, function = ctx.maps
-        return _tracked(adjoint, function, grad), None, None, None
-
-
-def _tracked(function: Function, adjoint: Function | None, x: Tensor) -> Tensor:
-    result = function(x)
-    is_lost = x.requires_grad and torch.is_grad_enabled() and not result.requires_grad
-    return _Linear.apply(x, result, function, adjoint) if is_lost and adjoint is not None else result
+# ‖A‖² for each kind of batch.
+_Norms = dict[Hashable, Tensor | float]
 
 
 class FunctionOperator(Operator):
@@ -87,28 +31,38 @@ class FunctionOperator(Operator):
         input_shape: one image's `(C, H, W)`, needed if the function changes the shape. The data passed to a
             layer must then have its batch axis.
         adjoint: the adjoint, if you have it. A function that leaves torch needs one, and then passes on gradients.
+        norm: an upper bound on ‖A‖, if you have it. The function is then trusted to be linear. Otherwise a layer
+            finds both out in about 65 calls, and again only if the function has changed or is being learned.
     """
+
+    norm: float | None = None
+    # Only a prepared operator has norms, since only then is the function known not to have changed.
+    _norms: _Norms | None = None
+    _last_call: tuple[Tensor, _Norms] | None = None
 
     def __init__(
         self,
         function: Callable[[Tensor], Tensor],
         input_shape: Sequence[int] | None = None,
         adjoint: Callable[[Tensor], Tensor] | None = None,
+        *,
+        norm: float | None = None,
     ) -> None:
         super().__init__()
+        self.norm = POSITIVE.optional_number("norm", norm)
         self.function = function
         self._adjoint = adjoint
         self.input_shape = None if input_shape is None else tuple(input_shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _tracked(self.function, self._adjoint, x)
+        return linear_map(self.function, self._adjoint, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _tracked(self._adjoint or self._derived_adjoint(y), self.function, y)
+        return linear_map(self._adjoint or self._derived_adjoint(y), self.function, y)
 
     def for_images(self, shape: Sequence[int]) -> "FunctionOperator":
         """This operator, told the `(C, H, W)` of its input."""
-        return FunctionOperator(self.function, shape, self._adjoint)
+        return FunctionOperator(self.function, shape, self._adjoint, norm=self.norm)
 
     def _differentiable(self, x: Tensor) -> Tensor:
         try:
@@ -125,9 +79,7 @@ class FunctionOperator(Operator):
 
     @torch.no_grad()
     def _check_on_noise(self, y: Tensor, is_derived: bool) -> None:
-        """Where looking is free, refuse a function that is not linear, or of which autograd saw only a part."""
-        if not is_readable(y):
-            return
+        """Refuse a function that is not linear, or of which autograd saw only a part."""
         probe = noise_like(y)
         image = self.adjoint(probe)
         again = self(image)
@@ -154,8 +106,29 @@ class FunctionOperator(Operator):
     def prepared_for(self, y: Tensor) -> Operator:
         prepared = self.copied()
         prepared._adjoint = self._adjoint or self._derived_adjoint(y)
-        prepared._check_on_noise(y, is_derived=self._adjoint is None)
+        prepared._norms = self._norms_for(prepared, y) if self.norm is None and is_readable(y) else None
         return prepared
+
+    def _norms_for(self, prepared: "FunctionOperator", y: Tensor) -> _Norms:
+        """Those of the last call if the function answers a probe as it did then, and else a check and none."""
+        answer = prepared(prepared.adjoint(noise_like(y)))
+        earlier, norms = self._last_call or (None, {})
+        if earlier is None or answer.requires_grad or earlier.dtype != answer.dtype or not earlier.equal(answer):
+            prepared._check_on_noise(y, is_derived=self._adjoint is None)
+            norms = {}
+        self._last_call = None if answer.requires_grad else (answer, norms)
+        return norms
+
+    def squared_norm(self, x: Tensor) -> Tensor | float:
+        if self.norm is not None:
+            return self.norm**2
+        norms = self._norms
+        if norms is None:
+            return super().squared_norm(x)
+        key = x.shape, x.dtype, torch.is_grad_enabled(), torch.is_inference_mode_enabled()
+        if key not in norms:
+            norms[key] = super().squared_norm(x)
+        return norms[key]
 
     def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
         return super().missing_axes(y, spatial_dims) if self.input_shape is None else 0
@@ -170,10 +143,14 @@ class _Physics(FunctionOperator):
         return 0
 
 
-def as_operator(operator: Any) -> Operator:
-    """An `Operator` from an operator, a deepinv `LinearPhysics` or a linear function."""
+def as_operator(operator: Any, data: Tensor | None = None, spatial_dims: int = 2) -> Operator:
+    """An `Operator` from a deepinv `LinearPhysics`, a linear function or, given the `data`, a sparse matrix."""
     if isinstance(operator, Operator):
         return operator
+    if is_sparse_or_lazy(operator):
+        if data is None:
+            raise TypeError("here a matrix needs the shape of the image; pass Matrix(matrix, (H, W))")
+        return with_inferred_shape(operator, data, spatial_dims)
     if hasattr(operator, "A"):
         # Some of deepinv's physics that are not linear have an `A_adjoint` all the same.
         kinds = {kind.__name__ for kind in type(operator).__mro__ if kind.__module__.startswith("deepinv.")}
@@ -206,6 +183,10 @@ class InPrecision(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self._through(self.operator.adjoint, y)
+
+    def squared_norm(self, x: Tensor) -> Tensor | float:
+        bound = self.operator.squared_norm(x.to(self.dtype))
+        return bound.to(x.real.dtype) if isinstance(bound, Tensor) else bound
 
     def prepared_for(self, y: Tensor) -> Operator:
         return InPrecision(self.operator.prepared_for(y.to(self.dtype)), self.dtype)

@@ -69,6 +69,8 @@ class Mask(Operator):
     def __init__(self, known: Tensor) -> None:
         super().__init__()
         self.known = torch.as_tensor(known)
+        if self.known.is_complex():
+            raise TypeError(f"a mask must be real, got {self.known.dtype}; for a complex factor, use Multiply")
 
     def weights_like(self, x: Tensor) -> Tensor:
         known = self.known
