@@ -65,6 +65,14 @@ _RENAMED = {
 }
 
 
+# Class attributes that a user's subclass may set under the name that they had in 0.2.
+_SETTINGS = {"penalty_growth": "penalty_haste"}
+
+
+def released_setting(layer: object, name: str) -> int:
+    return getattr(layer, _SETTINGS[name], getattr(layer, name))
+
+
 def renamed(kind: type, state: dict[str, Any]) -> dict[str, Any]:
     """A pickled object's attributes under today's names."""
     names = {old: new for base in kind.__mro__ for old, new in _RENAMED.get(base.__name__, {}).items()}

@@ -22,6 +22,10 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
+def optional_count(name: str, value: object, minimum: int = 1) -> int | None:
+    return None if value is None else count(name, value, minimum)
+
+
 def floating(name: str, x: Any) -> Tensor:
     """Return `x` if it is a real or complex floating-point tensor."""
     if not isinstance(x, Tensor):

@@ -16,8 +16,8 @@ def _plain(value: Any) -> Any:
 class LiveValue(Tensor):
     """A parameter's value, which is computed anew at each read. A change in place is passed on to the layer.
 
-    So `nn.init.constant_(layer.weight, 0.5)` and `layer.weight.data.fill_(0.5)` do what they do for any module.
-    Every other operation gives an ordinary tensor.
+    So `nn.init.constant_(layer.weight, 0.5)` and `layer.weight.data.fill_(0.5)` do what they do for any module,
+    and so does a change to a view. Every other operation gives an ordinary tensor.
     """
 
     plain: Tensor
@@ -41,13 +41,37 @@ class LiveValue(Tensor):
         if isinstance(target, LiveValue) and (name == "detach" or descriptor is Tensor.data):
             return LiveValue.of(target.plain.detach(), target.assign)
         is_in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-        if not (isinstance(target, LiveValue) and is_in_place) or name == "requires_grad_":
+        if isinstance(keywords.get("out"), LiveValue):
+            target, is_in_place = keywords["out"], True
+
+        def applied() -> object:
             return function(*_plain(arguments), **{key: _plain(value) for key, value in keywords.items()})
+
+        if not isinstance(target, LiveValue) or name == "requires_grad_":
+            return applied()
+        if not is_in_place:
+            return target._with_live_views(applied())
         target.plain = target.plain.detach().clone()
         with torch.no_grad():
-            function(*_plain(arguments), **{key: _plain(value) for key, value in keywords.items()})
+            applied()
         target.assign(target.plain)
         return target
+
+    def _with_live_views(self, result: object) -> object:
+        """`result`, where a part of this value, as `weight[:, 1]`, passes changes on as well."""
+        if type(result) is tuple:
+            return tuple(map(self._with_live_views, result))
+        whole = self.plain
+        if type(result) is not Tensor or result.is_sparse or not result.numel():
+            return result
+        if result.untyped_storage().data_ptr() != whole.untyped_storage().data_ptr():
+            return result
+
+        def assign(part: Tensor) -> None:
+            whole.data.as_strided(result.shape, result.stride(), result.storage_offset()).copy_(part)
+            self.assign(whole.detach())
+
+        return LiveValue.of(result, assign)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.plain.__reduce_ex__(protocol)

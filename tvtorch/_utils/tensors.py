@@ -21,6 +21,10 @@ def squared(x: Tensor) -> Tensor:
     return x.real * x.real + x.imag * x.imag if x.is_complex() else x * x
 
 
+def is_continuous(x: Tensor) -> bool:
+    return x.is_floating_point() or x.is_complex()
+
+
 def widened(x: Tensor) -> Tensor:
     """`x` in at least single precision."""
     return x.to(torch.promote_types(x.dtype, torch.float32))
@@ -87,10 +91,14 @@ def can_branch_on(x: Tensor) -> bool:
     return not (x.is_meta or is_fake(x))
 
 
+def needs_gradients(*values: object) -> bool:
+    return torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in values)
+
+
 def is_plain(*tensors: Tensor) -> bool:
     """Whether nothing records what happens to these tensors, so that results may be built in place."""
-    is_recorded = torch.is_grad_enabled() and any(x.requires_grad for x in tensors)
-    return not (is_recorded or torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing())
+    is_traced = torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing()
+    return not (is_traced or needs_gradients(*tensors))
 
 
 def is_readable(x: Tensor) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -38,7 +38,7 @@ class Clock:
         """`sources` are the tensors that everything to be kept is computed from."""
         self._is_tracked = any(source.requires_grad for source in sources)
         self._counts: dict[int, tuple[Tensor, int]] = {}
-        self._kept: dict[Hashable, Any] = {}
+        self._kept: dict[Hashable, dict] = {}
 
     def start(self, like: Tensor) -> Tensor:
         return self._noted(zero_age(like), 0)
@@ -89,7 +89,7 @@ class Clock:
         if count is None:
             return columns(age)
 
-        def page() -> list[Any]:
+        def page() -> Columns:
             found = columns(self._page(count, age))
             return [x.expand(_PAGE, -1) if isinstance(x, Tensor) and x.ndim == 1 else x for x in found]
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.tensors import leaves, per_sample, rows, tree_map
+from .._utils.tensors import is_continuous, leaves, per_sample, rows, tree_map
 from .loop import iterate, where_running
-from .solver import Settings, Solver, zero_age
+from .solver import Settings, Solver, Variables, zero_age
 
 
 class _AdjointState(NamedTuple):
@@ -68,7 +68,7 @@ class _FixedPoint(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, solver: Solver, plan: tuple[Settings, Tensor | None], before: list[Tensor], *after: Tensor
-    ) -> Any:
+    ) -> tuple[Tensor, ...]:
         ctx.solver = solver
         ctx.settings, ctx.depths = plan
         ctx.before = before
@@ -76,7 +76,7 @@ class _FixedPoint(torch.autograd.Function):
         return tuple(value.detach().clone() for value in before)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         adjoint = _Adjoint(ctx.solver, ctx.before, list(ctx.saved_tensors), grads, ctx.depths)
         return None, None, None, *iterate(adjoint, adjoint.initial(), ctx.settings).state.current
@@ -87,17 +87,13 @@ def refuse_second_derivative() -> None:
         raise RuntimeError("grad='implicit' gives first derivatives only; use grad='unroll' with create_graph=True")
 
 
-def _is_continuous(x: Tensor) -> bool:
-    return x.is_floating_point() or x.is_complex()
-
-
-def attach(solver: Solver, state: Any, settings: Settings, taken: Tensor) -> Any:
+def attach(solver: Solver, state: Variables, settings: Settings, taken: Tensor) -> Variables:
     """`state`, found without gradients in `taken` steps, as a differentiable function of the solver's problem."""
     if not any(x.requires_grad for x in leaves(solver.frozen_step(state))):
         return state
-    state = tree_map(lambda x: x.detach().requires_grad_(_is_continuous(x)), state)
-    before = [x for x in leaves(state) if _is_continuous(x)]
-    after = [x for x in leaves(solver.frozen_step(state)) if _is_continuous(x)]
+    state = tree_map(lambda x: x.detach().requires_grad_(is_continuous(x)), state)
+    before = [x for x in leaves(state) if is_continuous(x)]
+    after = [x for x in leaves(solver.frozen_step(state)) if is_continuous(x)]
     settings = replace(settings, grad="unroll", backend="torch", contrast=None, margins=(), measures=False)
     depths = None
     if settings.least > 1:
@@ -107,4 +103,4 @@ def attach(solver: Solver, state: Any, settings: Settings, taken: Tensor) -> Any
     steps = settings.iterations - 1 if solver.adjoint_iterations is None else solver.adjoint_iterations
     settings = replace(settings, iterations=steps, tol=settings.tol if steps else None)
     attached = iter(_FixedPoint.apply(solver, (settings, depths), before, *after))
-    return tree_map(lambda x: next(attached) if _is_continuous(x) else x, state)
+    return tree_map(lambda x: next(attached) if is_continuous(x) else x, state)

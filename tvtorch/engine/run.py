@@ -1,21 +1,17 @@
 """Joins the three choices: the solver, the backend and the gradient method."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._utils.tensors import is_transformed, leaves, tree_map
 from .implicit import attach
-from .loop import Progress, is_compiled, iterate
+from .loop import Watch, is_compiled, iterate
 from .solver import Outcome, Settings, Solver
 
 
-def run(
-    solver: Solver, settings: Settings, state: Any = None, watch: Callable[[int, Progress], None] | None = None
-) -> Outcome:
+def run(solver: Solver, settings: Settings, state: tuple | None = None, watch: Watch | None = None) -> Outcome:
     """Run `solver` from `state`, or from its start. `watch` sees every step."""
     if torch.is_grad_enabled():
         has_history = state is not None and any(leaf.requires_grad for leaf in leaves(state))

@@ -1,17 +1,16 @@
 """Runs a model that changes from step to step."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from torch import Tensor
 
-from .solver import Solver
+from .solver import Solver, Variables
 
 
-class Scheduled(Solver):
+class Scheduled(Solver[Variables]):
     """One solver for each step. They are of one kind, so each can go on from the state of the last."""
 
-    def __init__(self, solvers: Sequence[Solver]) -> None:
+    def __init__(self, solvers: Sequence[Solver[Variables]]) -> None:
         self.solvers = solvers
         self.is_repeatable = all(solver.is_repeatable for solver in solvers)
         self.step_backend = solvers[-1].step_backend
@@ -23,11 +22,11 @@ class Scheduled(Solver):
     def at(self, index: int) -> Solver:
         return self.solvers[index]
 
-    def initial(self) -> Any:
+    def initial(self) -> Variables:
         return self.solvers[0].initial()
 
-    def image(self, state: Any) -> Tensor:
+    def image(self, state: Variables) -> Tensor:
         return self.solvers[-1].image(state)
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor] | None:
+    def gauge(self, contrast: Tensor) -> Callable[[Variables], Tensor] | None:
         return self.solvers[-1].gauge(contrast)

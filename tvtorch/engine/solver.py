@@ -1,21 +1,34 @@
 """What the loop needs from an algorithm."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..operators.base import Margins
 
+# A solver's state: see `Solver`.
+Variables = TypeVar("Variables", bound=tuple)
+
+
+class Depth(NamedTuple):
+    """At most `most` steps. With `tol`, a sample stops once its residual is below that, after `least` steps or more."""
+
+    most: int
+    tol: float | None = None
+    least: int = 1
+
 
 @dataclass(frozen=True)
 class Settings:
-    """How to run a solver. The first four are the layer's options."""
+    """How to run a solver. `iterations`, `tol` and `least` are those of a `Depth`."""
 
     iterations: int
     tol: float | None = None
+    least: int = 1
     grad: str = "unroll"
     backend: str = "auto"
     # Whether the caller needs the final state, and whether gradients must flow through it.
@@ -23,8 +36,6 @@ class Settings:
     differentiates_state: bool = False
     # Whether a callback looks at every step.
     is_watched: bool = False
-    # With `tol`, no sample stops before this many steps.
-    least: int = 1
     # Gives what `tol` and the residual are shares of, for each sample. By default it is the size of the iterate.
     contrast: Callable[[], Tensor] | None = None
     # The border of the iterate that the caller never sees, and that does not count.
@@ -33,6 +44,8 @@ class Settings:
     measures: bool = False
     # Whether the user left the depth and the solver open, so that any way to the minimiser will do.
     is_open: bool = False
+    # What surrounds steps that backward takes a second time.
+    replay: AbstractContextManager[None] | None = None
 
 
 class Outcome(NamedTuple):
@@ -47,7 +60,7 @@ class Outcome(NamedTuple):
     residual: Tensor | None = None  # if `tol` was set or the settings asked for it
 
 
-class Solver:
+class Solver(Generic[Variables]):
     """An algorithm bound to one problem. A subclass needs `initial`, `step` and `image`.
 
     A state is a named tuple of batch-first tensors, or of tuples of them. A field `age`, if present, counts
@@ -76,23 +89,23 @@ class Solver:
         """Solvers of one name can go on from each other's states."""
         return type(self).__name__
 
-    def initial(self) -> Any:
+    def initial(self) -> Variables:
         """The state before the first step."""
         raise NotImplementedError
 
-    def step(self, state: Any) -> Any:
+    def step(self, state: Variables) -> Variables:
         """The next state. It must not change `state`, mix samples or read values on the host."""
         raise NotImplementedError
 
-    def image(self, state: Any) -> Tensor:
+    def image(self, state: Variables) -> Tensor:
         """The iterate, which is also the result."""
         raise NotImplementedError
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor] | None:
+    def gauge(self, contrast: Tensor) -> Callable[[Variables], Tensor] | None:
         """From a state to the defect in its optimality conditions, as a distance over `contrast`, if it is known."""
         return None
 
-    def frozen_step(self, state: Any) -> Any:
+    def frozen_step(self, state: Variables) -> Variables:
         """A step without schedule or momentum, which leaves the minimiser in place."""
         return self.step(state)
 
@@ -104,7 +117,7 @@ class Solver:
         """The solver that takes the step with this index in the call."""
         return self
 
-    def fused(self, state: Any, settings: Settings) -> Outcome | str | None:
+    def fused(self, state: Variables | None, settings: Settings) -> Outcome | str | None:
         """The whole run from `state` (None for the initial one) in a kernel, or else why that cannot be."""
         return self.step_fallback
 

@@ -6,11 +6,14 @@ That change is averaged over the last fifth of the run, which cancels oscillatio
 stand still while its multipliers are far from done, so a solver adds the defect in its optimality conditions.
 """
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
-from .._utils.tensors import sample_mean, squared
-from .solver import Settings
+from .._utils.tensors import sample_mean, squared, tree_map
+from ..operators.padding import trimmed
+from .solver import Settings, Solver
 
 # The steps between two checks are this share of those before them.
 _WINDOW = 4
@@ -52,3 +55,55 @@ def distance(a: Tensor, b: Tensor | float) -> Tensor:
 def relative(length: Tensor, unit: Tensor) -> Tensor:
     """`length` in `unit`s. Nothing is nothing in any unit."""
     return torch.where(length == 0, 0, length / unit)
+
+
+class Progress(NamedTuple):
+    state: Any
+    iterations: Tensor
+    converged: Tensor
+    running: Tensor
+    residual: Tensor | None = None
+    # The image at the last check, and each sample's age there.
+    checked: tuple[Tensor, Tensor] | None = None
+
+
+class Checker:
+    """Estimates each sample's residual now and then, and stops those that are close enough or turned NaN."""
+
+    def __init__(self, solver: Solver, settings: Settings) -> None:
+        self.solver = solver
+        self.settings = settings
+        self.steps = check_steps(settings)
+        self.contrast = None
+        self.gauge = None
+        # The test stands outside the block: torch cannot load an exported program that has an empty one.
+        if self.steps and settings.contrast is not None:
+            with torch.no_grad():
+                self.contrast = settings.contrast()
+                self.gauge = solver.gauge(self.contrast)
+
+    def marked(self, progress: Progress) -> Progress:
+        state = tree_map(Tensor.detach, progress.state)
+        age = getattr(state, "age", progress.iterations)
+        return progress._replace(checked=(trimmed(self.solver.image(state).detach(), self.settings.margins), age))
+
+    def __call__(self, before: Progress) -> Progress:
+        settings = self.settings
+        now = self.marked(before)
+        if before.checked is None:
+            return now
+        assert now.checked is not None
+        image, age = now.checked
+        travelled = distance(image, before.checked[0])
+        unit = distance(image, 0.0) if self.contrast is None else self.contrast
+        residual = relative(
+            travelled * extrapolation(before.checked[1].to(unit), age.to(unit), self.solver.decay), unit
+        )
+        if self.gauge is not None:
+            residual = torch.maximum(residual, self.gauge(tree_map(Tensor.detach, now.state)))
+        if before.residual is not None:
+            residual = torch.where(before.running, residual, before.residual)
+        if settings.tol is None:
+            return now._replace(residual=residual)
+        converged = residual <= settings.tol
+        return now._replace(residual=residual, converged=converged, running=~converged & ~residual.isnan())

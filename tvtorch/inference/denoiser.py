@@ -22,10 +22,12 @@ from ..layers.dictionary import DictionaryTV
 from ..layers.higher_order import TGV, HybridTV
 from ..layers.nonconvex import NonconvexHybridTV
 from ..layers.nonlocal_tv import NonlocalTV
+from ..layers.restorer.levels import noise_in_image
 from ..layers.tv import TV
 from ..modeling.call import Call, full_precision
 from ..modeling.layer import Layer
 from ..modeling.options import GridOptions
+from ..modeling.prior import NoiseAware
 from ..operators.stencil import Grid
 from ..problems.observation import Observation
 from ..solution import Findings, RestorationWarning, Solution, State
@@ -81,7 +83,7 @@ class _Outcome(NamedTuple):
     findings: Findings
 
 
-class Denoiser(nn.Module):
+class Denoiser(nn.Module, NoiseAware):
     """Denoises each sample with parameters that it finds from the image, at any intensity scale.
 
     `"learned"` is `HybridTV` under weight maps from a network that ships with tvtorch. It is the best choice for
@@ -180,6 +182,9 @@ class Denoiser(nn.Module):
         for module in self.modules():
             if isinstance(module, Layer):
                 module.reset_parameters()
+
+    def noise_in(self, call: Call) -> Tensor:
+        return noise_in_image(call.observation)
 
     def _method(self) -> Method:
         if hasattr(self, "learned"):

@@ -5,11 +5,9 @@ from typing import Any, Literal, Unpack
 import torch
 from torch import Tensor
 
-from .._utils.checks import choice, count
 from .._utils.tensors import per_sample, rows, safe_divide, sample_dot, sample_sum, spatial_axes
 from ..modeling import (
     NON_NEGATIVE,
-    POSITIVE,
     Ball,
     Call,
     Norm,
@@ -23,6 +21,7 @@ from ..modeling import (
     Value,
     tuning,
 )
+from ..modeling.options import Count, Flag, Positive
 from ..operators.sampling import Mask
 from ..potentials import Power
 from ..problems.smooth import SmoothProblem
@@ -78,23 +77,23 @@ class ConstrainedTV(RestorationLayer):
         self,
         sigma: Value = 0.1,
         solver: Literal["first-order", "augmented-lagrangian"] = "first-order",
-        epsilon: float = 1e-5,
-        homotopy: bool = True,
-        inner_iterations: int = 100,
+        epsilon: Positive = 1e-5,
+        homotopy: Flag = True,
+        inner_iterations: Count = 100,
         **options: Unpack[RestorationOptions],
     ) -> None:
         super().__init__(**options)
-        self.solver = choice("solver", solver, ("first-order", "augmented-lagrangian"))
-        if POSITIVE.excludes(epsilon):
-            raise ValueError(f"epsilon must be positive, got {epsilon!r}")
+        self.solver = solver
         self.epsilon = epsilon
         self.homotopy = homotopy
-        self.inner_iterations = count("inner_iterations", inner_iterations)
-        if solver == "augmented-lagrangian":
-            self.takes_operator = False
-            self.takes_complex = False
-            self.least_precision = torch.float64
+        self.inner_iterations = inner_iterations
         self.declare("sigma", sigma, NON_NEGATIVE)
+
+    def apply_options(self) -> None:
+        is_newton = self.solver == "augmented-lagrangian"
+        self.takes_operator = self.takes_complex = not is_newton
+        self.least_precision = torch.float64 if is_newton else torch.float32
+        super().apply_options()
 
     @staticmethod
     def _is_denoising(call: Call) -> bool:

@@ -1,7 +1,7 @@
 """Total variation with a bound on what the residual may contain."""
 
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from typing import Annotated, Any, Literal, Unpack
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ from ..modeling import (
     Value,
     tuning,
 )
+from ..modeling.options import Fixed, Flag
 from ..operators.base import Operator
 from ..operators.generic import as_operator
 from ..operators.sampling import Mask
@@ -39,6 +40,10 @@ _UNPROJECTED_DEPTH = 1500
 # An excess counts as a violation beyond this share of `tau`, and this many roundings.
 _VIOLATION = 1e-4
 _ROUNDINGS = 10
+
+
+def _checked_dictionary(name: str, value: object) -> Operator:
+    return WaveletPackets() if value is None else as_operator(value)
 
 
 class DictionaryTV(ConvexLayer):
@@ -80,13 +85,13 @@ class DictionaryTV(ConvexLayer):
         self,
         weight: Value = 0.1,
         tau: Value = 0.32,
-        dictionary: Operator | None = None,
-        regularizer: Literal["tv", "nonlocal"] = "tv",
-        quadratic: bool = True,
+        dictionary: Annotated[Operator | None, _checked_dictionary] = None,
+        regularizer: Fixed[Literal["tv", "nonlocal"]] = "tv",
+        quadratic: Flag = True,
         similarity: dict[str, Any] | None = None,
         **options: Unpack[ConvexOptions],
     ) -> None:
-        self.regularizer = choice("regularizer", regularizer, ("tv", "nonlocal"))
+        self.regularizer = regularizer
         if regularizer == "nonlocal":
             self.fixed_options = ("boundary", "spatial_dims", "spacing")
             self.call_inputs = ("guide", "graph")
@@ -95,15 +100,18 @@ class DictionaryTV(ConvexLayer):
         for key in similarity or ():
             choice("similarity", key, ("h", "patch_size", "patch_sigma", "search_size", "neighbors", "adjacent"))
         super().__init__(**options)
-        if self.fidelity != "l2" and (not quadratic or self.solver == "uzawa"):
-            option = "solver='uzawa'" if quadratic else "quadratic=False"
-            raise ValueError(f"{option} cannot honour fidelity={self.fidelity!r}; use 'l2'")
-        self.dictionary = WaveletPackets() if dictionary is None else as_operator(dictionary)
-        self.takes_any_precision = isinstance(self.dictionary, WaveletPackets)
-        self.quadratic = bool(quadratic)
+        self.dictionary: Operator = dictionary  # type: ignore[assignment]
+        self.quadratic = quadratic
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.declare("tau", tau, NON_NEGATIVE, Extent.FREE)
         self.similarity = NonlocalTV(**(similarity or {})).similarity if regularizer == "nonlocal" else None
+
+    def apply_options(self) -> None:
+        if self.fidelity != "l2" and (not self.quadratic or self.solver == "uzawa"):
+            option = "solver='uzawa'" if self.quadratic else "quadratic=False"
+            raise ValueError(f"{option} cannot honour fidelity={self.fidelity!r}; use 'l2'")
+        self.takes_any_precision = isinstance(self.dictionary, WaveletPackets)
+        super().apply_options()
 
     def _projects(self, call: Call) -> bool:
         is_orthonormal = isinstance(self.dictionary, WaveletPackets)

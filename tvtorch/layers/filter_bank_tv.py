@@ -1,7 +1,7 @@
 """A sparsity prior on a learnable bank of filters."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Unpack
 
 from torch import Tensor
 
@@ -46,7 +46,7 @@ class FilterBankTV(ConvexLayer):
     fixed_options = ("boundary", "spatial_dims", "spacing")
 
     @classmethod
-    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
         return {**super().narrowed_options(), "norm": ("anisotropic", "isotropic")}
 
     def __init__(

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, Unpack, get_args
+from typing import Annotated, Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
-from .._utils.checks import choice, count
 from .._utils.internals import is_exporting
 from .._utils.tensors import is_readable, sample_dot
 from ..modeling import (
@@ -23,6 +22,7 @@ from ..modeling import (
     StencilTerm,
     Value,
 )
+from ..modeling.options import Count, Fixed
 from ..operators.stencil import Stencil
 from ..potentials import GemanMcClure, Power, as_potential
 from ..problems.smooth import SmoothPenalty, SmoothProblem
@@ -53,6 +53,9 @@ def _quadratic_tangents(problem: SmoothProblem, image: Tensor, done: Tensor | No
     return [SquaredNorm(problem.local(image).conductance / 2)]
 
 
+GivenPotential = Annotated[Callable[[Tensor], Tensor] | None, lambda name, value: as_potential(value)]
+
+
 class _PotentialLayer(RestorationLayer):
     has_local_regularizer = True
 
@@ -65,7 +68,7 @@ class _PotentialLayer(RestorationLayer):
     ) -> None:
         super().__init__(**options)
         self._stencil: Stencil = self.gradient
-        self.inner_iterations = count("inner_iterations", inner_iterations)
+        self.inner_iterations = inner_iterations
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.potential = as_potential(potential)
 
@@ -124,17 +127,20 @@ class GeneralizedTV(_PotentialLayer):
     def __init__(
         self,
         weight: Value = 0.1,
-        potential: Callable[[Tensor], Tensor] | None = None,
+        potential: GivenPotential = None,
         beta: Value = 1e-5,
         solver: SmoothSolver = "auto",
-        inner_iterations: int = 100,
+        inner_iterations: Count = 100,
         **options: Unpack[RestorationOptions],
     ) -> None:
         super().__init__(weight, Power() if potential is None else potential, inner_iterations, **options)
+        self.solver = solver
+        self.declare("beta", beta, POSITIVE)
+
+    def apply_options(self) -> None:
         if not self.potential.convex:
             raise ValueError(f"{type(self.potential).__name__} is not convex; use HalfQuadratic for it")
-        self.solver = choice("solver", solver, get_args(SmoothSolver))
-        self.declare("beta", beta, POSITIVE)
+        super().apply_options()
 
     def default_iterations(self, call: Call) -> int:
         method = self._method(call)
@@ -158,7 +164,7 @@ class GeneralizedTV(_PotentialLayer):
         problem = self.problem(call)
         method = self._method(call)
         if method != "admm":
-            is_open = self.solver == "auto" and self.iterations is None and self.potential.is_subquadratic
+            is_open = self.solver == "auto" and call.depth is None and self.potential.is_subquadratic
             if is_open and problem.observation.operator is None and is_readable(call.data):
                 return WarmNewton(problem, self.inner_iterations, self._admm(call, problem))
             return _METHODS[method][0](problem, self.inner_iterations)
@@ -167,7 +173,8 @@ class GeneralizedTV(_PotentialLayer):
     def _admm(self, call: Call, problem: SmoothProblem) -> Solver:
         penalty = SmoothPenalty(problem)
         admm = self.split_solver(call, [StencilTerm(self._stencil, penalty)], call.observation.basis(self.boundary))
-        if not self.potential.is_subquadratic:
+        # Tangents are cheaper than the proximal map, but without a strongly convex data term they can cycle.
+        if not (self.potential.is_subquadratic and self.is_least_squares):
             return ReweightedInverse(admm, _SPLIT_STEPS, lambda image, done: [penalty])
         return ReweightedInverse(admm, _SPLIT_STEPS, partial(_quadratic_tangents, problem), _STEPS_PER_TANGENT)
 
@@ -198,13 +205,13 @@ class HalfQuadratic(_PotentialLayer):
     def __init__(
         self,
         weight: Value = 0.028,
-        potential: Callable[[Tensor], Tensor] | None = None,
-        order: Literal[1, 2] = 1,
-        inner_iterations: int = 5,
+        potential: GivenPotential = None,
+        order: Fixed[Literal[1, 2]] = 1,
+        inner_iterations: Count = 5,
         **options: Unpack[RestorationOptions],
     ) -> None:
         super().__init__(weight, GemanMcClure(40.0) if potential is None else potential, inner_iterations, **options)
-        self.order = choice("order", order, (1, 2))
+        self.order = order
         self._stencil = self.gradient if order == 1 else self.grid.hessian()
 
     def default_iterations(self, call: Call) -> int:

@@ -1,16 +1,14 @@
 """Concave powers of the gradient and the Hessian."""
 
 import math
-from typing import Any, Literal, Unpack, get_args
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor
 
-from .._utils.checks import choice, count
 from .._utils.tensors import per_sample, sample_mean, tiny
 from ..modeling import (
     NON_NEGATIVE,
-    POSITIVE,
     POSITIVE_FRACTION,
     Call,
     Extent,
@@ -23,6 +21,7 @@ from ..modeling import (
     Value,
     tuning,
 )
+from ..modeling.options import OptionalCount, Positive
 from ..operators.stencil import Stencil
 from ..prox.nonconvex import PowerNorm
 from ..solvers.nonconvex.reweighted import ReweightedAdmm, ReweightedInverse, power_tangents
@@ -67,20 +66,17 @@ class _PowerLayer(RestorationLayer):
         weight: Value,
         exponents: dict[str, Value],
         *,
-        inner_iterations: int | None = None,
+        inner_iterations: OptionalCount = None,
         solver: PowerSolver = "reweighted",
-        penalty: float = 10.0,
-        eta: float = 1e-5,
+        penalty: Positive = 10.0,
+        eta: Positive = 1e-5,
         **options: Unpack[RestorationOptions],
     ) -> None:
         super().__init__(**options)
-        self.inner_iterations = None if inner_iterations is None else count("inner_iterations", inner_iterations)
-        self.solver = choice("solver", solver, get_args(PowerSolver))
+        self.inner_iterations = inner_iterations
+        self.solver = solver
         self.penalty = penalty
         self.eta = eta
-        for name in ("penalty", "eta"):
-            if POSITIVE.excludes(getattr(self, name)):
-                raise ValueError(f"{name} must be positive, got {getattr(self, name)!r}")
         self._hessian = self.grid.hessian()
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self._exact: dict[str, float] = {}
@@ -98,6 +94,11 @@ class _PowerLayer(RestorationLayer):
                 setattr(self, name, matches[0])
             else:
                 self.declare(name, value, POSITIVE_FRACTION, Extent.PIXEL)
+
+    def apply_options(self) -> None:
+        if self.solver == "shrinkage" and not self._exact:
+            raise AttributeError("solver='shrinkage' needs exponents that are no parameters; build a new layer with it")
+        super().apply_options()
 
     def _parts(self, call: Call) -> list[tuple[Stencil, str, Tensor]]:
         """Each term's stencil, the name of its exponent, and its share of the weight."""
@@ -154,7 +155,7 @@ class _PowerLayer(RestorationLayer):
         eta = None if self.solver == "shrinkage" else self.eta
         basis = call.observation.basis(self.grid.extension)
         # A user who sets the depth counts on the paper's steps.
-        steps = _QUICK_STEPS if eta is not None and self.iterations is None else _PAPER_STEPS
+        steps = _QUICK_STEPS if eta is not None and call.depth is None else _PAPER_STEPS
         return ReweightedAdmm(call.data, terms, rhos, basis, self.inner_iterations or steps, eta, self.backend)
 
     def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:

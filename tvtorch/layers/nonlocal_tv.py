@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..modeling import NON_NEGATIVE, Call, ConvexLayer, ConvexOptions, Extent, StencilTerm, Term, Value
 from ..modeling.call import full_precision
+from ..modeling.options import NonNegative
 from ..operators.graph import Graph
 from .patch_sizes import ChoosesPatchSize
 from .similarity import Similarity
@@ -47,8 +48,6 @@ class NonlocalTV(ChoosesPatchSize, ConvexLayer):
     depths = {"fista": 50, "chambolle-pock": 100, "admm": 200}
     fixed_options = ("boundary", "spatial_dims", "spacing")
     call_inputs = ("guide", "graph")
-    # What modules stored without this option have.
-    prefilter = 0.0
 
     def __init__(
         self,
@@ -60,15 +59,13 @@ class NonlocalTV(ChoosesPatchSize, ConvexLayer):
         neighbors: int = 10,
         adjacent: bool = False,
         *,
-        prefilter: float = 0.0,
+        prefilter: NonNegative = 0.0,
         **options: Unpack[ConvexOptions],
     ) -> None:
         super().__init__(**options)
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.similarity = Similarity(h, patch_size, patch_sigma, search_size, neighbors, adjacent)
-        if NON_NEGATIVE.excludes(prefilter):
-            raise ValueError(f"prefilter must not be negative, got {prefilter!r}")
-        self.prefilter = float(prefilter)
+        self.prefilter = prefilter
 
     @property
     def patch_sizes(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -89,6 +86,3 @@ class NonlocalTV(ChoosesPatchSize, ConvexLayer):
 
     def terms(self, call: Call) -> list[Term]:
         return [self.similarity.term(self, self._with_guide(call))]
-
-    def extra_repr(self) -> str:
-        return super().extra_repr() + (f", prefilter={self.prefilter:g}" if self.prefilter else "")

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._utils.checks import count
 from .._utils.parameters import Learn, freeze, learned_names
 from ..modeling import (
     NON_NEGATIVE,
@@ -26,6 +25,7 @@ from ..modeling import (
     Solver,
     Value,
 )
+from ..modeling.options import OptionalCount
 from ..operators.block_filters import in_blocks
 from ..operators.filter_bank import FilterBank, cosine_atoms
 from ..prox.norms import safe_norm
@@ -98,7 +98,7 @@ class ReweightedFilterBank(RestorationLayer):
         weight: Value = 1.0,
         sigma: Value = 0.1,
         filters: Tensor | PerIteration | None = None,
-        inner_iterations: int | None = None,
+        inner_iterations: OptionalCount = None,
         **options: Unpack[DataOptions],
     ) -> None:
         for name in _OF_GRIDS.intersection(options):
@@ -108,7 +108,7 @@ class ReweightedFilterBank(RestorationLayer):
         first = FilterBank(filters.values[0] if isinstance(filters, PerIteration) else filters).filters
         if first.shape[1] != first.shape[2]:
             raise ValueError(f"filters must be square, got shape {tuple(first.shape)}; pad them with zeros")
-        self.inner_iterations = None if inner_iterations is None else count("inner_iterations", inner_iterations)
+        self.inner_iterations = inner_iterations
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.declare("sigma", sigma, POSITIVE, Extent.PIXEL)
         self.declare("filters", filters, REAL, Extent.FREE)
@@ -119,7 +119,7 @@ class ReweightedFilterBank(RestorationLayer):
         self.network = network.to(self.weight.device)
 
     @classmethod
-    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
         return {**super().narrowed_options(), **dict.fromkeys(_OF_GRIDS, ())}
 
     def mark_learned(self, learn: Learn) -> None:

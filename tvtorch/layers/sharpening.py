@@ -4,7 +4,6 @@ from typing import Any, Literal, Unpack
 
 from torch import Tensor
 
-from .._utils.checks import choice, count
 from .._utils.tensors import per_sample, sample_mean, sample_sum
 from ..modeling import (
     NON_NEGATIVE,
@@ -24,8 +23,9 @@ from ..modeling import (
     Value,
     tuning,
 )
+from ..modeling.options import Count, Fixed
 from ..problems.diffusion import DiffusionEnergy
-from ..prox.nonconvex import Count
+from ..prox import nonconvex
 from ..prox.norms import safe_norm
 from ..solvers.nonconvex.continuation import PenaltyContinuation
 from ..solvers.nonconvex.diffusion import ExplicitDiffusion
@@ -74,15 +74,15 @@ class GraduatedNonconvexity(RestorationLayer):
         self,
         weight: Value = 0.06,
         alpha: Value = 2.0,
-        order: Literal[1, 2] = 1,
+        order: Fixed[Literal[1, 2]] = 1,
         splitting: Literal["gradient", "image"] = "gradient",
-        inner_iterations: int = 10,
+        inner_iterations: Count = 10,
         **options: Unpack[RestorationOptions],
     ) -> None:
         super().__init__(**options)
-        self.order = choice("order", order, (1, 2))
-        self.splitting = choice("splitting", splitting, ("gradient", "image"))
-        self.inner_iterations = count("inner_iterations", inner_iterations)
+        self.order = order
+        self.splitting = splitting
+        self.inner_iterations = inner_iterations
         self._stencil = self.gradient if order == 1 else self.grid.hessian()
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.declare("alpha", alpha, POSITIVE)
@@ -110,7 +110,7 @@ class GraduatedNonconvexity(RestorationLayer):
     def make_solver(self, call: Call) -> Solver:
         term = StencilTerm(self._stencil, self.norm_penalty(call.field("weight")))
         basis = call.observation.basis(self.boundary)
-        stages = min(self.iterations or _BENDING_STEPS, _BENDING_STEPS)
+        stages = min(call.depth or _BENDING_STEPS, _BENDING_STEPS)
         if self.needs_splitting(call):
             return self._reweighted_solver(call, stages)
         observation = call.observation.whitened()
@@ -148,7 +148,7 @@ class L0Smoothing(GridLayer):
     def problem(self, call: Call) -> Problem:
         return Problem(
             call.observation,
-            [StencilTerm(self.gradient, Count(self.checked_field(call.field("weight"), 1), self.norm_axes))],
+            [StencilTerm(self.gradient, nonconvex.Count(self.checked_field(call.field("weight"), 1), self.norm_axes))],
         )
 
     def default_iterations(self, call: Call) -> int:
@@ -195,7 +195,7 @@ class PeronaMalik(GridLayer):
         **options: Unpack[GridOptions],
     ) -> None:
         super().__init__(**options)
-        self.diffusivity = choice("diffusivity", diffusivity, ("rational", "exponential"))
+        self.diffusivity = diffusivity
         self.declare("contrast", contrast, POSITIVE, Extent.PIXEL)
         self.declare("step", step, POSITIVE_FRACTION, of_model=False)
 

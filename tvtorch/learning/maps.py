@@ -14,7 +14,7 @@ from ..inference.noise.white import NOMINAL_NOISE, noise_level
 from ..layers.higher_order import TGV, HessianTV, HybridTV, InfConvTV
 from ..layers.tv import TV
 from ..layers.unet import box_mean
-from ..modeling.call import FIXED_DEPTH, Call
+from ..modeling.call import Call
 from ..modeling.layer import Layer
 from ..modeling.wrapper import Wrapper
 from ..operators.sampling import cropped
@@ -144,4 +144,4 @@ class WeightMaps(Wrapper):
         if isinstance(f, torch.fx.Proxy):
             return as_leaf(self, f, (operator, sigma), {})
         parameters: dict[str, Any] = self.maps(f, operator, sigma)
-        return self.layer(f, operator, **parameters | {FIXED_DEPTH: self._depth(operator)})
+        return self.layer(f, operator, iterations=self.layer.iterations or self._depth(operator), **parameters)

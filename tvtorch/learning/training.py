@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from .._utils.checks import choice, count
 from .._utils.parameters import Parametrised, Slot
 from .._utils.tensors import squared
-from ..inference.restore.risk import sure
 from ..layers.restorer.splitting import Weights
 from ..metrics import psnr
 from ..modeling.layer import Layer
 from .batches import Batches, Data, Degradation, Pair
 from .guards import CosineSchedule, evaluating, undone_on_failure
+from .self_supervised import measurement_risk
 
 _LAYER_RATE = 0.1
 # One step at the other rate would undo all that a shipped network has learned.
@@ -174,7 +174,7 @@ def fit(
         if callable(loss):
             return loss(restore(pair.inputs), _targets(pair))
         if loss == "sure":
-            return sure(restore, pair.inputs, sigma or 0.0).mean()
+            return measurement_risk(restore, pair.inputs, sigma or 0.0, arguments or {}, dims).mean()
         outputs = restore(pair.inputs)
         return squared(outputs - _targets(pair, outputs)).mean()
 

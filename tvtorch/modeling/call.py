@@ -14,7 +14,7 @@ from .._utils.checks import broadcasts_to, floating
 from .._utils.devices import placed, widest
 from .._utils.internals import is_exporting
 from .._utils.machine import is_forked, one_thread
-from .._utils.parameters import Declaration, Extent, Slot
+from .._utils.parameters import Declaration, Extent, PerIteration, Slot, joined
 from .._utils.tensors import is_readable, is_transformed, per_sample
 from ..operators.base import Margins
 from ..operators.generic import FunctionOperator, InPrecision, as_operator
@@ -24,9 +24,7 @@ from ..prox.misfits import Box
 
 _LAYOUTS = {1: "L", 2: "H, W", 3: "D, H, W"}
 
-# The keyword by which a network of this package sets `Call.depth`.
-FIXED_DEPTH = "_depth"
-# And the one by which `Layer.regularization` clears `Call.has_data_term`.
+# The keyword by which `Layer.regularization` clears `Call.has_data_term`.
 WITHOUT_DATA = "_without_data"
 
 
@@ -36,7 +34,7 @@ def _forked(device: str) -> Iterator[None]:
         yield
 
 
-def full_precision(f: Tensor) -> AbstractContextManager[Any]:
+def full_precision(f: Tensor) -> AbstractContextManager[object]:
     """The setting that every call runs in."""
     device = floating("the input", f).device.type
     if device == "meta":
@@ -44,6 +42,12 @@ def full_precision(f: Tensor) -> AbstractContextManager[Any]:
     if torch.compiler.is_compiling():
         return nullcontext() if is_exporting() else torch.autocast(device, enabled=False)
     return _forked(device) if is_forked() else torch.autocast(device, enabled=False)
+
+
+def autocast_dtype(f: Tensor) -> torch.dtype | None:
+    """The precision that the caller's `torch.autocast` asks for, if there is one."""
+    device = floating("the input", f).device.type
+    return torch.get_autocast_dtype(device) if device != "meta" and torch.is_autocast_enabled(device) else None
 
 
 def _channels_last(f: Tensor) -> torch.memory_format | None:
@@ -54,7 +58,9 @@ def _channels_last(f: Tensor) -> torch.memory_format | None:
 
 
 def _as_tensor(value: Any, like: Tensor) -> Tensor:
-    return like.new_full((), float(value)) if isinstance(value, Real) else placed(value, like.device, like.dtype)
+    if isinstance(value, Real):
+        return like.new_full((), float(value))
+    return placed(joined(value), like.device, like.dtype)
 
 
 def valid_pixels(mask: Any, like: Tensor) -> Tensor:
@@ -93,7 +99,7 @@ class Call:
     box: Box | None = None
     # The name of the solver whose state the call goes on from.
     resumed_solver: str | None = None
-    # The number of steps, if a network around the layer depends on it.
+    # The number of steps, if the call or the layer fixes it.
     depth: int | None = None
     # False if the data is the image itself, so that the objective is the regulariser alone.
     has_data_term: bool = True
@@ -101,10 +107,12 @@ class Call:
     known: Tensor | None = None
     # The input's memory format, if it is channels-last.
     memory_format: torch.memory_format | None = None
+    # The caller's `autocast_dtype`. Solvers ignore it, and a user's network gets it back.
+    autocast: torch.dtype | None = None
 
     @staticmethod
     def of(f: Tensor, operator: Any, spatial_dims: int, precision: torch.dtype) -> "Call":
-        operator = None if operator is None else as_operator(operator)
+        operator = None if operator is None else as_operator(operator, f, spatial_dims)
         missing = spatial_dims + 2 - f.ndim if operator is None else operator.missing_axes(f, spatial_dims)
         layout = _LAYOUTS[spatial_dims]
         if not 0 <= missing <= 2 or 0 in f[(None,) * missing].shape[1:]:
@@ -166,10 +174,14 @@ class Call:
         return replace(self, values=self.values | due, inputs=dict(self.inputs), step=index)
 
     def scaled(self, names: tuple[str, ...], factor: Tensor) -> "Call":
-        """This call with some parameters multiplied by a factor for each sample."""
+        """This call with some parameters multiplied by a factor for each sample, or by a map."""
 
         def multiplied(name: str, value: Tensor) -> Tensor:
-            return value * per_sample(factor, value) if name in names else value
+            if name not in names:
+                return value
+            if factor.shape[1:].numel() == 1:
+                return value * per_sample(factor, value)
+            return value * (factor.unsqueeze(2) if value.ndim > factor.ndim else factor)
 
         values = {name: multiplied(name, value) for name, value in self.values.items()}
         schedules = {name: [multiplied(name, value) for value in steps] for name, steps in self.schedules.items()}
@@ -179,6 +191,27 @@ class Call:
         """A parameter, ready to broadcast against fields (B, C, K, ...)."""
         value = self.values[name]
         return value if value.ndim > self.start.ndim else value.unsqueeze(2)
+
+    def checked(self, name: str, given: Any, declaration: Declaration) -> Any:
+        """A value that the caller gave, as a number or a tensor within its range."""
+        value = joined(given)
+        if not isinstance(value, Tensor | Real | str):
+            value = torch.as_tensor(value, dtype=self.start.real.dtype, device="cpu")
+        declaration.check(name, value)
+        return value
+
+    def bind_parameter(self, name: str, slot: Slot, given: object) -> None:
+        """Note a parameter's value for this call: the `given` one, or else the stored one."""
+        declaration = slot.declaration
+        is_schedule = declaration.per_iteration if given is None else isinstance(given, PerIteration)
+        if given is None:
+            value = slot.value(self.start)
+        else:
+            value = self.checked(name, given.values if isinstance(given, PerIteration) else given, declaration)
+            self.overridden.add(name)
+        if is_schedule:
+            self.schedules[name] = [self.parameter(name, entry, declaration) for entry in value]
+        self.values[name] = self.schedules[name][-1] if is_schedule else self.parameter(name, value, declaration)
 
     def parameter(self, name: str, value: Any, declaration: Declaration) -> Tensor:
         """`value` with the image's rank (one more for directions), checked against its declared extent."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Unpack
 import torch
 from torch import Tensor
 
-from .._utils.checks import choice
+from .._moved import released_setting
 from .._utils.parameters import POSITIVE, POSITIVE_FRACTION, Extent, PerIteration, Value, learned_names
 from .._utils.tensors import sample_dot
 from ..engine.run import run
@@ -72,10 +72,9 @@ class ConvexLayer(RestorationLayer):
         **options: Unpack[RestorationOptions],
     ) -> None:
         super().__init__(**options)
-        self.solver = choice("solver", "admm" if solver == "split-bregman" else solver, ("auto", *self.depths))
+        self.solver = solver
         learned = learned_names(self.to_learn)
         self.uses_penalty = penalty is not None or "penalty" in learned
-        self._check_solver(self.uses_penalty)
         default_step = _LEARNED_STEP if "step" in learned else 1.0
         self._schedules = {
             "step": default_step if step is None else step,
@@ -83,7 +82,7 @@ class ConvexLayer(RestorationLayer):
         }
 
     @classmethod
-    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
         return {**super().narrowed_options(), "solver": ("auto", *cls.depths, "split-bregman")}
 
     def finish(self) -> None:
@@ -95,13 +94,20 @@ class ConvexLayer(RestorationLayer):
                 self.iterations = self.iterations or len(value)
                 value = value.values
             self.declare(name, value, valid, Extent.FREE, of_model=False)
-            shape = tuple(self.value_of(name).shape)
-            if shape and shape != (self.iterations,):
-                raise ValueError(f"{name} has shape {shape}; give one number, or one per iteration and set iterations")
         del self._schedules
         super().finish()
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def apply_options(self) -> None:
+        self._check_solver(self.uses_penalty)
+        for name in ("step", "penalty"):
+            shape = tuple(getattr(self, f"{name}_start").shape)
+            if shape and shape != (self.iterations,):
+                raise ValueError(f"{name} has shape {shape}; give one number, or one per iteration and set iterations")
+        super().apply_options()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name == "penalty":
+            self._check_solver(uses_penalty=True)
         super().__setattr__(name, value)
         if name == "penalty":
             self.uses_penalty = True
@@ -204,7 +210,7 @@ class ConvexLayer(RestorationLayer):
     def make_admm(self, call: Call, problem: Problem, basis: Basis | None) -> Solver:
         """ADMM in `basis`, or without one Chambolle–Pock with fixed steps."""
         admm = Admm(problem, basis, call["step"], call["penalty"])
-        admm.growth_rate = self.penalty_growth
+        admm.growth_rate = released_setting(self, "penalty_growth")
         return admm
 
     def rough_minimiser(self, call: Call, terms: list[Term]) -> Tensor:

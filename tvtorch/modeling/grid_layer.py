@@ -1,18 +1,18 @@
 """The options of derivative-based layers: the grid, and which entries share a norm."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack, get_args
+from typing import Unpack, get_args
 
 from torch import Tensor
 from torch.nn import functional
 
 from .._utils.checks import choice
 from .._utils.parameters import Extent
-from ..operators.stencil import Grid, Spacing
+from ..operators.stencil import Grid
 from ..prox.penalties import Norm
 from .call import Call
 from .layer import Layer
-from .options import Boundary, Channels, Dimensions, NormKind, Options
+from .options import Boundary, Channels, Dimensions, Fixed, FixedSpacing, NormKind, Options
 
 _DEFAULTS = {"boundary": "reflect", "norm": "isotropic", "spatial_dims": 2, "spacing": 1.0}
 
@@ -35,27 +35,31 @@ class GridLayer(Layer):
     def __init__(
         self,
         *,
-        boundary: Boundary = "reflect",
+        boundary: Fixed[Boundary] = "reflect",
         norm: NormKind = "isotropic",
         channels: Channels = "independent",
-        spatial_dims: Dimensions = 2,
-        spacing: Spacing = 1.0,
+        spatial_dims: Fixed[Dimensions] = 2,
+        spacing: FixedSpacing = 1.0,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
-        given = {"boundary": boundary, "norm": norm, "spatial_dims": spatial_dims, "spacing": spacing}
-        for name in self.fixed_options:
-            choice(name, given[name], (_DEFAULTS[name],))
-        choice("boundary", boundary, self.boundaries())
+        self.boundary = boundary
         self.grid = Grid.checked(spatial_dims, boundary, spacing)
-        self.spatial_dims, self.boundary, self.spacing = self.grid
-        self.norm = choice("norm", norm, get_args(NormKind))
-        self.channels = choice("channels", channels, get_args(Channels))
+        self.spatial_dims, _, self.spacing = self.grid
+        self.norm = norm
+        self.channels = channels
         self.gradient = self.grid.gradient()
 
     @classmethod
-    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
         return {"boundary": cls.boundaries(), **{name: (_DEFAULTS[name],) for name in cls.fixed_options}}
+
+    def apply_options(self) -> None:
+        # One layer may fix more options than its class does.
+        for name in self.fixed_options:
+            if not self.described_options[name].is_default(getattr(self, name)):
+                choice(name, getattr(self, name), (_DEFAULTS[name],))
+        super().apply_options()
 
     @classmethod
     def boundaries(cls) -> tuple[str, ...]:
@@ -95,11 +99,3 @@ class GridLayer(Layer):
         weight = call["weight"]
         call.values["weight"] = weight * (clear[:, :, None] if weight.ndim > clear.ndim else clear)
         return self.objective(call, image, None)
-
-    def extra_repr(self) -> str:
-        defaults = _DEFAULTS | {"channels": "independent", "spacing": (1.0,) * self.spatial_dims}
-        del defaults["spatial_dims"]
-        changed = [
-            f"{key}={getattr(self, key)!r}" for key, default in defaults.items() if getattr(self, key) != default
-        ]
-        return ", ".join([super().extra_repr(), *changed])

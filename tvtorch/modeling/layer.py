@@ -2,45 +2,40 @@
 
 import functools
 import inspect
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
-from numbers import Real
-from typing import Any, get_args
+from typing import Any, ClassVar, Never
 
 import torch
 from torch import Tensor, nn
 
-from .._utils.checks import choice, count, floating
-from .._utils.devices import default_device, placed
+from .._utils.checks import floating, optional_count
+from .._utils.devices import default_device
 from .._utils.internals import eagerly, is_beyond_compiler
 from .._utils.meta import restore_from_meta, send_to_meta
-from .._utils.parameters import Learn, Parametrised, PerIteration, Slot, learned_names
-from .._utils.tensors import can_branch_on, is_readable, tree_map
+from .._utils.parameters import REAL, Declaration, Extent, Learn, Parametrised, ScratchBuffers, learned_names
+from .._utils.tensors import is_readable, needs_gradients, tree_map
 from .._utils.tracing import as_leaf, refuse_symbolic_sizes
 from ..backends.dispatch import check_backend
-from ..engine.loop import Progress
+from ..engine.loop import Watch
 from ..engine.run import run
 from ..engine.schedule import Scheduled
-from ..engine.solver import Outcome, Settings, Solver
-from ..solution import ConvergenceWarning, Solution, State
-from .call import FIXED_DEPTH, WITHOUT_DATA, Call, full_precision, valid_pixels
-from .misreads import outgrows_single_precision, warn_of_misreads
-from .options import Backend, ConvexOptions, DataOptions, GradientMethod, GridOptions, Options
-from .settable import check_settable
-from .signatures import full_signature, options_section
+from ..engine.solver import Depth, Outcome, Settings, Solver
+from ..engine.stopping import Progress
+from ..solution import Solution, State
+from .call import WITHOUT_DATA, Call, autocast_dtype, full_precision, valid_pixels
+from .depth import DEFAULT_TOL, open_depth, scheduled_depth
+from .description import Option, full_signature, options_of, options_section
+from .misreads import outgrows_single_precision, warn_if_unconverged, warn_of_misreads
+from .options import Backend, GradientMethod, OptionalCount, Tolerance
 from .warm_start import fingerprint, resumed
 
 _IMAGE_FIELDS = ("image", "cartoon", "texture", "edges", "mask", "level_sets")
-# Without `iterations`, a run may take this many times the default depth.
-_PATIENCE = 30
-# A convex layer goes on past its default depth while a sample's residual is above this.
-_DEFAULT_TOL = 2e-3
 
 
-def refuse_data_options(options: Mapping[str, Any]) -> None:
+def refuse_data_options(options: Mapping[str, object]) -> None:
     for name in ("operator", "data_weight", "background", "bounds"):
         if options.get(name) is not None:
             raise TypeError(
@@ -52,7 +47,7 @@ def _finishing(constructor: Callable[..., None]) -> Callable[..., None]:
     """`constructor`, followed by `finish` once the most derived class has declared its parameters."""
 
     @functools.wraps(constructor)
-    def construct(self: "Layer", *arguments: Any, **keywords: Any) -> None:
+    def construct(self: "Layer", *arguments: object, **keywords: object) -> None:
         if type(self).__init__ is not construct:
             return constructor(self, *arguments, **keywords)
         # Constructors compute with their arguments, and `reset_parameters` needs the results.
@@ -81,11 +76,12 @@ class Layer(Parametrised):
         has_minimiser: whether its solver ends at a minimiser, which `grad="implicit"` needs.
         least_precision: the least precise dtype that it computes in.
         takes_any_precision: whether it may compute in float64 where float32 cannot resolve the result.
+        differentiates_in_double: whether it computes in float64 when gradients are needed.
         takes_symbolic_sizes: whether it can be exported for images of any size.
         call_inputs: the names of tensors that a call may bring besides parameters, found in `call.inputs`.
         strength_parameters: those that the regulariser is proportional to, together. `prox` scales them.
         directions: how many maps a per-direction weight has, if it may have them.
-        shown_options: the attributes that `repr` shows.
+        shown_options: the attributes that `repr` shows even at their defaults.
     """
 
     spatial_dims: int = 2
@@ -95,6 +91,7 @@ class Layer(Parametrised):
     has_minimiser = True
     least_precision = torch.float32
     takes_any_precision = False
+    differentiates_in_double = False
     takes_symbolic_sizes = True
     call_inputs: tuple[str, ...] = ()
     strength_parameters: tuple[str, ...] = ("weight",)
@@ -102,61 +99,84 @@ class Layer(Parametrised):
     shown_options: tuple[str, ...] = ()
     # deepinv asks a prior whether calling it gives its value. Calling a layer restores an image instead.
     explicit_prior = False
+    described_options: ClassVar[Mapping[str, Option]] = {}
 
     def __init__(
         self,
         *,
         learn: Learn = False,
-        iterations: int | None = None,
-        tol: float | None = None,
+        iterations: OptionalCount = None,
+        tol: Tolerance = None,
         grad: GradientMethod = "unroll",
         backend: Backend = "auto",
-        **unknown: Any,
+        **unknown: Never,
     ) -> None:
         super().__init__()
         name = type(self).__name__
         for key in unknown:
             raise TypeError(f"{name} has no option {key!r}; see help({name})")
-        if tol is not None and not (isinstance(tol, Real) and 0 <= float(tol) < math.inf):
-            raise ValueError(f"tol must be a non-negative number or None, got {tol!r}")
-        self.iterations = None if iterations is None else count("iterations", iterations)
-        self.tol = tol
-        self.grad = choice("grad", grad, get_args(GradientMethod))
-        self.backend = choice("backend", backend, get_args(Backend))
+        # Until `finish` deletes this, the layer counts as being built.
         self.to_learn = learn if isinstance(learn, bool) else learned_names(learn)
+        self.iterations = iterations
+        self.tol = tol
+        self.grad = grad
+        self.backend = backend
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        own = inspect.unwrap(cls.__init__)
-        constructor: Any = _finishing(own)
-        signature = full_signature(cls, cls.narrowed_options())
-        constructor.__signature__ = signature
+        cls.described_options = options_of(cls)
         # Editors would take a plain assignment for the constructor, and lose sight of the real one.
-        setattr(cls, "__init__", constructor)  # noqa: B010
-        if cls.__doc__:
-            cls.__doc__ = inspect.cleandoc(cls.__doc__) + options_section(
-                cls, signature, [ConvexOptions, DataOptions, GridOptions, Options]
-            )
+        setattr(cls, "__init__", _finishing(inspect.unwrap(cls.__init__)))  # noqa: B010
+        vars(cls.__init__)["__signature__"] = full_signature(cls)
+        cls.__doc__ = cls.__doc__ and inspect.cleandoc(cls.__doc__) + options_section(cls)
 
     @classmethod
-    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
-        """For options that this layer limits, the values that its signature should show, default first."""
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
+        """For options that this layer limits, the values that it takes, default first; none if it lacks the option."""
         return {}
 
     def finish(self) -> None:
         """Runs by itself after the constructor: checks the options against the model, and starts the learning."""
-        if self.grad == "implicit" and not self.has_minimiser:
-            name = type(self).__name__
-            raise ValueError(f"grad='implicit' needs a convex or smooth model, which {name} is not; use 'checkpoint'")
-        self._scheduled_depth(self.schedule_lengths())
+        self.apply_options()
         self.mark_learned(self.to_learn)
         del self.to_learn
 
+    def apply_options(self) -> None:
+        """Check the options against each other, and derive what follows from them. It runs again when one is set."""
+        if self.grad == "implicit" and not self.has_minimiser:
+            name = type(self).__name__
+            raise ValueError(f"grad='implicit' needs a convex or smooth model, which {name} is not; use 'checkpoint'")
+        scheduled_depth(self.schedule_lengths(), self.iterations, self.tol, self.grad)
+
     def __setattr__(self, name: str, value: Any) -> None:
-        is_built = "grad" in vars(self) and "backend" in vars(self) and "to_learn" not in vars(self)
-        if is_built and name != "to_learn" and not name.startswith("_") and name not in self.parameter_slots():
-            check_settable(self, name, value)
+        option = self.described_options.get(name)
+        if option is not None and option.check is not None:
+            value = option.check(name, value)
+        is_built = "declared" in vars(self) and "to_learn" not in vars(self)
+        if option is None or not is_built or name in self.parameter_slots():
+            return super().__setattr__(name, value)
+        before = getattr(self, name, None)
+        is_read = name in vars(self) or name in self._modules or before is not None
+        is_fixed = option.is_fixed or option.check is None
+        if not is_read or (is_fixed and before is not value and before != value):
+            raise AttributeError(
+                f"{name} is fixed when a {type(self).__name__} is built, so setting it would have no effect; "
+                f"build a new layer with {name}=..., and load this one's state_dict into it"
+            )
         super().__setattr__(name, value)
+        try:
+            self.apply_options()
+        except Exception:
+            super().__setattr__(name, before)
+            self.apply_options()
+            raise
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # A layer that was stored before an option existed gets its default.
+        for name, option in self.described_options.items():
+            if option.check is not None and not hasattr(self, name):
+                vars(self)[name] = option.parameter.default
 
     def reset_parameters(self) -> None:
         restore_from_meta(self)
@@ -204,19 +224,18 @@ class Layer(Parametrised):
         return {name: len(slot.value()) for name, slot in slots if slot.declaration.per_iteration}
 
     def forward(self, f: Tensor, operator: Any = None, **parameters: Any) -> Tensor:
-        """Restore `f`, measured through `operator`. Keywords override model parameters for this call."""
+        """Restore `f`, measured through `operator`. Keywords override parameters, or `iterations`, for this call."""
         if isinstance(f, torch.fx.Proxy):
             return as_leaf(self, f, (operator,), parameters)
         if is_beyond_compiler():
             return eagerly(Layer.forward, self, f, operator, **parameters)
+        autocast = autocast_dtype(f)
         with full_precision(f):
             try:
-                call = self.bind(f, operator, parameters)
-                outcome = self._run(call, self._solver_for(call), keeps_state=False)
+                return self._restored(replace(self.bind(f, operator, parameters), autocast=autocast))
             except (RuntimeError, TypeError, AttributeError) as error:
                 refuse_symbolic_sizes(type(self).__name__, f, self.spatial_dims, error)
                 raise
-            return call.as_given(self.result_image(call, outcome))
 
     def solve(
         self,
@@ -239,29 +258,28 @@ class Layer(Parametrised):
                 the run on the torch path.
             detach_state: `False` keeps the returned `state` in the autograd graph, so that gradients flow from
                 a later call back into this one. Both then take the torch path.
-            **parameters: model parameters for this call.
+            **parameters: model parameters, or `iterations`, for this call.
         """
         if is_beyond_compiler():
             options = {"state": state, "callback": callback, "detach_state": detach_state}
             return eagerly(Layer.solve, self, f, operator, **options, **parameters)
+        autocast = autocast_dtype(f)
         with full_precision(f):
             call = self.bind(f, operator, parameters)
-            call.resumed_solver = getattr(state, "solver", None)
+            call = replace(call, autocast=autocast, resumed_solver=getattr(state, "solver", None))
             solver = self._solver_for(call)
             mark = fingerprint(call)
 
             def watch(index: int, now: Progress) -> None:
                 assert callback is not None
-                outcome = Outcome(
-                    solver.image(now.state), now.state, now.iterations, now.converged, residual=now.residual
-                )
-                callback(index, self._solution(call, solver, outcome, mark, detach_state=True))
+                outcome = Outcome(solver.image(now.state), now.state, now.iterations, now.converged)
+                callback(index, self._solution(call, solver, outcome._replace(residual=now.residual), mark, True))
 
             start = None if state is None else resumed(state, solver, mark)
-            watcher = None if callback is None else watch
-            outcome = self._run(
-                call, solver, start, watcher, differentiates_state=not detach_state, measures=self.converges(call)
-            )
+            settings = self._settings(call, solver, keeps_state=True)
+            measures = settings.measures or self.converges(call)
+            settings = replace(settings, differentiates_state=not detach_state, measures=measures)
+            outcome = self._run(call, solver, settings, start, None if callback is None else watch)
             return self._solution(call, solver, outcome, mark, detach_state)
 
     def energy(self, u: Tensor | Solution, f: Tensor, operator: Any = None, **parameters: Any) -> Tensor:
@@ -310,18 +328,22 @@ class Layer(Parametrised):
             )
         return self._solver_for(call).image(variables)
 
-    def prox(self, x: Tensor, *ignored: Any, gamma: Tensor | float = 1.0) -> Tensor:
-        """Denoise `x` with the regulariser multiplied by `gamma`: a number or one per sample.
+    def prox(self, x: Tensor, *ignored: object, gamma: Tensor | float = 1.0) -> Tensor:
+        """Denoise `x` with the regulariser multiplied by `gamma`: a number, one per sample, or a map.
 
         This is the proximal map that deepinv asks of a prior, so a layer can be passed as one. What else deepinv
         passes is ignored, as its own total variation does.
         """
+        autocast = autocast_dtype(x)
         with full_precision(x):
-            call = self.bind(x, None, {})
-            factor = placed(torch.as_tensor(gamma), call.start.device, call.start.real.dtype).flatten()
-            scaled = call.scaled(self.strength_parameters, factor)
-            outcome = self._run(scaled, self._solver_for(scaled), keeps_state=False)
-            return call.as_given(self.result_image(scaled, outcome))
+            call = replace(self.bind(x, None, {}), autocast=autocast)
+            slots = self.parameter_slots()
+            extents = [slots[name].declaration.extent for name in self.strength_parameters if name in slots]
+            finest = Declaration(REAL, max(min([*extents, Extent.PIXEL]), Extent.SAMPLE), of_model=True)
+            gamma = torch.as_tensor(gamma)
+            is_per_sample = gamma.ndim != call.start.ndim - 1 and gamma.shape[1:].numel() == 1
+            factor = call.parameter("the strength", gamma.flatten() if is_per_sample else gamma, finest)
+            return self._restored(call.scaled(self.strength_parameters, factor))
 
     def as_prior(self) -> nn.Module:
         """This layer as a `deepinv.optim.Prior`, which also has the regulariser's value and gradient."""
@@ -336,86 +358,68 @@ class Layer(Parametrised):
             raise ValueError(f"{name} takes no operator; restore the image first, for example with TV")
         if not self.takes_symbolic_sizes:
             refuse_symbolic_sizes(name, f, self.spatial_dims)
-        call = Call.of(f, operator, self.spatial_dims, self.least_precision)
-        if self.takes_any_precision and outgrows_single_precision(
-            call, self.tol or _DEFAULT_TOL * (self.iterations is None)
-        ):
+        is_double = self.differentiates_in_double and needs_gradients(f, *self.parameters(), *parameters.values())
+        call = Call.of(f, operator, self.spatial_dims, torch.float64 if is_double else self.least_precision)
+        depth = optional_count("iterations", parameters.get("iterations")) or self.iterations
+        if self.takes_any_precision and outgrows_single_precision(call, self.tol or DEFAULT_TOL * (depth is None)):
             call = Call.of(f, operator, self.spatial_dims, torch.float64)
         if call.start.is_complex() and not self.takes_complex:
             raise TypeError(f"{name} needs real images, got {f.dtype}; pass real and imaginary parts as channels")
         slots = self.parameter_slots()
         for key in parameters:
-            if key not in slots and key not in (*self.call_inputs, FIXED_DEPTH, WITHOUT_DATA):
+            if key not in slots and key not in (*self.call_inputs, "iterations", WITHOUT_DATA):
                 raise TypeError(f"{name} has no parameter {key!r}; it takes {[*slots, *self.call_inputs]}")
         for key, slot in slots.items():
-            _bind_parameter(call, key, slot, parameters.get(key))
+            call.bind_parameter(key, slot, parameters.get(key))
         call.inputs.update({key: parameters.get(key) for key in self.call_inputs})
-        call.depth = parameters.get(FIXED_DEPTH)
+        call.depth = depth
         call.has_data_term = WITHOUT_DATA not in parameters
         return call
 
-    def _scheduled_depth(self, lengths: dict[str, int]) -> int | None:
-        """The depth that the schedules agree on, or `None` if there are none."""
-        if not lengths:
-            return None
-        depth = self.iterations or max(lengths.values())
-        if set(lengths.values()) != {depth}:
-            raise ValueError(f"there are {depth} iterations, but values for these many: {lengths}; give one per step")
-        if self.tol is not None or self.grad == "implicit":
-            option = "grad='implicit'" if self.tol is None else "tol"
-            raise ValueError(f"{option} needs one model for all steps, but {list(lengths)} change; leave it out")
-        return depth
-
     def _solver_for(self, call: Call) -> Solver:
         of_parts = {name: length for name, length in self.schedule_lengths().items() if name not in call.values}
-        depth = self._scheduled_depth(of_parts | {name: len(values) for name, values in call.schedules.items()})
-        if depth is None:
+        lengths = of_parts | {name: len(values) for name, values in call.schedules.items()}
+        steps = scheduled_depth(lengths, call.depth, self.tol, self.grad)
+        if steps is None:
             return self.make_solver(call)
-        return Scheduled([self.make_solver(call.at_step(index)) for index in range(depth)])
+        return Scheduled([self.make_solver(call.at_step(index)) for index in range(steps)])
+
+    def _settings(self, call: Call, solver: Solver, keeps_state: bool) -> Settings:
+        fixed = len(solver) if isinstance(solver, Scheduled) else call.depth
+        can_look = is_readable(call.data)
+        if fixed is None:
+            depth = open_depth(self.default_iterations(call), self.tol, solver, can_look and self.deepens(call))
+        else:
+            depth = Depth(fixed, self.tol)
+        return Settings(
+            *depth,
+            grad=self.grad,
+            backend=self.backend,
+            keeps_state=keeps_state,
+            contrast=call.observation.unit,
+            margins=call.margins,
+            # The implicit gradient is wrong away from the minimiser, and the residual tells.
+            measures=self.grad == "implicit" and torch.is_grad_enabled() and can_look,
+            is_open=fixed is None and self.leaves_method_open(call),
+            replay=ScratchBuffers(self),
+        )
 
     def _run(
-        self,
-        call: Call,
-        solver: Solver,
-        start: Any = None,
-        watch: Callable[[int, Progress], None] | None = None,
-        **flags: Any,
+        self, call: Call, solver: Solver, settings: Settings, start: tuple | None = None, watch: Watch | None = None
     ) -> Outcome:
-        warn_of_misreads(call, type(self).__name__)
+        name = type(self).__name__
+        warn_of_misreads(call, name)
         check_backend(call.data, self.backend)
-        settings = replace(self._settings(call, solver), contrast=call.observation.unit, margins=call.margins, **flags)
         outcome = run(solver, settings, start, watch)
         if self.backend == "triton" and outcome.fallback is not None and "Triton kernel" not in outcome.fallback:
-            warnings.warn(f"{type(self).__name__} runs without backend='triton': {outcome.fallback}", stacklevel=3)
-        if settings.tol is not None and can_branch_on(outcome.converged):
-            self._warn_if_unconverged(outcome, settings)
+            warnings.warn(f"{name} runs without backend='triton': {outcome.fallback}", stacklevel=3)
+        warn_if_unconverged(name, outcome, settings, self.tol)
         return outcome
 
-    def _settings(self, call: Call, solver: Solver) -> Settings:
-        fixed = len(solver) if isinstance(solver, Scheduled) else self.iterations or call.depth
-        if fixed is not None:
-            return Settings(fixed, self.tol, self.grad, self.backend)
-        most = self.default_iterations(call) * _PATIENCE
-        depth = solver.usual_depth or self.default_iterations(call)
-        settings = Settings(depth, self.tol, self.grad, self.backend, is_open=self.leaves_method_open(call))
-        if self.tol is not None:
-            return replace(settings, iterations=most)
-        if self.deepens(call) and is_readable(call.data):
-            return replace(settings, iterations=most, tol=solver.usual_tol or _DEFAULT_TOL, least=depth)
-        return settings
-
-    def _warn_if_unconverged(self, outcome: Outcome, settings: Settings) -> None:
-        assert outcome.residual is not None
-        # Without `tol`, the warning about NaN in the data has said it all.
-        missed = outcome.residual > settings.tol if self.tol is None else ~outcome.converged  # type: ignore[operator]
-        if missed.any():
-            goal = "the default accuracy" if self.tol is None else f"tol={self.tol:g}"
-            warnings.warn(
-                f"{type(self).__name__}: {int(missed.sum())} of {len(missed)} samples did not converge to {goal} in "
-                f"{settings.iterations} iterations (residual {outcome.residual.max():.1e}); raise iterations or tol",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
+    def _restored(self, call: Call) -> Tensor:
+        solver = self._solver_for(call)
+        outcome = self._run(call, solver, self._settings(call, solver, keeps_state=False))
+        return call.as_given(self.result_image(call, outcome))
 
     def _solution(self, call: Call, solver: Solver, outcome: Outcome, mark: Tensor, detach_state: bool) -> Solution:
         last = solver.at(-1)
@@ -433,25 +437,8 @@ class Layer(Parametrised):
         return Solution(state=state, backend=outcome.backend, fallback=outcome.fallback, **fields)
 
     def extra_repr(self) -> str:
-        defaults = {"iterations": None, "tol": None, "grad": "unroll", "backend": "auto", "spatial_dims": 2}
-        names = [*self.shown_options, *(key for key, default in defaults.items() if getattr(self, key) != default)]
-        shown = [f"{key}={getattr(self, key)!r}" for key in names if getattr(self, key) is not None]
-        return ", ".join(part for part in (super().extra_repr(), *shown) if part)
-
-
-def _bind_parameter(call: Call, name: str, slot: Slot, given: Any) -> None:
-    declaration = slot.declaration
-    is_schedule = declaration.per_iteration if given is None else isinstance(given, PerIteration)
-    if given is None:
-        value = slot.value(call.start)
-    else:
-        value = given.values if is_schedule else given
-        if not isinstance(value, Tensor | Real | str):
-            value = torch.as_tensor(value, dtype=call.start.real.dtype, device="cpu")
-        declaration.check(name, value)
-        call.overridden.add(name)
-    if is_schedule:
-        call.schedules[name] = [call.parameter(name, entry, declaration) for entry in value]
-        call.values[name] = call.schedules[name][-1]
-    else:
-        call.values[name] = call.parameter(name, value, declaration)
+        stored = {name: option for name, option in self.described_options.items() if name in vars(self)}
+        changed = [name for name, option in stored.items() if option.check and not option.is_default(vars(self)[name])]
+        shown = {name: getattr(self, name) for name in (*self.shown_options, *changed)}
+        options = [f"{name}={value!r}" for name, value in shown.items() if value is not None]
+        return ", ".join(filter(None, [super().extra_repr(), *options]))

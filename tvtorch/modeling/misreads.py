@@ -1,12 +1,15 @@
-"""Looks for inputs that would give a wrong result without an error. Values are read only where that is free."""
+"""Warns of inputs and runs that would give a wrong result without an error."""
 
 import cmath
 import warnings
 
 import torch
 
-from .._utils.tensors import is_readable, rows
+from .._utils.tensors import can_branch_on, is_readable, rows
+from ..engine.solver import Outcome, Settings
+from ..solution import ConvergenceWarning
 from .call import Call
+from .depth import DEFAULT_TOL
 
 # A last axis of one of these lengths looks like colour, if all others are longer than any of them.
 _COLOUR_COUNTS = (1, 3, 4)
@@ -32,6 +35,30 @@ def warn_of_misreads(call: Call, layer: str) -> None:
             "whole sample; to fill them in, restore it through the operator Mask(x.isfinite())",
             stacklevel=4,
         )
+
+
+def warn_if_unconverged(layer: str, outcome: Outcome, settings: Settings, tol: float | None) -> None:
+    """`tol` is the user's. Without it, the warning about NaN in the data has said all about a NaN residual."""
+    residual = outcome.residual
+    is_implicit = settings.grad == "implicit" and outcome.image.requires_grad
+    if residual is None or not (settings.tol is not None or is_implicit) or not can_branch_on(residual):
+        return
+    verdicts = {}
+    if tol is not None:
+        verdicts[f"tol={tol:g}", "raise iterations or tol"] = ~outcome.converged
+    elif settings.tol is not None:
+        verdicts["the default accuracy", "raise iterations or tol"] = residual > settings.tol
+    if is_implicit and is_readable(residual):
+        remedy = "raise iterations, lower tol, or use grad='unroll', which is exact at any depth"
+        verdicts["the minimiser that grad='implicit' differentiates", remedy] = residual > DEFAULT_TOL
+    for (goal, remedy), missed in verdicts.items():
+        if missed.any():
+            warnings.warn(
+                f"{layer}: {int(missed.sum())} of {len(missed)} samples did not converge to {goal} in "
+                f"{int(outcome.iterations.max())} iterations (residual {residual.max():.1e}); {remedy}",
+                ConvergenceWarning,
+                stacklevel=5,
+            )
 
 
 def outgrows_single_precision(call: Call, accuracy: float) -> bool:

@@ -81,7 +81,7 @@ class Model(ConvexLayer):
         )
 
     @classmethod
-    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
         return {**super().narrowed_options(), **dict.fromkeys(_OF_PARTS, ())}
 
     def _parts(self) -> list[Any]:

@@ -1,15 +1,31 @@
-"""The keyword arguments that layers share, each documented here and nowhere else.
+"""The keyword arguments that layers share, each documented here and nowhere else, and the types that check them."""
 
-Their defaults are in the signatures of the base classes, and `signatures` shows them on every layer.
-"""
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Annotated, Literal, TypedDict, TypeVar
 
-from typing import Literal, TypedDict
-
+import torch
 from torch import Tensor
 
-from .._utils.parameters import Learn, Value
+from .._utils.checks import count, optional_count
+from .._utils.parameters import NON_NEGATIVE, POSITIVE, Learn, Value
+from .._utils.tensors import is_readable
 from ..operators.stencil import Spacing
 from ..problems.data_terms import DataTerm
+
+_Type = TypeVar("_Type")
+FIXED = "the constructor builds on it"
+Fixed = Annotated[_Type, FIXED]
+Count = Annotated[int, count]
+OptionalCount = Annotated[int | None, optional_count]
+Positive = Annotated[float, POSITIVE.number]
+NonNegative = Annotated[float, NON_NEGATIVE.number]
+Tolerance = Annotated[float | None, NON_NEGATIVE.optional_number]
+Flag = Annotated[bool, lambda name, value: bool(value)]
+# `Grid` checks it.
+FixedSpacing = Fixed[Annotated[Spacing, lambda name, value: value]]
+SYNONYMS: dict[object, str] = {"split-bregman": "admm", "out-of-focus": "disc"}
 
 GradientMethod = Literal["unroll", "checkpoint", "implicit"]
 Backend = Literal["auto", "torch", "compile", "triton"]
@@ -34,13 +50,26 @@ ConvexSolver = Literal[
 ]
 
 
+def checked_bounds(name: str, bounds: object) -> Bounds | None:
+    if bounds is None:
+        return None
+    ends = list(bounds) if isinstance(bounds, Sequence) else []
+    if len(ends) != 2 or not all(isinstance(end, Real | Tensor | None) for end in ends):
+        raise TypeError(f"{name} must be (low, high), each a number, a tensor or None, got {bounds!r}")
+    low, high = ends
+    ends = [torch.as_tensor(end) for end in (-math.inf if low is None else low, math.inf if high is None else high)]
+    if all(map(is_readable, ends)) and not ((ends[0] <= ends[1]) & (ends[0] < math.inf) & (ends[1] > -math.inf)).all():
+        raise ValueError(f"{name}={bounds!r} leave no value; give (low, high) with low ≤ high")
+    return None if low is None and high is None else (low, high)
+
+
 class Options(TypedDict, total=False):
     """Keyword arguments of every layer.
 
     Attributes:
         learn: `True` for all model parameters, or a list of names.
         iterations: the number of steps, or their cap if `tol` is set. By default it follows from the model and the
-            solver, and on the CPU a convex model goes on from there until it has converged.
+            solver, and on the CPU a convex model goes on from there until it has converged. A call may bring its own.
         tol: stop each sample once its distance from the solver's limit is estimated at this share of its contrast.
         grad: `"unroll"` differentiates the steps that ran, `"checkpoint"` does so in less memory, and
             `"implicit"` differentiates the minimiser.
@@ -89,7 +118,7 @@ class DataOptions(Options, total=False):
             A call may bring its own. Learnable by name.
         background: what was measured on top of `Au`; likewise.
         bounds: `(low, high)` for the image, each `None`, a number or a map. They hold exactly at any depth. A
-            call may bring its own.
+            call may bring its own. An `nn.Parameter` is registered, and learns.
     """
 
     fidelity: Fidelity

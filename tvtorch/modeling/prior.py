@@ -3,11 +3,13 @@
 import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
+import torch
 from torch import Tensor, nn
 
 from .._utils.parameters import NON_NEGATIVE, Extent, Learn, Value
+from .._utils.tensors import per_sample
 from ..problems.terms import OperatorTerm, Term
 from ..prox.given import DenoiserPenalty
 from .call import Call
@@ -15,6 +17,17 @@ from .layer import Layer
 from .regularizer import Part
 
 Denoise = Callable[..., Tensor]
+
+# A denoiser acts at every step, so at the full noise level it would smooth too much.
+_SHARE_OF_NOISE = 0.5
+
+
+class NoiseAware:
+    """A denoiser whose strength is a noise level, which it can also measure."""
+
+    def noise_in(self, call: Call) -> Tensor:
+        """For each sample, the noise level of the data in the image's units."""
+        raise NotImplementedError
 
 
 def _takes_strength(denoiser: Denoise) -> bool:
@@ -41,7 +54,12 @@ class _Function(nn.Module):
         return self.function(*arguments)
 
 
-def _denoised(module: nn.Module, takes_strength: bool, x: Tensor, strength: Tensor) -> Tensor:
+def _denoised(
+    module: nn.Module, takes_strength: bool, autocast: torch.dtype | None, x: Tensor, strength: Tensor
+) -> Tensor:
+    if autocast is not None:
+        with torch.autocast(x.device.type, autocast):
+            return _denoised(module, takes_strength, None, x, strength)
     if isinstance(module, Layer):
         return module.prox(x, gamma=strength)
     # A network keeps its own precision, whatever the solver computes in.
@@ -72,7 +90,8 @@ class Prior(Part):
         module: a module or function of `(x, strength)`, such as a deepinv denoiser or `Denoiser`; one of `x` alone;
             or a layer or deepinv prior, whose regulariser is then multiplied by the strength. A list gives one for
             each step. Their parameters are registered, and learn whatever `learn` says.
-        strength: a number, one per sample, or a map. Learnable.
+        strength: a number, one per sample, or a map over channels or pixels. Learnable. By default it is 1. For
+            `Denoiser`, whose strength is a noise level, the default is half the level measured in the data.
         learn: as for a layer.
 
     Examples:
@@ -82,7 +101,12 @@ class Prior(Part):
         tensor([0.7500, 1.7500])
     """
 
-    def __init__(self, module: Denoise | Sequence[Denoise], strength: Value = 1.0, *, learn: Learn = False) -> None:
+    # Whether the stored strength is a factor on the noise level of the data.
+    follows_noise = False
+
+    def __init__(
+        self, module: Denoise | Sequence[Denoise], strength: Value | None = None, *, learn: Learn = False
+    ) -> None:
         super().__init__()
         self.is_per_step = isinstance(module, Sequence | nn.ModuleList)
         given: list[Any] = list(module) if self.is_per_step else [module]  # type: ignore[arg-type]
@@ -90,6 +114,9 @@ class Prior(Part):
             raise TypeError(f"Prior needs a module or a function, or a list with one for each step, got {module!r}")
         self.takes_strength = [_takes_strength(one) for one in given]
         self.denoisers = nn.ModuleList(one if isinstance(one, nn.Module) else _Function(one) for one in given)
+        self.follows_noise = strength is None and all(isinstance(one, NoiseAware) for one in given)
+        usual = _SHARE_OF_NOISE if self.follows_noise else 1.0
+        strength = usual if strength is None else strength
         if any(self.takes_strength):
             self.declare("strength", strength, NON_NEGATIVE, Extent.PIXEL)
         elif not (isinstance(strength, float | int) and strength == 1):
@@ -98,6 +125,8 @@ class Prior(Part):
 
     def term(self, call: Call, values: dict[str, Tensor], is_coupled: bool, is_alone: bool) -> Term:
         index = call.step if self.is_per_step else 0
-        denoise = partial(_denoised, self.denoisers[index], self.takes_strength[index])
+        denoise = partial(_denoised, self.denoisers[index], self.takes_strength[index], call.autocast)
         strength = values.get("strength", call.start.real.new_ones(()))
+        if self.follows_noise:
+            strength = strength * per_sample(cast(NoiseAware, self.denoisers[index]).noise_in(call), call.start)
         return OperatorTerm(None, DenoiserPenalty(denoise, strength))

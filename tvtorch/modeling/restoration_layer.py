@@ -1,15 +1,12 @@
 """The options of layers that fit an image to measurements: the data term, its weights, and bounds."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Real
-from typing import Any, Unpack, get_args
+from typing import Annotated, Any, Unpack, get_args
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._utils.checks import choice
 from .._utils.parameters import NON_NEGATIVE, POSITIVE, REAL, Declaration, Extent, PerIteration, Value, learned_names
 from .._utils.tensors import is_readable
 from ..operators.spectral import Basis
@@ -20,7 +17,7 @@ from ..prox.misfits import Box
 from ..solvers.convex.admm import Admm
 from .call import WITHOUT_DATA, Call
 from .grid_layer import GridLayer
-from .options import Bounds, Fidelity, FidelityName, GridOptions
+from .options import Bounds, Fidelity, FidelityName, GridOptions, checked_bounds
 
 # Parameters of the measurements, with their ranges. They are stored only if given, so other state dicts still load.
 _OF_DATA = {"data_weight": NON_NEGATIVE, "background": REAL}
@@ -28,20 +25,9 @@ _OF_DATA = {"data_weight": NON_NEGATIVE, "background": REAL}
 _DATA_THRESHOLD = 0.1
 _COUNT_ROUNDINGS = 4
 _BOUND = Declaration(REAL, Extent.PIXEL, of_model=False)
+# The names under which bounds that learn are registered.
+_ENDS = ("bounds_low", "bounds_high")
 _FIXED_TERMS = {"l2": LEAST_SQUARES, "l1": LeastAbsolute(), "poisson": Poisson()}
-
-
-def _checked_bounds(bounds: Any) -> Bounds | None:
-    if bounds is None:
-        return None
-    is_pair = isinstance(bounds, Sequence) and len(bounds) == 2
-    if not is_pair or not all(bound is None or isinstance(bound, Real | Tensor) for bound in bounds):
-        raise TypeError(f"bounds must be (low, high), each a number, a tensor or None, got {bounds!r}")
-    low, high = bounds
-    ends = [torch.as_tensor(end) for end in (-math.inf if low is None else low, math.inf if high is None else high)]
-    if all(map(is_readable, ends)) and not ((ends[0] <= ends[1]) & (ends[0] < math.inf) & (ends[1] > -math.inf)).all():
-        raise ValueError(f"bounds={bounds!r} leave no value; give (low, high) with low ≤ high")
-    return None if low is None and high is None else (low, high)
 
 
 class RestorationLayer(GridLayer):
@@ -52,9 +38,6 @@ class RestorationLayer(GridLayer):
     """
 
     fidelities: tuple[str, ...] = get_args(FidelityName)
-    # What modules stored without these options have.
-    fidelity: Fidelity = "l2"
-    bounds: Bounds | None = None
 
     def __init__(
         self,
@@ -63,21 +46,36 @@ class RestorationLayer(GridLayer):
         data_threshold: Value | None = None,
         data_weight: Value | None = None,
         background: Value | None = None,
-        bounds: Bounds | None = None,
+        bounds: Annotated[Bounds | None, checked_bounds] = None,
         **options: Unpack[GridOptions],
     ) -> None:
         super().__init__(**options)
-        takes_own = isinstance(fidelity, DataTerm) and len(self.fidelities) > 1
-        self.fidelity = fidelity if takes_own else choice("fidelity", fidelity, self.fidelities)
-        self.bounds = _checked_bounds(bounds)
+        self.fidelity = fidelity
+        self.bounds = bounds
         if data_threshold is not None and fidelity != "huber":
             raise ValueError(f"data_threshold belongs to fidelity='huber', not to {fidelity!r}")
         self._of_data = {"data_threshold": data_threshold, "data_weight": data_weight, "background": background}
 
     @classmethod
-    def narrowed_options(cls) -> Mapping[str, tuple[Any, ...]]:
-        is_narrowed = cls.fidelities != get_args(FidelityName)
-        return {**super().narrowed_options(), **({"fidelity": cls.fidelities} if is_narrowed else {})}
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
+        return {**super().narrowed_options(), "fidelity": cls.fidelities}
+
+    def apply_options(self) -> None:
+        if self.fidelity == "huber" and "data_threshold" not in self.declared:
+            raise AttributeError("fidelity='huber' has a parameter that this layer lacks; build a new layer with it")
+        if "background" in self.declared:
+            self._declaration("background").check("background", self.value_of("background"))
+        for name, end in zip(_ENDS, self.bounds or (None, None), strict=True):
+            self._parameters.pop(name, None)
+            if isinstance(end, nn.Parameter):
+                self.register_parameter(name, end)
+        super().apply_options()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        # Release 0.2 did not store learned bounds.
+        for name in self._parameters.keys() & _ENDS:
+            state.setdefault(prefix + name, self._parameters[name])
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def finish(self) -> None:
         given = self._of_data
@@ -104,7 +102,8 @@ class RestorationLayer(GridLayer):
             return super().bind(f, operator, parameters)
         others = dict(parameters)
         of_data = {name: others.pop(name, None) for name in _OF_DATA}
-        bounds = _checked_bounds(others.pop("bounds", self.bounds))
+        stored = self.bounds and [getattr(self, name, end) for name, end in zip(_ENDS, self.bounds, strict=True)]
+        bounds = checked_bounds("bounds", others.pop("bounds", stored))
         call = super().bind(f, operator, others)
         weight, background = (self._of_measurements(call, name, given) for name, given in of_data.items())
         if call.start.is_complex() and bounds is not None:
@@ -118,17 +117,10 @@ class RestorationLayer(GridLayer):
             call.observation = replace(call.observation, start=call.box(call.start))
         return call
 
-    def _of_measurements(self, call: Call, name: str, given: Any) -> Tensor | None:
+    def _of_measurements(self, call: Call, name: str, given: object) -> Tensor | None:
         if isinstance(given, PerIteration):
             raise ValueError(f"{name} describes the data, so it cannot change from step to step; give one value")
-        if given is not None:
-            given = (
-                given
-                if isinstance(given, Tensor | Real | str)
-                else torch.as_tensor(given, dtype=call.start.real.dtype, device="cpu")
-            )
-            self._declaration(name).check(name, given)
-        value = call.values.get(name) if given is None else given
+        value = call.values.get(name) if given is None else call.checked(name, given, self._declaration(name))
         if value is not None:
             call.values[name] = call.per_measurement(name, value)
         return call.values.get(name)
@@ -166,11 +158,6 @@ class RestorationLayer(GridLayer):
     def misfit(self, call: Call, image: Tensor) -> Tensor:
         """The data term's value for each sample."""
         return call.observation.misfit(image, self.data_term(call))
-
-    def extra_repr(self) -> str:
-        defaults = {"fidelity": "l2", "bounds": None}
-        changed = [f"{key}={getattr(self, key)!r}" for key, usual in defaults.items() if getattr(self, key) != usual]
-        return ", ".join([super().extra_repr(), *changed])
 
 
 def _check_counts(counts: Tensor, weight: Tensor | None) -> None:

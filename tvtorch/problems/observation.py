@@ -62,6 +62,11 @@ class Observation:
         return Observation(root(self.data), root if self.operator is None else root @ self.operator, self.start)
 
     @property
+    def is_picture(self) -> bool:
+        """Whether the data looks like the image, as a blurred or holed picture does and a sinogram does not."""
+        return self.operator is None or self.operator.is_local
+
+    @property
     def readings(self) -> Readings:
         return Readings(self.data, self.weight, self.background)
 
@@ -103,11 +108,11 @@ class Observation:
         """The standard deviation of the first guess, for each sample."""
         return safe_root(sample_mean(squared(self.start - self.start.mean(spatial_axes(self.start), keepdim=True))))
 
-    @torch.no_grad()
     def unit(self) -> Tensor:
         """What errors are measured against: the contrast, or for a flat sample its level."""
-        level = sample_mean(self.start.abs()).detach()
-        contrast = self.contrast().detach()
+        start = self.start.detach()
+        level = sample_mean(start.abs())
+        contrast = Observation(start, None, start).contrast()
         return torch.where(contrast > _FLAT * torch.finfo(level.dtype).eps * level, contrast, level)
 
     def basis(self, boundary: str) -> Basis:

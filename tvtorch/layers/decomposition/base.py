@@ -1,10 +1,9 @@
 """What the decomposition layers share."""
 
-from typing import Any, Literal, Unpack, get_args
+from typing import Any, Literal, Unpack
 
 from torch import Tensor
 
-from ..._utils.checks import choice
 from ...modeling import Call, ConvexLayer, ConvexOptions, Outcome
 from ...solution import Solution
 
@@ -14,15 +13,9 @@ Output = Literal["image", "cartoon", "texture"]
 class DecompositionLayer(ConvexLayer):
     """Splits an image into a cartoon and a texture. A call returns their sum, or the part that `output` names."""
 
-    # What modules stored without this option have.
-    output: Output = "image"
-
     def __init__(self, *, output: Output = "image", **options: Unpack[ConvexOptions]) -> None:
         super().__init__(**options)
         self.output = output
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, choice(name, value, get_args(Output)) if name == "output" else value)
 
     def whole(self, call: Call, outcome: Outcome) -> Tensor:
         """The sum of the parts."""
@@ -43,6 +36,3 @@ class DecompositionLayer(ConvexLayer):
     def minimised(self, solution: Solution) -> Tensor:
         assert solution.cartoon is not None and solution.texture is not None
         return solution.image if self.output == "image" else solution.cartoon + solution.texture
-
-    def extra_repr(self) -> str:
-        return super().extra_repr() + (f", output={self.output!r}" if self.output != "image" else "")

@@ -7,7 +7,7 @@ from typing import Any, Literal, Unpack
 import torch
 from torch import Tensor
 
-from ..._utils.checks import choice, count, floating
+from ..._utils.checks import choice, floating
 from ..._utils.tensors import sample_mean
 from ...modeling import (
     FRACTION,
@@ -24,12 +24,13 @@ from ...modeling import (
     Term,
     Value,
 )
+from ...modeling.options import Count, NonNegative
 from ...operators.base import Operator
 from ...operators.blur import Blur
 from ...operators.multiplier import LOW_PASSES, Multiplier, low_pass
 from ...prox.penalties import AnchoredNorm
 from ...solvers.nonconvex.continuation import PenaltyContinuation
-from ..texture import ESTIMATORS, texturedness
+from ..texture import texturedness
 from .base import DecompositionLayer, Output
 
 
@@ -182,19 +183,17 @@ class GradientConstrainedTV(_FilteredLayer):
         threshold: Value = 0.47,
         kernel: Literal["lowpass", "sharp", "gaussian"] = "lowpass",
         estimator: Literal["reduction", "correlation", "ratio", "power"] = "reduction",
-        softness: float = 0.02,
-        inner_iterations: int = 10,
+        softness: NonNegative = 0.02,
+        inner_iterations: Count = 10,
         *,
         output: Output = "image",
         **options: Unpack[ConvexOptions],
     ) -> None:
         super().__init__(output=output, **options)
-        self.kernel = choice("kernel", kernel, LOW_PASSES)
-        self.estimator = choice("estimator", estimator, ESTIMATORS)
-        if NON_NEGATIVE.excludes(softness):
-            raise ValueError(f"softness must not be negative, got {softness!r}")
+        self.kernel = kernel
+        self.estimator = estimator
         self.softness = softness
-        self.inner_iterations = count("inner_iterations", inner_iterations)
+        self.inner_iterations = inner_iterations
         self.declare("weight", weight, NON_NEGATIVE, Extent.PIXEL)
         self.declare("scale", scale, POSITIVE)
         self.declare("nu", nu, NON_NEGATIVE, Extent.PIXEL)

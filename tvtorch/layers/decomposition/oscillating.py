@@ -38,6 +38,8 @@ from .base import DecompositionLayer, Output
 
 class _DivergenceLayer(DecompositionLayer):
     depths = {"admm": 150}
+    # The field is a small difference of large terms. Its rounding in float32 moves pixels across the norms' kinks.
+    differentiates_in_double = True
     strength_parameters: tuple[str, ...] = ("weight", "texture_weight")
     _field_stiffness = tuning.PENALISED_FIELD
 

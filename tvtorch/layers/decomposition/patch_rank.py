@@ -1,14 +1,14 @@
 """Texture as a low-rank collection of patches."""
 
-import math
 import warnings
 from collections.abc import Sequence
-from typing import Any, Unpack
+from functools import partial
+from typing import Annotated, Any, Unpack
 
 import torch
 from torch import Tensor
 
-from ..._utils.checks import count
+from ..._utils.checks import optional_count
 from ..._utils.tensors import can_branch_on, is_readable, per_sample
 from ...modeling import (
     NON_NEGATIVE,
@@ -17,12 +17,14 @@ from ...modeling import (
     Extent,
     OperatorTerm,
     Outcome,
+    Range,
     Solver,
     StencilTerm,
     Term,
     Value,
     tuning,
 )
+from ...modeling.options import Count, Fixed, Flag, OptionalCount
 from ...operators.differences import Derivative
 from ...operators.padding import ZeroPad, mirrored
 from ...prox.groups import MOST_SIMILAR, Groups
@@ -92,9 +94,7 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
     takes_complex = False
     fixed_options = ("spatial_dims",)
     shown_options = ("patch_sizes", "stride", "group")
-    # What modules stored without these options have.
-    stride: int | None = None
-    group: int | None = None
+    # What modules stored by 0.1 have.
     _lacks_sigma = True
 
     def __init__(
@@ -102,36 +102,29 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
         weight: Value | None = None,
         texture_weight: Value | None = None,
         patch_size: int | Sequence[int] = 8,
-        shifts: int = 1,
-        exponent: float = 1.0,
-        bregman: bool = False,
+        shifts: Count = 1,
+        exponent: Annotated[float, Range(high=1.0).number] = 1.0,
+        bregman: Fixed[Flag] = False,
         sigma: Value | None = None,
-        inner_iterations: int = 30,
+        inner_iterations: Count = 30,
         *,
-        stride: int | None = None,
-        group: int | None = None,
+        stride: Fixed[OptionalCount] = None,
+        group: Fixed[Annotated[int | None, partial(optional_count, minimum=2)]] = None,
         output: Output = "image",
         **options: Unpack[ConvexOptions],
     ) -> None:
         super().__init__(output=output, **options)
         self.patch_sizes = patch_sizes.checked_sizes(patch_size, 2)
-        self.stride = None if stride is None else count("stride", stride)
-        self.group = None if group is None else count("group", group, 2)
-        if not -math.inf < exponent <= 1:
-            raise ValueError(f"exponent must be at most 1, got {exponent!r}")
+        self.stride = stride
+        self.group = group
+        self.shifts = shifts
+        self.exponent = exponent
+        self.bregman = bregman
+        self.inner_iterations = inner_iterations
         if (stride or 1) > min(self.patch_sizes) or (group or 2) > MOST_SIMILAR:
             raise ValueError(f"stride must be at most patch_size, and group {MOST_SIMILAR}; got {stride} and {group}")
-        if shifts != 1 and self._has_groups:
-            raise ValueError("stride and group leave no grids to shift; leave out shifts")
         if sigma is not None and not bregman:
             raise ValueError("sigma stops the outer Bregman loop; add bregman=True")
-        if bregman and self.fidelity == "poisson":
-            raise ValueError("bregman=True adds residuals to the data, which are then no counts; use fidelity='l2'")
-        self.shifts = count("shifts", shifts)
-        self.exponent = float(exponent)
-        self.bregman = bool(bregman)
-        self.inner_iterations = count("inner_iterations", inner_iterations)
-        self.has_minimiser = exponent == 1 and not bregman and not self._has_groups
         usual = [value * (_BREGMAN_FACTOR if bregman else 1) for value in _WEIGHTS]
         self.declare("weight", usual[0] if weight is None else weight, NON_NEGATIVE, Extent.PIXEL)
         self.declare(
@@ -141,6 +134,14 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
         if bregman:
             self.declare("sigma", 0.0 if sigma is None else sigma, NON_NEGATIVE, of_model=False)
         self._lacks_sigma = bool(bregman) and sigma is None
+
+    def apply_options(self) -> None:
+        if self.shifts != 1 and self._has_groups:
+            raise ValueError("stride and group leave no grids to shift; leave out shifts")
+        if self.bregman and self.fidelity == "poisson":
+            raise ValueError("bregman=True adds residuals to the data, which are then no counts; use fidelity='l2'")
+        self.has_minimiser = self.exponent == 1 and not self.bregman and not self._has_groups
+        super().apply_options()
 
     @property
     def _has_groups(self) -> bool:

@@ -3,17 +3,18 @@
 import math
 import warnings
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from functools import partial
+from typing import Annotated, Any, Literal, Unpack, cast
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._utils.checks import choice, count
 from ..._utils.tensors import is_readable, per_sample, sample_sum
 from ...engine.run import run
 from ...engine.solver import Settings
-from ...modeling import NON_NEGATIVE, POSITIVE, Call, ConvexOptions, Outcome, Value
+from ...modeling import NON_NEGATIVE, POSITIVE, Call, ConvexOptions, Outcome, Range, Value
+from ...modeling.options import Fixed, OptionalCount
 from ...operators.blur import Blur
 from ...prox.norms import safe_norm
 from ...solvers.nonconvex import blur_estimate
@@ -36,6 +37,10 @@ _JOINT_DEPTH = 60
 _JOINT_PIXELS = 256**2
 # Tuned on photographs under a Gaussian of 1.5. Wider blurs then come out too narrow.
 _KERNEL_WEIGHT = 4.0
+
+
+def _number_or(default: float, valid: Range, name: str, value: object) -> float:
+    return default if value is None else valid.number(name, value)
 
 
 class SemiBlindDeblur(WeakTexture):
@@ -86,44 +91,46 @@ class SemiBlindDeblur(WeakTexture):
 
     def __init__(
         self,
-        family: Literal["gaussian", "disc", "out-of-focus", "motion"] = "gaussian",
+        family: Fixed[Literal["gaussian", "disc", "out-of-focus", "motion"]] = "gaussian",
         start: Value | None = None,
         weight: Value | None = None,
         texture_weight: Value | None = None,
         k: Value = math.inf,
-        size: int | None = None,
+        size: OptionalCount = None,
         *,
-        kernel_weight: float | None = None,
-        kernel_exponent: float | None = None,
+        kernel_weight: Annotated[float | None, partial(_number_or, _KERNEL_WEIGHT, NON_NEGATIVE)] = None,
+        kernel_exponent: Annotated[float | None, partial(_number_or, 2.0, Range(1.0))] = None,
         output: Output = "image",
         **options: Unpack[ConvexOptions],
     ) -> None:
         given = dict(zip(_WEIGHTS, (weight, texture_weight), strict=True))
         weights: Any = {name: _WEIGHTS[name] if value is None else value for name, value in given.items()}
         super().__init__(**weights, k=k, output=output, **options)
-        self.family = choice("family", "disc" if family == "out-of-focus" else family, tuple(STARTS))
+        self.family = family
         self.declare("start", STARTS[self.family] if start is None else start, POSITIVE, of_model=False)
-        self.size = None if size is None else count("size", size)
-        if size is not None and size % 2 == 0:
-            raise ValueError(f"size must be odd, got {size}")
-        if self.solver != "joint" and (kernel_weight, kernel_exponent) != (None, None):
-            raise ValueError("kernel_weight and kernel_exponent belong to solver='joint'")
-        self.kernel_weight = _KERNEL_WEIGHT if kernel_weight is None else kernel_weight
-        self.kernel_exponent = 2.0 if kernel_exponent is None else kernel_exponent
-        if NON_NEGATIVE.excludes(self.kernel_weight) or self.kernel_exponent < 1:
-            raise ValueError(
-                f"give kernel_weight ≥ 0 and kernel_exponent ≥ 1, got {kernel_weight} and {kernel_exponent}"
-            )
-        self._check_family()
+        self.size = size
+        if (kernel_weight, kernel_exponent) != (None, None):
+            self._check_is_joint()
+        self.kernel_weight = cast(float, kernel_weight)
+        self.kernel_exponent = cast(float, kernel_exponent)
         self._factor = FAR_REACH
         self._is_guess = start is not None
         self._following_noise = tuple(name for name, value in given.items() if value is None)
         self._reach = blur_estimate.kernel_size(self.family, float(self.start.max()) * FAR_REACH) // 2
         self.is_global = True
 
-    def _check_family(self) -> None:
+    def apply_options(self) -> None:
+        if (self.kernel_weight, self.kernel_exponent) != (_KERNEL_WEIGHT, 2.0):
+            self._check_is_joint()
+        if self.size is not None and self.size % 2 == 0:
+            raise ValueError(f"size must be odd, got {self.size}")
         if self.solver == "joint" and self.family == "motion":
             raise ValueError("solver='joint' searches one width, but motion has an angle too; leave out solver")
+        super().apply_options()
+
+    def _check_is_joint(self) -> None:
+        if self.solver != "joint":
+            raise ValueError("kernel_weight and kernel_exponent belong to solver='joint'")
 
     def method(self, call: Call) -> str:
         return "admm"
@@ -166,7 +173,6 @@ class SemiBlindDeblur(WeakTexture):
                 # A value that was set or loaded since stays as it is.
                 call.values[name] = torch.where(call[name] == _WEIGHTS[name], call[name] * growth, call[name])
         if self.solver == "joint":
-            self._check_family()
             found = blur_estimate.least_energy(found, call["start"], lambda trial: self._joint_energy(call, trial))
         self._warn_of_doubts(call, found)
         return self._blurred(call, found)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._utils.checks import choice, count
 from ..._utils.parameters import Declaration, Learn, freeze, learned_names
 from ..._utils.tensors import is_readable, per_sample, safe_divide, sample_sum, squared
 from ...modeling import NON_NEGATIVE, POSITIVE, Call, Extent, Layer, Options, Outcome, Solver, Value
 from ...modeling.call import full_precision
+from ...modeling.options import OptionalCount
+from ...modeling.prior import NoiseAware
 from ...operators.sampling import Mask, block_mean, cropped
 from ...problems.data_step import DataStep
 from ...problems.observation import Observation
@@ -19,7 +20,7 @@ from ...prox.norms import safe_root
 from ..tv import TV
 from ..unet import box_mean
 from . import weights_file
-from .levels import noise_of, scale_of
+from .levels import measured_noise, noise_in_image, scale_of
 from .splitting import Conditions, LearnedSplitting, Weights
 
 # The depth that it was trained at most often.
@@ -45,22 +46,21 @@ def _is_colour(image: Tensor, channels: str) -> bool:
     return channels == "colour" and image.shape[1] == 3 and not image.is_complex()
 
 
-def _is_picture(observation: Observation) -> bool:
-    return observation.operator is None or observation.operator.is_local
-
-
 def _one_per_sample(call: Call, name: str, value: Any, declaration: Declaration) -> Tensor:
     declaration.check(name, value)
     return call.parameter(name, value, declaration).flatten().expand(call.start.shape[0])
 
 
-class LearnedPrior(nn.Module):
+class LearnedPrior(nn.Module, NoiseAware):
     """`Restorer`'s prior as a denoiser of `(x, sigma)`, in one pass of its network. It shares the layer's weights."""
 
     def __init__(self, network: Weights, channels: str) -> None:
         super().__init__()
         self.network = network
         self.channels = channels
+
+    def noise_in(self, call: Call) -> Tensor:
+        return noise_in_image(call.observation)
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         with full_precision(x):
@@ -121,12 +121,12 @@ class Restorer(Layer):
         sigma: Value | None = None,
         weight: Value = 1.0,
         channels: Literal["colour", "independent"] = "colour",
-        inner_iterations: int | None = None,
+        inner_iterations: OptionalCount = None,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(**options)
-        self.channels = choice("channels", channels, ("colour", "independent"))
-        self.inner_iterations = None if inner_iterations is None else count("inner_iterations", inner_iterations)
+        self.channels = channels
+        self.inner_iterations = inner_iterations
         self.declare("weight", weight, NON_NEGATIVE, Extent.SAMPLE)
         if sigma is not None:
             self.declare("sigma", sigma, NON_NEGATIVE, Extent.SAMPLE)
@@ -144,7 +144,7 @@ class Restorer(Layer):
         super().mark_learned(learn if isinstance(learn, bool) else [name for name in names if name != "network"])
 
     def default_iterations(self, call: Call) -> int:
-        return _STAGES if _is_picture(call.observation) else _STAGES_FOR_SCANS
+        return _STAGES if call.observation.is_picture else _STAGES_FOR_SCANS
 
     def levels(self, call: Call) -> tuple[Tensor, Tensor]:
         """The noise level and the scale of each sample, as given or else as measured."""
@@ -153,7 +153,7 @@ class Restorer(Layer):
         elif call.inputs["sigma"] is not None:
             sigma = _one_per_sample(call, "sigma", call.inputs["sigma"], _LEVEL)
         else:
-            sigma = _measured_noise(call.observation)
+            sigma = measured_noise(call.observation)
         if call.inputs["scale"] is None:
             return sigma, scale_of(call.start)
         return sigma, _one_per_sample(call, "scale", call.inputs["scale"], _SCALE)
@@ -162,10 +162,10 @@ class Restorer(Layer):
         observation = call.observation
         sigma, scale = self.levels(call)
         sigma = sigma * safe_root(call["weight"].flatten())
-        if not (_is_picture(observation) or call.margins):
+        if not (observation.is_picture or call.margins):
             observation = replace(observation, start=self._pilot(observation, sigma, scale))
             scale = scale_of(observation.start) if call.inputs["scale"] is None else scale
-        stages = self.iterations or call.depth or self.default_iterations(call)
+        stages = call.depth or self.default_iterations(call)
         return self._splitting(observation, sigma, scale, stages, _HALVINGS)
 
     def _pilot(self, observation: Observation, sigma: Tensor, scale: Tensor) -> Tensor:
@@ -213,10 +213,3 @@ class Restorer(Layer):
     def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
         sigma = per_sample(self.levels(call)[0], image) * safe_root(call["weight"])
         return call.observation.misfit(image) + sample_sum(squared(image - self.prior(image, sigma))) / 2
-
-
-def _measured_noise(observation: Observation) -> Tensor:
-    operator = observation.operator
-    ones = torch.ones_like(observation.data.real)
-    known = ones if operator is None else operator.zero_unmeasured(ones)
-    return noise_of(observation.data, known, _is_picture(observation))

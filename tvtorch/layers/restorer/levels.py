@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._utils.tensors import rows, safe_divide, sample_mean, squared
+from ..._utils.tensors import rows, safe_divide, sample_mean, squared, tiny
 from ...operators.sampling import block_mean
+from ...problems.observation import Observation
 from ...prox.norms import safe_root
 
 _MOST_VALUES = 20_000
@@ -91,3 +92,16 @@ def noise_of(data: Tensor, known: Tensor, is_picture: bool) -> Tensor:
         return sigma
     size = safe_root(safe_divide(sample_mean(squared(data)), sample_mean(known)))
     return torch.where(sigma > _ROUGH * size, _ASSUMED_NOISE * size, sigma)
+
+
+def measured_noise(observation: Observation) -> Tensor:
+    operator = observation.operator
+    ones = torch.ones_like(observation.data.real)
+    known = ones if operator is None else operator.zero_unmeasured(ones)
+    return noise_of(observation.data, known, observation.is_picture)
+
+
+def noise_in_image(observation: Observation) -> Tensor:
+    """The data's noise level over ‖A‖, which is in the image's units."""
+    gain = 1.0 if observation.operator is None else observation.operator.squared_norm(observation.start)
+    return measured_noise(observation) / (gain + tiny(observation.start)) ** 0.5

@@ -5,7 +5,6 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from ..._utils.checks import choice
 from ...modeling import NON_NEGATIVE, Call, Layer, Options, Outcome, Value
 from ...problems.level_sets import blurred, contours, heaviside
 from ...problems.regions import RegionEnergy
@@ -33,12 +32,11 @@ class SegmentationLayer(Layer):
 
 class LevelSetLayer(SegmentationLayer):
     call_inputs = ("level_sets",)
-    starts: tuple[str, ...] = ("auto", "circles")
     level_set_count = 1
 
     def __init__(self, length_weight: Value, start: str, **options: Unpack[Options]) -> None:
         super().__init__(length_weight, **options)
-        self.start = choice("start", start, self.starts)
+        self.start = start
 
     def region_energy(self, call: Call) -> RegionEnergy:
         return RegionEnergy(call.data, call["length_weight"], call.values.get("smoothness"))

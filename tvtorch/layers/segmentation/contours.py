@@ -5,9 +5,9 @@ from typing import Any, Literal, Unpack
 import torch
 from torch import Tensor
 
-from ..._utils.checks import choice, count
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...modeling import NON_NEGATIVE, POSITIVE, Call, Options, Outcome, Solver, Value
+from ...modeling.options import Count, NonNegative
 from ...problems.level_sets import GRADIENT, contours, crossings, heaviside
 from ...problems.phase_field import PhaseFieldEnergy
 from ...problems.regions import RegionEnergy
@@ -52,11 +52,11 @@ class AmbrosioTortorelli(SegmentationLayer):
         length_weight: Value = 0.03,
         smoothness: Value = 9.0,
         width: Value = 0.3,
-        inner_iterations: int = 5,
+        inner_iterations: Count = 5,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(length_weight, **options)
-        self.inner_iterations = count("inner_iterations", inner_iterations)
+        self.inner_iterations = inner_iterations
         self.declare("smoothness", smoothness, NON_NEGATIVE)
         self.declare("width", width, POSITIVE)
 
@@ -106,7 +106,6 @@ class FreeEndpointContours(LevelSetLayer):
 
     takes_symbolic_sizes = False
 
-    starts = ("auto", "edge-detector", "circles")
     level_set_count = 2
 
     def __init__(
@@ -115,14 +114,12 @@ class FreeEndpointContours(LevelSetLayer):
         smoothness: Value = 9.0,
         descent: Literal["sobolev", "l2"] = "sobolev",
         start: Literal["auto", "edge-detector", "circles"] = "auto",
-        closed_share: float = 0.0,
-        flatness: float = 0.0,
+        closed_share: NonNegative = 0.0,
+        flatness: NonNegative = 0.0,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(length_weight, start, **options)
-        if NON_NEGATIVE.excludes(min(closed_share, flatness)):
-            raise ValueError(f"closed_share and flatness must not be negative, got {closed_share!r} and {flatness!r}")
-        self.descent = choice("descent", descent, ("sobolev", "l2"))
+        self.descent = descent
         self.closed_share = closed_share
         self.flatness = flatness
         self.declare("smoothness", smoothness, NON_NEGATIVE)

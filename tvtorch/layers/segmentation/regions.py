@@ -5,11 +5,10 @@ from typing import Any, Literal, Unpack
 import torch
 from torch import Tensor
 
-from ..._utils.checks import choice, count
 from ..._utils.tensors import spatial_axes
 from ...engine.loop import where_running
 from ...modeling import NON_NEGATIVE, Call, Options, Outcome, Solver, Value
-from ...modeling.options import Spacing
+from ...modeling.options import Count, Fixed, FixedSpacing
 from ...operators.stencil import Grid
 from ...problems.regions import RegionEnergy
 from ...solvers.segmentation.region_descent import RegionDescent
@@ -65,16 +64,16 @@ class ChanVese(LevelSetLayer):
         length_weight: Value = 0.08,
         solver: Literal["convex", "level-set"] = "convex",
         start: Literal["auto", "circles"] = "auto",
-        inner_iterations: int = 25,
+        inner_iterations: Count = 25,
         *,
-        spatial_dims: Literal[2, 3] = 2,
-        spacing: Spacing = 1.0,
+        spatial_dims: Fixed[Literal[2, 3]] = 2,
+        spacing: FixedSpacing = 1.0,
         **options: Unpack[Options],
     ) -> None:
         super().__init__(length_weight, start, **options)
-        self.spatial_dims, _, self.spacing = Grid.checked(choice("spatial_dims", spatial_dims, (2, 3)), spacing=spacing)
-        self.solver = choice("solver", solver, ("convex", "level-set"))
-        self.inner_iterations = count("inner_iterations", inner_iterations)
+        self.spatial_dims, _, self.spacing = Grid.checked(spatial_dims, spacing=spacing)
+        self.solver = solver
+        self.inner_iterations = inner_iterations
 
     def region_energy(self, call: Call) -> RegionEnergy:
         gradient = Grid(self.spatial_dims, "reflect", self.spacing).gradient()
@@ -147,14 +146,14 @@ class PiecewiseSmooth(LevelSetLayer):
         self,
         length_weight: Value = 0.04,
         smoothness: Value = 16.0,
-        phases: Literal[2, 4] = 2,
+        phases: Fixed[Literal[2, 4]] = 2,
         descent: Literal["sobolev", "l2"] = "sobolev",
         start: Literal["auto", "circles"] = "auto",
         **options: Unpack[Options],
     ) -> None:
         super().__init__(length_weight, start, **options)
-        self.phases = choice("phases", phases, (2, 4))
-        self.descent = choice("descent", descent, ("sobolev", "l2"))
+        self.phases = phases
+        self.descent = descent
         self.level_set_count = phases // 2
         self.declare("smoothness", smoothness, NON_NEGATIVE)
 

@@ -1,6 +1,7 @@
 """A softmax over classes with a TV penalty."""
 
-from typing import Any, Unpack
+from functools import partial
+from typing import Annotated, Any, Unpack
 
 import torch
 from torch import Tensor
@@ -44,9 +45,14 @@ class TVSoftmax(GridLayer):
     takes_complex = False
     call_inputs = ("log",)
 
-    def __init__(self, weight: Value = 1.0, log: bool = False, **options: Unpack[GridOptions]) -> None:
+    def __init__(
+        self,
+        weight: Value = 1.0,
+        log: Annotated[bool, partial(choice, options=(False, True))] = False,
+        **options: Unpack[GridOptions],
+    ) -> None:
         super().__init__(**options)
-        self.log = choice("log", log, (False, True))
+        self.log = log
         self.directions = self.gradient.size
         self.declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
 
@@ -83,6 +89,3 @@ class TVSoftmax(GridLayer):
         if not call.has_data_term:
             return smoothness
         return sample_sum(p * (torch.log(p.clamp(min=tiny(p))) - call.data)) + smoothness
-
-    def extra_repr(self) -> str:
-        return super().extra_repr() + ", log=True" * self.log

@@ -92,11 +92,11 @@ class WarmNewton(PrimalDualNewton):
         super().__init__(problem, inner)
         self.rough = rough
 
-    @torch.no_grad()
     def initial(self) -> NewtonState:  # type: ignore[override]
-        image = run(self.rough, Settings(_ROUGH_DEPTH)).image.detach()
-        local = self.problem.local(image)
-        return super().initial()._replace(image=image, dual=local.field / local.length)
+        with torch.no_grad():
+            image = run(self.rough, Settings(_ROUGH_DEPTH)).image.detach()
+            local = self.problem.local(image)
+            return super().initial()._replace(image=image, dual=local.field / local.length)
 
 
 class PrimalNewton(SmoothSolver):
