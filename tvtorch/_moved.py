@@ -73,7 +73,7 @@ def released_setting(layer: object, name: str) -> int:
     return getattr(layer, _SETTINGS[name], getattr(layer, name))
 
 
-def renamed(kind: type, state: dict[str, Any]) -> dict[str, Any]:
+def renamed(kind: type, state: dict[str, object]) -> dict[str, Any]:
     """A pickled object's attributes under today's names."""
     names = {old: new for base in kind.__mro__ for old, new in _RENAMED.get(base.__name__, {}).items()}
     if not kind.__module__.startswith("tvtorch."):

@@ -1,6 +1,6 @@
 """Regularisers, and the energy of a segmentation, as loss terms."""
 
-from typing import Any, Literal, Unpack, get_args
+from typing import Literal, Unpack, get_args
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ class _Loss(Wrapper):
         self.layer = layer
         self.reduction = reduction
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         refuse_data_options({name: value})
         super().__setattr__(name, choice(name, value, get_args(Reduction)) if name == "reduction" else value)
 
@@ -124,7 +124,9 @@ class RegionLoss(_Loss):
         refuse_data_options(options)
         super().__init__(TV(weight, **options), reduction)
 
-    def forward(self, probabilities: Tensor, picture: Tensor, mask: Tensor | None = None, **parameters: Any) -> Tensor:
+    def forward(
+        self, probabilities: Tensor, picture: Tensor, mask: Tensor | None = None, **parameters: object
+    ) -> Tensor:
         if isinstance(probabilities, torch.fx.Proxy):
             return as_leaf(self, probabilities, (picture, mask), parameters)
         rank = self.layer.spatial_dims + 2

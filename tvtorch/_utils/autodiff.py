@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -18,6 +18,21 @@ def recording() -> Iterator[None]:
     hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     with torch.inference_mode(False), torch.enable_grad(), hooks:
         yield
+
+
+class Context(Protocol):
+    """The `ctx` of a custom gradient, which also keeps whatever is assigned to it."""
+
+    saved_tensors: tuple
+    needs_input_grad: tuple[bool, ...]
+
+    def save_for_backward(self, *tensors: Tensor | None) -> None: ...
+
+    def mark_non_differentiable(self, *tensors: Tensor) -> None: ...
+
+    def __getattr__(self, name: str) -> Any: ...
+
+    def __setattr__(self, name: str, value: object) -> None: ...
 
 
 def linearised(function: Function, point: Tensor) -> tuple[Tensor, Function]:
@@ -58,12 +73,12 @@ class _Linear(torch.autograd.Function):
     """Gives a result that was computed outside torch the gradient of a linear map."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, result: Tensor, function: Function, adjoint: Function) -> Tensor:
+    def forward(ctx: Context, x: Tensor, result: Tensor, function: Function, adjoint: Function) -> Tensor:
         ctx.maps = adjoint, function
         return result.clone()
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None, None]:
         adjoint, function = ctx.maps
         return linear_map(adjoint, function, grad), None, None, None
 

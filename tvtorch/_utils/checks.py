@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -10,13 +10,13 @@ from torch import Tensor
 Choice = TypeVar("Choice")
 
 
-def choice(name: str, value: Choice, options: Collection[Any]) -> Choice:
+def choice(name: str, value: Choice, options: Collection[object]) -> Choice:
     if isinstance(value, Tensor) or value not in tuple(options):
         raise ValueError(f"{name}={value!r} is not available here; use one of {tuple(options)}")
     return value
 
 
-def count(name: str, value: Any, minimum: int = 1) -> int:
+def count(name: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
     return int(value)
@@ -26,7 +26,7 @@ def optional_count(name: str, value: object, minimum: int = 1) -> int | None:
     return None if value is None else count(name, value, minimum)
 
 
-def floating(name: str, x: Any) -> Tensor:
+def floating(name: str, x: object) -> Tensor:
     """Return `x` if it is a real or complex floating-point tensor."""
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(x).__name__}; convert it with torch.as_tensor")

@@ -1,7 +1,7 @@
 """Libraries that only some users need."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 # The extra of this package that brings each one.
 _EXTRAS = {"nibabel": "nifti", "pydicom": "dicom", "zarr": "zarr", "dask": "dask", "distributed": "dask"}
@@ -11,7 +11,7 @@ class MissingExtra(ImportError, ValueError):
     """A `ValueError` too, so that it is reported like any other reason why a file cannot be handled."""
 
 
-def require(name: str, purpose: str) -> Any:
+def require(name: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:

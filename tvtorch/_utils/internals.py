@@ -3,13 +3,14 @@
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable)
+Result = TypeVar("Result")
 
 _FAKE = getattr(getattr(torch, "_subclasses", None), "FakeTensor", ())
 _TRANSFORMS_ARE_ACTIVE = getattr(torch._C, "_are_functorch_transforms_active", lambda: False)
@@ -47,14 +48,14 @@ def is_exporting() -> bool:
     return is_onnx() or torch.jit.is_tracing() or getattr(torch.compiler, "_is_exporting_flag", False)
 
 
-def compiled_for_many_models(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled_for_many_models(function: Function) -> Function:
     compiled = torch.compile(function, dynamic=False)
     config = torch._dynamo.config
     limit = next((name for name in ("recompile_limit", "cache_size_limit") if hasattr(config, name)), None)
-    return compiled if limit is None else config.patch({limit: _MOST_GRAPHS})(compiled)
+    return cast(Function, compiled if limit is None else config.patch({limit: _MOST_GRAPHS})(compiled))
 
 
-def real_tensors() -> AbstractContextManager[Any]:
+def real_tensors() -> AbstractContextManager[object]:
     """Sets aside whatever traces or fakes tensors."""
     return getattr(sys.modules.get("torch.utils._python_dispatch"), "_disable_current_modes", nullcontext)()
 
@@ -67,7 +68,7 @@ def is_beyond_compiler() -> bool:
     return not _TRACES_LAYERS and torch.compiler.is_dynamo_compiling()
 
 
-def eagerly(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+def eagerly(function: Callable[..., Result], *arguments: object, **keywords: object) -> Result:
     """Call it outside the graph that is being compiled."""
     return torch.compiler.disable(function)(*arguments, **keywords)
 
@@ -77,7 +78,7 @@ def has_while_loop() -> bool:
     return hasattr(torch, "while_loop") and _TRACES_LAYERS
 
 
-def while_loop(*arguments: Any) -> Any:
+def while_loop(*arguments: object) -> tuple[Tensor, ...]:
     # After loops over other shapes, the compiler would guess that every size here is dynamic.
     config = torch._dynamo.config
     with config.patch(automatic_dynamic_shapes=False, assume_static_by_default=True, recompile_limit=_MOST_GRAPHS):

@@ -14,7 +14,7 @@ from numba.core.caching import FunctionCache
 class _ForgivingCache(FunctionCache):
     """A damaged file or a full disk costs a compilation, and nothing more."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, *arguments: object) -> Any:
         try:
             return super().load_overload(*arguments)
         except Exception:  # unpickling raises all kinds
@@ -22,7 +22,7 @@ class _ForgivingCache(FunctionCache):
                 self.flush()
             return None
 
-    def save_overload(self, *arguments: Any) -> None:
+    def save_overload(self, *arguments: object) -> None:
         with suppress(Exception):
             super().save_overload(*arguments)
 

@@ -1,7 +1,7 @@
 """What reading a model parameter returns."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsIndex
 
 import torch
 from torch import Tensor
@@ -31,7 +31,7 @@ class LiveValue(Tensor):
         return live
 
     @classmethod
-    def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+    def __torch_function__(cls, function: Any, types: object, arguments: Any = (), keywords: Any = None) -> Any:
         keywords = keywords or {}
         name = getattr(function, "__name__", "")
         target = arguments[0] if arguments else keywords.get("tensor")
@@ -73,21 +73,21 @@ class LiveValue(Tensor):
 
         return LiveValue.of(result, assign)
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         return self.plain.__reduce_ex__(protocol)
 
-    def __deepcopy__(self, memo: Any) -> Tensor:
+    def __deepcopy__(self, memo: object) -> Tensor:
         return self.plain.detach().clone()
 
     # `w = layer.weight; w *= 2` changes `w` alone, as it would a number. `layer.weight *= 2` then assigns it.
-    def __iadd__(self, other: Any) -> Tensor:  # type: ignore[override, misc]
+    def __iadd__(self, other: Tensor | float) -> Tensor:  # type: ignore[override, misc]
         return self.plain + other
 
-    def __isub__(self, other: Any) -> Tensor:  # type: ignore[override, misc]
+    def __isub__(self, other: Tensor | float) -> Tensor:  # type: ignore[override, misc]
         return self.plain - other
 
-    def __imul__(self, other: Any) -> Tensor:  # type: ignore[override, misc]
+    def __imul__(self, other: Tensor | float) -> Tensor:  # type: ignore[override, misc]
         return self.plain * other
 
-    def __itruediv__(self, other: Any) -> Tensor:  # type: ignore[override, misc]
+    def __itruediv__(self, other: Tensor | float) -> Tensor:  # type: ignore[override, misc]
         return self.plain / other

@@ -199,7 +199,7 @@ class Parametrised(nn.Module):
         super().__init__()
         self.declared: dict[str, Declaration] = {}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(renamed(type(self), state))
 
     def declare(

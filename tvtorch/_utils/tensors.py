@@ -1,7 +1,7 @@
 """Per-sample arithmetic on batch-first tensors, and checks of what a tensor allows."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -64,7 +64,7 @@ def safe_divide(numerator: Tensor, denominator: Tensor, floor: Tensor | float = 
     return numerator * usable / torch.where(usable, denominator, 1)
 
 
-def leaves(tree: Any) -> list[Tensor]:
+def leaves(tree: Tensor | tuple) -> list[Tensor]:
     """The tensors of nested tuples, in order."""
     if isinstance(tree, tuple):
         return [leaf for branch in tree for leaf in leaves(branch)]

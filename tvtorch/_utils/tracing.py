@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from .internals import is_exporting
 
 
-def as_leaf(module: nn.Module, proxy: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+def as_leaf(module: nn.Module, proxy: Any, arguments: tuple, keywords: dict[str, Any]) -> Any:
     """A call of `module` as one node for `torch.fx`, which cannot follow decisions about shapes."""
     tracer = proxy.tracer
     if module is tracer.root:

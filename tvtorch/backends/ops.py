@@ -1,6 +1,6 @@
 """The kernels as torch custom ops. Their autograd formulas are registered by the solvers that call them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,20 +19,20 @@ _LIBRARY = torch.library.Library("tvtorch", "DEF")
 
 
 def custom_op(
-    schema: str, outputs: Callable[..., Any], has_triton: bool = False
+    schema: str, outputs: Callable[..., Tensor | tuple[Tensor, ...]], has_triton: bool = False
 ) -> Callable[[Callable[..., None]], Any]:
     """Register `fill(results, *arguments)`, which gets NumPy arrays and fills what `outputs` allocates.
 
     If `has_triton`, the function of the same name in `triton.jobs` returns the results on a GPU.
     """
 
-    def register(fill: Callable[..., None]) -> Any:
-        def run_in_triton(*arguments: Any) -> Any:
+    def register(fill: Callable[..., None]) -> object:
+        def run_in_triton(*arguments: object) -> Any:
             from .triton import jobs
 
             return getattr(jobs, fill.__name__)(*arguments)
 
-        def run(*arguments: Any) -> Any:
+        def run(*arguments: object) -> object:
             if has_triton and parse(next(x for x in arguments if isinstance(x, str))).triton:
                 return run_in_triton(*arguments)
             results = outputs(*arguments)
@@ -50,7 +50,7 @@ def custom_op(
     return register
 
 
-def _array(argument: Any) -> Any:
+def _array(argument: object) -> object:
     return np.ascontiguousarray(argument.numpy(force=True)) if isinstance(argument, Tensor) else argument
 
 
@@ -101,7 +101,7 @@ def _verdicts(factors: Tensor) -> tuple[Tensor, Tensor]:
     return factors.new_empty(factors.shape[1], dtype=torch.int64), factors.new_empty(factors.shape[1])
 
 
-def _checks(arguments: Sequence[Any], counts: np.ndarray, residuals: np.ndarray) -> Checks:
+def _checks(arguments: tuple, counts: np.ndarray, residuals: np.ndarray) -> Checks:
     steps, factors, gap_scale, tol = arguments
     counts[...] = steps[-1]
     return Checks(steps, factors, gap_scale, tol, counts, residuals)
@@ -112,7 +112,7 @@ def _checks(arguments: Sequence[Any], counts: np.ndarray, residuals: np.ndarray)
     lambda *given: (*_image_and_state(*given[:5], None, *given[-2:]), *_verdicts(given[6])),
     has_triton=True,
 )
-def primal_dual_checked(results: list[np.ndarray], *arguments: Any) -> None:
+def primal_dual_checked(results: list[np.ndarray], *arguments: object) -> None:
     image, state, *verdicts = results
     _job(*arguments[:5]).checked(_checks(arguments[5:9], *verdicts), image, state if state.size else None)
 
@@ -142,29 +142,29 @@ def _pass(mode: str, results: list[np.ndarray], *arguments: Any) -> None:
         results[-1][...] = bound.sums()
 
 
-def _carry_and_pulled(image: Tensor, carry: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+def _carry_and_pulled(image: Tensor, carry: Tensor, *rest: object) -> tuple[Tensor, Tensor]:
     return like(carry), like(image)
 
 
-def _pass_gradients(image: Tensor, carry: Tensor, radius: Tensor, *rest: Any) -> tuple[Tensor, ...]:
+def _pass_gradients(image: Tensor, carry: Tensor, radius: Tensor, *rest: object) -> tuple[Tensor, ...]:
     """The radius gets a gradient at every pixel, which is for the caller to sum."""
     return like(image), like(carry), radius.new_empty((*radius.shape[:2], *image.shape[2:]))
 
 
 @custom_op(f"({_SPLIT}) -> (Tensor, Tensor)", _carry_and_pulled, has_triton=True)
-def split_step(results: list[np.ndarray], *arguments: Any) -> None:
+def split_step(results: list[np.ndarray], *arguments: object) -> None:
     _pass("split", results, *arguments)
 
 
 @custom_op(
     f"({_SPLIT}, Tensor to_carry, Tensor to_pulled) -> (Tensor, Tensor, Tensor)", _pass_gradients, has_triton=True
 )
-def split_step_backward(results: list[np.ndarray], *arguments: Any) -> None:
+def split_step_backward(results: list[np.ndarray], *arguments: object) -> None:
     _pass("split-adjoint", results, *arguments)
 
 
 @custom_op(f"({_ASCEND}) -> (Tensor, Tensor)", _carry_and_pulled, has_triton=True)
-def ascend(results: list[np.ndarray], *arguments: Any) -> None:
+def ascend(results: list[np.ndarray], *arguments: object) -> None:
     _pass("ascend", results, *arguments)
 
 
@@ -173,7 +173,7 @@ def ascend(results: list[np.ndarray], *arguments: Any) -> None:
     lambda *given: (*_pass_gradients(*given), like(given[3])),
     has_triton=True,
 )
-def ascend_backward(results: list[np.ndarray], *arguments: Any) -> None:
+def ascend_backward(results: list[np.ndarray], *arguments: object) -> None:
     _pass("ascend-adjoint", results, *arguments)
 
 
@@ -194,16 +194,16 @@ def nearest_patches(results: list[np.ndarray], *arguments: Any) -> None:
     "(Tensor padded, Tensor taps, Tensor index, Tensor grad) -> (Tensor, Tensor)",
     lambda padded, taps, *_: (like(padded), like(taps)),
 )
-def nearest_patches_backward(results: list[np.ndarray], *arguments: Any) -> None:
+def nearest_patches_backward(results: list[np.ndarray], *arguments: np.ndarray) -> None:
     from .cpu.patch_search import search_backward
 
-    search_backward(*arguments, *results, torch.get_num_threads())  # type: ignore[call-arg]
+    search_backward(*arguments, *results, torch.get_num_threads())  # type: ignore[call-arg, arg-type]
 
 
 _GRAPH = "Tensor data, Tensor index, Tensor strength, Tensor radius, Tensor table, bool isotropic"
 
 
-def _image_and_duals(data: Tensor, index: Tensor, *rest: Any) -> tuple[Tensor, Tensor]:
+def _image_and_duals(data: Tensor, index: Tensor, *rest: object) -> tuple[Tensor, Tensor]:
     return like(data), data.new_empty((2 if rest[-1] else 0, *data.shape[:2], *index.shape[1:]))
 
 

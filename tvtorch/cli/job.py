@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from .._utils.arrays import Array
 from ..inference.arrays import LEAST_LEARNED_SIDE
 from ..inference.noise.impulses import Impulses
 from ..inference.prepare.excerpts import FOR_STATISTICS, excerpts
@@ -85,7 +86,7 @@ class Job:
         self.model = self.model.to(self.device)
         return self
 
-    def takes_learned(self, x: Any) -> bool:
+    def takes_learned(self, x: Array) -> bool:
         """Whether a shipped network is to restore this page, since it is a picture and no option asks otherwise."""
         is_picture = x.ndim == 4 and x.shape[1] in (1, 3) and min(x.shape[2:]) >= LEAST_LEARNED_SIDE
         return self.arguments.is_model_free and is_picture and self.file.spacing is None and not dtype_of(x).is_complex
@@ -125,7 +126,7 @@ class Job:
         """What to write, and notes on it."""
         return picture.with_pixels(pixels), []
 
-    def prepare(self, x: Any, channel: int) -> Prepared:
+    def prepare(self, x: Array, channel: int) -> Prepared:
         """For a page `(1, C, ...)`, which may lie on disk and is read only in excerpts."""
         raise NotImplementedError
 
@@ -154,7 +155,7 @@ class Job:
 
         return Tiling.with_marks(marking, self.dims)
 
-    def over_page(self, tiling: Tiling, account: Account, x: Tensor, **maps: Any) -> Result:
+    def over_page(self, tiling: Tiling, account: Account, x: Tensor, **maps: object) -> Result:
         largest = LARGEST_WHOLE if tiling.tile is None else 2 * tiling.tile**self.dims
         if x.shape[2:].numel() <= largest or getattr(self.model, "is_global", False):
             image, marks = tiling.marked(x.to(self.device), **maps)
@@ -162,7 +163,7 @@ class Job:
         image, counts = blended(tiling, x, device=self.device, progress=not self.arguments.quiet, parameters=maps)
         return Result(image, account, counts)
 
-    def pieces(self, x: Any) -> Tensor:
+    def pieces(self, x: Array) -> Tensor:
         """Excerpts `(P, C, ...)` of a page."""
         return excerpts(x, self.dims, as_tensor, FOR_STATISTICS)[:, 0]
 

@@ -1,11 +1,12 @@
 """The gradient of a minimiser, from the adjoint of one frozen step. Its memory ignores the depth."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._utils.autodiff import Context
 from .._utils.tensors import is_continuous, leaves, per_sample, rows, tree_map
 from .loop import iterate, where_running
 from .solver import Settings, Solver, Variables, zero_age
@@ -67,7 +68,7 @@ class _FixedPoint(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, solver: Solver, plan: tuple[Settings, Tensor | None], before: list[Tensor], *after: Tensor
+        ctx: Context, solver: Solver, plan: tuple[Settings, Tensor | None], before: list[Tensor], *after: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.solver = solver
         ctx.settings, ctx.depths = plan
@@ -76,7 +77,7 @@ class _FixedPoint(torch.autograd.Function):
         return tuple(value.detach().clone() for value in before)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         refuse_second_derivative()
         adjoint = _Adjoint(ctx.solver, ctx.before, list(ctx.saved_tensors), grads, ctx.depths)
         return None, None, None, *iterate(adjoint, adjoint.initial(), ctx.settings).state.current

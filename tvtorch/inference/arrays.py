@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._utils.arrays import Array
 from ..modeling.layer import Layer
 from .denoiser import LEARNED, MODELS, Denoiser, ModelName
 from .prepare.missing import masked_like, mirrored_into_gaps
@@ -25,7 +26,7 @@ def _as_float(array: np.ndarray) -> np.ndarray:
 
 
 def denoise(
-    image: Any,
+    image: Array,
     model: ModelName | Layer | Denoiser | None = None,
     *,
     weight: float | None = None,

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._utils.arrays import Array
 from .._utils.checks import choice
 from .._utils.devices import default_device
 from .._utils.extras import require
@@ -192,7 +193,7 @@ class Denoiser(nn.Module, NoiseAware):
         names = [name for name, build in MODELS.items() if getattr(build, "func", build) is type(self.layer)]
         return Classical(self.layer, [*names, type(self.layer).__name__][0], self._first_shift)
 
-    def _sigma(self, call: Call, sigma: Any) -> Tensor | None:
+    def _sigma(self, call: Call, sigma: Tensor | float | None) -> Tensor | None:
         """`sigma` in the rank of the batch, with one entry for each sample."""
         if sigma is None:
             return None
@@ -204,7 +205,7 @@ class Denoiser(nn.Module, NoiseAware):
         return sigma.expand(samples, *sigma.shape[1:])
 
     def _tiling(self, pipelines: list[Pipeline], like: Tensor) -> Tiling:
-        def marking(tile: Tensor, sigma: Any = None) -> Marked:
+        def marking(tile: Tensor, sigma: Tensor | float | None = None) -> Marked:
             with full_precision(tile):
                 call = Call.of(tile, None, self.spatial_dims, torch.float32)
                 sigmas = self._sigma(call, sigma)
@@ -286,7 +287,7 @@ class Denoiser(nn.Module, NoiseAware):
         return self.solve(x, sigma).image
 
 
-def _as_batch(x: Any, ndim: int) -> Any:
+def _as_batch(x: Array, ndim: int) -> Any:
     if x.ndim == ndim:
         return x
     if isinstance(x, Tensor | np.ndarray) or is_lazy(x):
@@ -310,7 +311,7 @@ def _warn(findings: tuple[Findings, ...]) -> None:
 
 def _chosen(pipelines: list[Pipeline], like: Tensor) -> dict[str, Tensor]:
     """The noise level of each sample, and its weight if the plans have one."""
-    columns: dict[str, list[Any]] = {
+    columns: dict[str, list] = {
         "sigma": [each.sigma for each in pipelines],
         "weight": [each.plan.weight for each in pipelines],
     }

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._utils.arrays import Array
 from ..solution import Findings, Solution
 from .check import Expectation, Verdict, examine, returned_share
 from .noise.impulses import Impulses, Policy, study_impulses
@@ -104,7 +105,7 @@ def _cut(sigma: Tensor, layout: Layout, like: Tensor) -> Tensor:
     return sigma if sigma.numel() == 1 or layout.period == 1 else layout.apart(sigma.expand(like.shape))
 
 
-def _excerpts(x: Any, device: torch.device | str | None) -> Excerpts:
+def _excerpts(x: Array, device: torch.device | str | None) -> Excerpts:
     def pieces(layouts: Layouts) -> Tensor:
         found = excerpts(x, x.ndim - 2, as_tensor, layouts)[:, 0].detach()
         return found.to(device, torch.promote_types(found.dtype, torch.float32))

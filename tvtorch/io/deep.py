@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .features import AXES
 from .picture import Picture, check_size
 from .samples import DEPTH, check_single, for_display, to_planes
 from .stored import Stored, with_colour_axis
+from .units import Metadata
 
 # By imagecodecs' name for each, how its files begin.
 _SIGNATURES = {
@@ -38,7 +39,7 @@ def read(path: Path, max_pixels: int) -> Stored:
 
     data = path.read_bytes()
     codec = codec_of(data)
-    found: dict[str, Any] = {"native": {"embedded metadata": True}}
+    found: Metadata = {"native": {"embedded metadata": True}}
     frames = None
     with pillow.opened(path, _WITH_HEADER) as image:
         if image is not None:

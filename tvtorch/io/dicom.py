@@ -4,7 +4,8 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,7 +13,10 @@ from .._utils.extras import require
 from .nifti import AFFINE
 from .picture import check_size
 from .stored import Stored, rescaled
-from .units import voxel_size
+from .units import Metadata, voxel_size
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
 
 _PREAMBLE = 128
 # Slices whose positions differ by less than this many millimetres are in one place.
@@ -28,7 +32,7 @@ def is_dicom(path: Path) -> bool:
         return file.read(_PREAMBLE + 4)[_PREAMBLE:] == b"DICM"
 
 
-def _frame_count(dataset: Any) -> int:
+def _frame_count(dataset: "Dataset") -> int:
     return int(dataset.get("NumberOfFrames") or 1)
 
 
@@ -49,7 +53,7 @@ def series_among(paths: Iterable[Path]) -> list[list[Path]]:
 class _Frame:
     """One plane. A file with several keeps their attributes in functional groups."""
 
-    def __init__(self, dataset: Any, index: int) -> None:
+    def __init__(self, dataset: "Dataset", index: int) -> None:
         self.dataset = dataset
         own = dataset.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1]
         groups = [*own, *dataset.get("SharedFunctionalGroupsSequence", [])]
@@ -81,7 +85,7 @@ class _Frame:
         )
 
 
-def _planes(pydicom: Any, path: Path, header: Any) -> list[tuple[_Frame, np.ndarray]]:
+def _planes(pydicom: ModuleType, path: Path, header: "Dataset") -> list[tuple[_Frame, np.ndarray]]:
     """Each frame of one file, with its stored values."""
     dataset = pydicom.dcmread(path)
     raw = _decoded(pydicom, dataset)
@@ -119,7 +123,7 @@ def _with_one_nodata(frames: list[_Frame], raws: list[np.ndarray]) -> tuple[np.n
     return values, float(free[0]) if free else None
 
 
-def _decoded(pydicom: Any, dataset: Any) -> np.ndarray:
+def _decoded(pydicom: ModuleType, dataset: "Dataset") -> np.ndarray:
     """The frames of one file, as (frames, H, W) or with colours."""
     if not any(keyword in dataset for keyword in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
         raise ValueError("it is a DICOM file without an image, or is truncated")
@@ -153,7 +157,7 @@ def _arrangement(frames: list[_Frame]) -> tuple[np.ndarray, str, np.ndarray | No
     return indices, "TZ", positions[indices[0]]
 
 
-def _geometry(first: _Frame, positions: np.ndarray | None) -> tuple[dict[str, Any], np.ndarray | None, list[str]]:
+def _geometry(first: _Frame, positions: np.ndarray | None) -> tuple[Metadata, np.ndarray | None, list[str]]:
     """The voxel size, the affine, and notes."""
     rows, columns = map(float, first.get("PixelSpacing", (0, 0)))
     depth: float | None = abs(float(first.get("SpacingBetweenSlices") or first.get("SliceThickness") or 0))

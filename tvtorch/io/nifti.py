@@ -2,6 +2,7 @@
 
 import gzip
 from pathlib import Path
+from types import ModuleType
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -95,7 +96,7 @@ def _unscaled(values: np.ndarray, dtype: np.dtype, slope: float, intercept: floa
     return stored.astype(dtype) if fits else raw.astype(np.float32)
 
 
-def _new_image(nibabel: Any, array: np.ndarray, picture: Picture) -> Any:
+def _new_image(nibabel: ModuleType, array: np.ndarray, picture: Picture) -> Any:
     if array.dtype in (bool, np.float16):
         array = array.astype(np.uint8 if array.dtype == bool else np.float32)
     affine = picture.native.get(AFFINE)

@@ -5,6 +5,7 @@ import struct
 from typing import Any
 
 from .picture import Picture
+from .units import Metadata
 
 EXIF = "EXIF"
 XMP = "XMP"
@@ -25,7 +26,7 @@ def parsed(exif: bytes | None) -> Any:
     return tags
 
 
-def upright(exif: bytes | None, xmp: bytes | None) -> tuple[int, dict[str, Any]]:
+def upright(exif: bytes | None, xmp: bytes | None) -> tuple[int, Metadata]:
     """The orientation that the metadata gives, and the metadata as it is once the picture has been turned."""
     exif = exif and EXIF_PREFIX + exif.removeprefix(EXIF_PREFIX)
     try:
@@ -41,7 +42,7 @@ def upright(exif: bytes | None, xmp: bytes | None) -> tuple[int, dict[str, Any]]
     return orientation or 1, {EXIF: exif or None, XMP: _XMP_ORIENTATION.sub(b"", xmp) if xmp else None}
 
 
-def pillow_options(picture: Picture, inks: bool = False) -> dict[str, Any]:
+def pillow_options(picture: Picture, inks: bool = False) -> Metadata:
     """The keywords by which Pillow saves a picture's metadata."""
     options = {
         "icc_profile": picture.icc_profile if inks or not picture.cmyk else None,

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .axes import MOST_COLOURS
-from .units import Spacing
+from .units import Metadata, Spacing
 
 # The entries of `native` that describe where the pixels are, not what they measure.
 _OF_GEOMETRY = ("GeoTIFF tags", "affine", "OME metadata")
@@ -91,7 +90,7 @@ class Picture:
     cmyk: bool = False
     icc_profile: bytes | None = field(default=None, repr=False)
     dpi: tuple[float, float] | None = None
-    _native: dict[str, Any] = field(default_factory=dict, repr=False)
+    _native: Metadata = field(default_factory=dict, repr=False)
     axes: str | None = None
     shape: tuple[int, ...] | None = None
     spacing: Spacing | None = None
@@ -100,7 +99,7 @@ class Picture:
     notes: tuple[str, ...] = ()
 
     @property
-    def native(self) -> dict[str, Any]:
+    def native(self) -> Metadata:
         """What only some formats' writers can use. Its contents may change between releases."""
         return self._native
 
@@ -113,7 +112,7 @@ class Picture:
     def with_labels(self, pixels: Tensor) -> "Picture":
         """An 8-bit picture in the same place in space, such as a mask of this one."""
         native = {key: value for key, value in self.native.items() if key in _OF_GEOMETRY}
-        geometry: dict[str, Any] = {name: getattr(self, name) for name in ("dpi", "axes", "shape", "spacing", "unit")}
+        geometry: Metadata = {name: getattr(self, name) for name in ("dpi", "axes", "shape", "spacing", "unit")}
         return Picture(pixels, _native=native, **geometry)
 
     @property

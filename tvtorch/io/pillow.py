@@ -11,6 +11,7 @@ from . import photo
 from .picture import Picture, check_size
 from .samples import for_display
 from .stored import Stored, with_colour_axis
+from .units import Metadata
 
 # Left out are those that Pillow would cut to 8 bits, and those that it passes to another program.
 _READ = ("BMP", "DIB", "GIF", "WEBP", "PNG", "QOI", "PCX", "DCX", "SUN", "ICO", "XBM", "XPM", "MSP", "SGI", "TGA")
@@ -53,7 +54,7 @@ def recognises(path: Path) -> bool:
         return image is not None
 
 
-def description(info: dict[str, Any]) -> dict[str, Any]:
+def description(info: Metadata) -> Metadata:
     """The keywords of `Stored` for what Pillow knows about an image."""
     orientation, native = photo.upright(info.get("exif"), info.get("xmp"))
     dpi = tuple(map(float, info["dpi"])) if all(info.get("dpi", (0,))) else None

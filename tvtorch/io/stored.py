@@ -7,6 +7,7 @@ import numpy as np
 
 from . import axes as layout
 from .picture import Picture, as_pixels, is_shallow
+from .units import Metadata
 
 # Files print a no-data value with as few as six digits, so one this close to the end of its type means that end.
 _PRINTED_PRECISION = 1e-5
@@ -55,7 +56,7 @@ class Stored:
         axes: str | None,
         has_alpha: bool = False,
         orientation: int = 1,
-        native: dict[str, Any] | None = None,
+        native: Metadata | None = None,
         notes: tuple[str, ...] = (),
         lists_x_first: bool = False,
         **fields: Any,
@@ -101,7 +102,7 @@ class Stored:
     def picture(self, volume: bool = False, given_axes: str | None = None, nodata: float | None = None) -> Picture:
         axes, notes = self.resolved_axes(volume, given_axes)
         array = layout.turned(np.asarray(self.array), axes, self.orientation)
-        fields: dict[str, Any] = self.fields | {"nodata": self.nodata(nodata)}
+        fields: Metadata = self.fields | {"nodata": self.nodata(nodata)}
         if layout.swaps_sides(self.orientation):
             fields |= _with_sides_swapped(fields)
         pixels = as_pixels(np.moveaxis(layout.to_planes(array, axes, volume), 3, 1), fields.get("bits"))
@@ -125,7 +126,7 @@ class Stored:
         )
 
 
-def _with_sides_swapped(fields: dict[str, Any]) -> dict[str, Any]:
+def _with_sides_swapped(fields: Metadata) -> Metadata:
     dpi = fields.get("dpi")
     spacing = fields.get("spacing")
     return {"dpi": dpi and dpi[::-1], "spacing": spacing and (spacing[0], spacing[2], spacing[1])}

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+# Fields of a `Picture`, or a format's own entries, by name.
+Metadata = dict[str, Any]
+
 Spacing = tuple[float | None, float, float]
 
 # For each unit, its length in metres, OME-Zarr's name, and other spellings.
-_UNITS: dict[str, tuple[Any, ...]] = {
+_UNITS: dict[str, tuple] = {
     "pm": (1e-12, "picometer"),
     "Å": (1e-10, "angstrom", "\\u00c5"),
     "nm": (1e-9, "nanometer"),
@@ -33,7 +36,7 @@ def factor(unit: str | None, to: str | None) -> float:
     return 1.0 if unit is None or to is None else _UNITS[unit][0] / _UNITS[to][0]
 
 
-def voxel_size(steps: Sequence[float | None], units: Sequence[str | None]) -> dict[str, Any]:
+def voxel_size(steps: Sequence[float | None], units: Sequence[str | None]) -> Metadata:
     """A picture's `spacing` and `unit`, from a length and a unit for each of Z, Y and X."""
     unit = unit_named(units[-1])
     z, y, x = (

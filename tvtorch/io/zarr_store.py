@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from .npy import check_bare_size
 from .picture import Picture
 from .samples import DEPTH, to_array
 from .stored import Stored
-from .units import long_name, voxel_size
+from .units import Metadata, long_name, voxel_size
 
 METADATA = "Zarr attributes and labels"
 _MARKERS = (".zarray", ".zgroup", "zarr.json")
@@ -54,7 +55,7 @@ def _letters(names: Sequence[str | None] | None) -> str | None:
     return axes if "X" in axes and len(set(named)) == len(named) else None
 
 
-def _voxel_size(image: dict[str, Any], axes: str) -> dict[str, Any]:
+def _voxel_size(image: Metadata, axes: str) -> Metadata:
     transforms = [
         *image["datasets"][0].get("coordinateTransformations", []),
         *image.get("coordinateTransformations", []),
@@ -94,7 +95,7 @@ def opened(path: Path) -> Stored:
     zarr = require("zarr", "Zarr")
     node = zarr.open(path, mode="r")
     attributes = dict(node.attrs)
-    fields: dict[str, Any] = {}
+    fields: Metadata = {}
     images = None if isinstance(node, zarr.Array) else attributes.get("ome", attributes).get("multiscales")
     if images:
         levels = tuple(dataset["path"] for dataset in images[0]["datasets"])
@@ -119,9 +120,9 @@ def read(path: Path, max_pixels: int) -> Stored:
     return stored
 
 
-def _array_like(zarr: Any, source: Any, path: Path, chunks: tuple[int, ...]) -> None:
+def _array_like(zarr: ModuleType, source: Any, path: Path, chunks: tuple[int, ...]) -> None:
     """An empty array with the source's description. It is not sharded, so that chunks can be written apart."""
-    options: dict[str, Any] = {
+    options: Metadata = {
         "chunk_key_encoding": {"name": "v2", "separator": getattr(source.metadata, "dimension_separator", ".")}
     }
     if source.metadata.zarr_format == 3:
@@ -211,7 +212,7 @@ def fill_coarser_levels(original: Original, path: Path, nodata: float | None = N
             target[region] = (np.rint(means) if target.dtype.kind in "iub" else means).astype(target.dtype)
 
 
-def _multiscales(picture: Picture, axes: str) -> dict[str, Any]:
+def _multiscales(picture: Picture, axes: str) -> Metadata:
     steps = dict(zip("ZYX", picture.spacing or (), strict=False))
     unit = {"unit": long_name(picture.unit)} if picture.unit else {}
     entries = [

@@ -165,5 +165,5 @@ class ConstrainedTV(RestorationLayer):
         flattening = rows(safe_norm(self.gradient(potential), self.norm_axes)).amax(1)
         return {"weight": torch.where(self._is_flat(call), flattening, weight)}
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return sample_sum(safe_norm(self.gradient(image), self.norm_axes))

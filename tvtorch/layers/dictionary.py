@@ -190,7 +190,7 @@ class DictionaryTV(ConvexLayer):
             return ChambollePock(problem, call["step"], call["penalty"])
         return self.make_admm(call, problem, call.observation.basis(self.boundary) if method == "admm" else None)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         dictionary, _, tau = self._bound(call)
         counted = self._counted(call)
         with torch.no_grad():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any, Literal, Unpack
+from typing import Annotated, Literal, Unpack
 
 import torch
 from torch import Tensor
@@ -81,10 +81,10 @@ class _PotentialLayer(RestorationLayer):
         observation = call.observation.whitened()
         return SmoothProblem(observation, self._stencil, self.norm_axes, weight, self.potential, values, beta)
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return self.problem(call).regulariser(image) + self.misfit(call, image)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         if self.needs_splitting(call):
             return {}
         with torch.no_grad():

@@ -1,7 +1,7 @@
 """Concave powers of the gradient and the Hessian."""
 
 import math
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import torch
 from torch import Tensor
@@ -158,7 +158,7 @@ class _PowerLayer(RestorationLayer):
         steps = _QUICK_STEPS if eta is not None and call.depth is None else _PAPER_STEPS
         return ReweightedAdmm(call.data, terms, rhos, basis, self.inner_iterations or steps, eta, self.backend)
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return self.problem(call).energy((image,))
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 from torch import Tensor
 
@@ -79,7 +79,7 @@ class NonlocalTV(ChoosesPatchSize, ConvexLayer):
         guide = self.rough_minimiser(call, [StencilTerm(self.gradient, norm)])
         return replace(call, inputs=call.inputs | {"guide": guide})
 
-    def graph(self, image: Tensor, **parameters: Any) -> Graph:
+    def graph(self, image: Tensor, **parameters: object) -> Graph:
         """The graph of `image`, to reuse as `graph=`. Keywords override parameters such as `h`."""
         with full_precision(image):
             return self.similarity.build(self, self._with_guide(self.bind(image, None, parameters)))

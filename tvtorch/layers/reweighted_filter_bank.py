@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import torch
 from torch import Tensor
@@ -160,5 +160,5 @@ class ReweightedFilterBank(RestorationLayer):
         admm = self.split_solver(call, [OperatorTerm(prior, tangents(call.start)[0])], None)
         return ReweightedInverse(admm, inner, tangents)
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return self._prior(call).value(image, self._weights(call, image)) + self.misfit(call, image)

@@ -1,6 +1,6 @@
 """Classical edge-sharpening models: graduated non-convexity, L0 smoothing and Perona–Malik diffusion."""
 
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 from torch import Tensor
 
@@ -116,7 +116,7 @@ class GraduatedNonconvexity(RestorationLayer):
         observation = call.observation.whitened()
         return Graduated(observation, term, call.field("alpha"), basis, stages, self.inner_iterations, self.splitting)
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         t = call.field("alpha") * safe_norm(self._stencil(image), self.norm_axes)
         return sample_sum(call.field("weight") * t / (1 + t)) + self.misfit(call, image)
 
@@ -161,7 +161,7 @@ class L0Smoothing(GridLayer):
             self.problem(call), call.observation.basis(self.boundary), first, self._STAGES, inner
         )
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return self.problem(call).energy((image,))
 
 
@@ -209,5 +209,5 @@ class PeronaMalik(GridLayer):
     def make_solver(self, call: Call) -> Solver:
         return ExplicitDiffusion(call.data, self._energy(call), call["step"])
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return self._energy(call).value(image)

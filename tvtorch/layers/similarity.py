@@ -1,7 +1,6 @@
 """How the nonlocal layers build their graph of similar patches."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -56,7 +55,7 @@ class Similarity(Parametrised):
             self.declare("patch_sigma", patch_sigma, POSITIVE)
         patch_sizes.declare_logits(self, self.patch_sizes)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         if "patch_size" in state:
             state["patch_sizes"] = (state.pop("patch_size"),)
         super().__setstate__(state)

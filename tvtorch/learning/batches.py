@@ -3,13 +3,13 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
-Data = Tensor | tuple[Tensor, Tensor] | Mapping[str, Tensor] | Iterable[Any]
+Data = Tensor | tuple[Tensor, Tensor] | Mapping[str, Tensor] | Iterable[object]
 Degradation = Callable[[Tensor], Tensor]
 
 # The keys under which a dict may hold each part. Alone, either kind is the first.
@@ -22,11 +22,11 @@ class Pair(NamedTuple):
     targets: Any
 
 
-class _Items(list[Any]):
+class _Items(list[object]):
     """A dataset's items, not yet stacked, since they may differ in size."""
 
 
-def _parts(item: Any) -> tuple[Any, ...]:
+def _parts(item: object) -> tuple:
     """The pictures of one item or batch, and perhaps their targets."""
     if isinstance(item, Mapping):
         found = [next((item[key] for key in keys if key in item), None) for keys in (_INPUT_KEYS, _TARGET_KEYS)]
@@ -66,7 +66,7 @@ class Batches:
     rank: int
     has_targets: bool = True
 
-    def _raw(self, shuffle: bool) -> Iterator[Any]:
+    def _raw(self, shuffle: bool) -> Iterator[object]:
         data = self.data
         if isinstance(data, Dataset):
             is_shuffled = shuffle and not isinstance(data, IterableDataset) and len(data) > 0  # type: ignore[arg-type]
@@ -80,7 +80,7 @@ class Batches:
         else:
             yield from data
 
-    def _is_list_of_items(self, batch: Any) -> bool:
+    def _is_list_of_items(self, batch: object) -> bool:
         """A loader gives a pair as a list too, but of tensors that have a batch axis."""
         if isinstance(batch, _Items):
             return True
@@ -94,7 +94,7 @@ class Batches:
             return False
         return ranks.pop() < self.rank or (len(batch) > 2 and self.degradation is not None)
 
-    def _pair(self, parts: tuple[Any, ...]) -> Pair:
+    def _pair(self, parts: tuple) -> Pair:
         first, *others = (part.to(self.device) if hasattr(part, "to") else part for part in parts)
         second: Any = others[0] if others else None
         if self.degradation is None:
@@ -108,7 +108,7 @@ class Batches:
     def once(self, shuffle: bool = False) -> Iterator[list[Pair]]:
         is_empty = True
         for batch in self._raw(shuffle):
-            groups = _stacked_by_size(batch) if self._is_list_of_items(batch) else [_parts(batch)]
+            groups = _stacked_by_size(cast(list, batch)) if self._is_list_of_items(batch) else [_parts(batch)]
             pairs = [self._pair(parts) for parts in groups if getattr(parts[0], "numel", lambda: 1)()]
             if pairs:
                 is_empty = False

@@ -1,6 +1,6 @@
 """A TV layer for feature maps."""
 
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import torch
 from torch import Tensor
@@ -46,7 +46,7 @@ class TVBlock(Wrapper):
         options.setdefault("learn", True)
         self.tv = TV(torch.full(shape, weight, dtype=torch.float64, device="cpu"), **options).to(default_device())
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name == "mode":
             choice(name, value, ("smooth", "sharpen"))
         if name == "weight" and isinstance(value, int | float | Tensor) and torch.as_tensor(value).ndim < 2:

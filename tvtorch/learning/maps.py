@@ -17,6 +17,7 @@ from ..layers.unet import box_mean
 from ..modeling.call import Call
 from ..modeling.layer import Layer
 from ..modeling.wrapper import Wrapper
+from ..operators.generic import OperatorLike
 from ..operators.sampling import cropped
 
 _FEATURES = 3
@@ -115,7 +116,7 @@ class WeightMaps(Wrapper):
         shifts = cropped(functional.pixel_shuffle(last(functional.relu(x)), 2), image.shape[2:])
         return shifts.unflatten(0, image.shape[:2]).to(image.dtype)
 
-    def maps(self, f: Tensor, operator: Any = None, sigma: Tensor | float | None = None) -> dict[str, Tensor]:
+    def maps(self, f: Tensor, operator: OperatorLike = None, sigma: Tensor | float | None = None) -> dict[str, Tensor]:
         """The predicted parameters, batched. `sigma` is the noise level, estimated from `f` if not given."""
         call = Call.of(f, operator, 2, torch.float32)
         if call.start.is_complex():
@@ -134,7 +135,7 @@ class WeightMaps(Wrapper):
             )
         return maps
 
-    def _depth(self, operator: Any) -> int | None:
+    def _depth(self, operator: OperatorLike) -> int | None:
         layer: Any = self.layer
         if operator is not None or layer.tol is not None or type(layer) not in _DENOISING_DEPTHS:
             return None

@@ -1,11 +1,11 @@
 """Differentiable solutions of diffusion systems, with the gradient of the exact solution."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._utils.autodiff import Context
 from .._utils.tensors import is_transformed
 from .conjugate_gradient import conjugate_gradient
 from .preconditioners import preconditioner
@@ -32,13 +32,13 @@ class _Solve(torch.autograd.Function):
     """rhs ↦ S⁻¹rhs for a constant S. With `skip` the value is zero and only the derivative counts."""
 
     @staticmethod
-    def forward(ctx: Any, rhs: Tensor, inverse: _Inverse, skip: bool, release: bool) -> Tensor:
+    def forward(ctx: Context, rhs: Tensor, inverse: _Inverse, skip: bool, release: bool) -> Tensor:
         ctx.inverse = inverse
         ctx.release = release
         return torch.zeros_like(rhs) if skip else inverse(rhs, _BACKWARD_RTOL)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None, None]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None, None]:
         solved = _Solve.apply(grad, ctx.inverse, False, False)
         if ctx.release:
             ctx.inverse.precondition = None

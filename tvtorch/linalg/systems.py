@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from ..operators.base import Operator
 from ..operators.stencil import Stencil
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -20,7 +21,7 @@ _LEAST_MASS = 1e-6
 class Measurement(Protocol):
     """A linear map A, with `operator` `None` for the identity, whose AᴴA serves as a system's mass."""
 
-    operator: Any
+    operator: Operator | None
 
     def predict(self, image: Tensor) -> Tensor: ...
 

@@ -17,7 +17,7 @@ from .._utils.machine import is_forked, one_thread
 from .._utils.parameters import Declaration, Extent, PerIteration, Slot, joined
 from .._utils.tensors import is_readable, is_transformed, per_sample
 from ..operators.base import Margins
-from ..operators.generic import FunctionOperator, InPrecision, as_operator
+from ..operators.generic import FunctionOperator, InPrecision, OperatorLike, as_operator
 from ..operators.padding import mirrored, trimmed
 from ..problems.observation import Observation
 from ..prox.misfits import Box
@@ -57,13 +57,13 @@ def _channels_last(f: Tensor) -> torch.memory_format | None:
     return layout if f.is_contiguous(memory_format=layout) and not f.is_contiguous() else None
 
 
-def _as_tensor(value: Any, like: Tensor) -> Tensor:
+def _as_tensor(value: Tensor | float, like: Tensor) -> Tensor:
     if isinstance(value, Real):
         return like.new_full((), float(value))
     return placed(joined(value), like.device, like.dtype)
 
 
-def valid_pixels(mask: Any, like: Tensor) -> Tensor:
+def valid_pixels(mask: Tensor, like: Tensor) -> Tensor:
     """A user's `mask` as booleans in the shape of `like`."""
     mask = torch.as_tensor(mask)
     while mask.ndim > like.ndim and mask.shape[0] == 1:
@@ -111,7 +111,7 @@ class Call:
     autocast: torch.dtype | None = None
 
     @staticmethod
-    def of(f: Tensor, operator: Any, spatial_dims: int, precision: torch.dtype) -> "Call":
+    def of(f: Tensor, operator: OperatorLike, spatial_dims: int, precision: torch.dtype) -> "Call":
         operator = None if operator is None else as_operator(operator, f, spatial_dims)
         missing = spatial_dims + 2 - f.ndim if operator is None else operator.missing_axes(f, spatial_dims)
         layout = _LAYOUTS[spatial_dims]
@@ -213,7 +213,7 @@ class Call:
             self.schedules[name] = [self.parameter(name, entry, declaration) for entry in value]
         self.values[name] = self.schedules[name][-1] if is_schedule else self.parameter(name, value, declaration)
 
-    def parameter(self, name: str, value: Any, declaration: Declaration) -> Tensor:
+    def parameter(self, name: str, value: Tensor | float, declaration: Declaration) -> Tensor:
         """`value` with the image's rank (one more for directions), checked against its declared extent."""
         like = trimmed(self.start.real, self.margins)
         value = _as_tensor(value, like)
@@ -240,7 +240,7 @@ class Call:
             )
         return mirrored(value, self.margins, keeps_broadcasts=True)
 
-    def per_measurement(self, name: str, value: Any) -> Tensor:
+    def per_measurement(self, name: str, value: Tensor | float) -> Tensor:
         """`value` with the data's rank: a number, one per sample, or a tensor that broadcasts against the data."""
         like = self.data.real
         value = _as_tensor(value, like)
@@ -258,7 +258,7 @@ class Call:
             )
         return value
 
-    def companion(self, name: str, image: Any, channels: int | None = None) -> Tensor:
+    def companion(self, name: str, image: Tensor, channels: int | None = None) -> Tensor:
         """Another tensor on the image's grid, such as a guide, batched like the image."""
         like = trimmed(self.start, self.margins)
         if not isinstance(image, Tensor):

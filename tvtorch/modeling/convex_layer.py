@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Unpack
+from typing import ClassVar, Unpack, cast
 
 import torch
 from torch import Tensor
@@ -19,7 +19,7 @@ from ..problems.problem import Problem
 from ..problems.terms import Term, value_where_known
 from ..solvers.convex.admm import Admm
 from ..solvers.convex.certificates import best_auxiliaries, duality_gap, has_duality_gap
-from ..solvers.convex.chambolle_pock import ChambollePock
+from ..solvers.convex.chambolle_pock import ChambollePock, PrimalDualState
 from ..solvers.convex.fista import DualFista
 from ..solvers.convex.pointwise import PointwisePrimalDual, is_pointwise
 from ..solvers.convex.projection import ChambolleProjection
@@ -221,17 +221,17 @@ class ConvexLayer(RestorationLayer):
         backend = "torch" if self.backend == "compile" else self.backend
         return trimmed(run(solver, Settings(_ROUGH_DEPTH, backend=backend, keeps_state=False)).image, call.margins)
 
-    def variables_for(self, call: Call, image: Tensor) -> Any:
+    def variables_for(self, call: Call, image: Tensor) -> PrimalDualState:
         """The solver's state with the best hidden unknowns for `image`."""
         pinned = Observation(image, None, image)
         problem = replace(self.problem(call), observation=pinned, data_term=None, constraint=None)
         return best_auxiliaries(self.make_admm(call, problem, None))
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         problem = self.problem(call)
         if problem.unknowns == 1:
             return problem.energy((image,))
-        state = variables or self.variables_for(call, image)
+        state = cast(PrimalDualState, variables) or self.variables_for(call, image)
         hidden = state.primal[1:]
         regulariser = replace(problem, data_term=None).energy((image.detach(), *hidden))
         # The hidden unknowns sit on kinks of the norms, where only the multipliers know the image's gradient.
@@ -244,7 +244,7 @@ class ConvexLayer(RestorationLayer):
             return super().objective_where_known(call, image, known)
         return value_where_known(self.terms(call), image, known)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         if self.unknowns > 1 or call.observation.operator is not None or isinstance(solver, ProximalGradient):
             return {}
         with torch.no_grad():

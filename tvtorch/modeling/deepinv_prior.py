@@ -16,8 +16,8 @@ class LayerPrior(Prior):
         # Only then does deepinv track the cost, which for layers with hidden unknowns is a solve of its own.
         self.explicit_prior = self.layer.has_minimiser and getattr(layer, "unknowns", 1) == 1
 
-    def fn(self, x: Tensor, *ignored: Any, **unused: Any) -> Tensor:
+    def fn(self, x: Tensor, *ignored: object, **unused: object) -> Tensor:
         return self.layer.energy(x, x.detach())
 
-    def prox(self, x: Tensor, *ignored: Any, gamma: Tensor | float = 1.0, **unused: Any) -> Tensor:
+    def prox(self, x: Tensor, *ignored: object, gamma: Tensor | float = 1.0, **unused: object) -> Tensor:
         return self.layer.prox(x, gamma=torch.as_tensor(gamma))

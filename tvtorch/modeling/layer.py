@@ -24,6 +24,7 @@ from ..engine.run import run
 from ..engine.schedule import Scheduled
 from ..engine.solver import Depth, Outcome, Settings, Solver
 from ..engine.stopping import Progress
+from ..operators.generic import OperatorLike
 from ..solution import Solution, State
 from .call import WITHOUT_DATA, Call, autocast_dtype, full_precision, valid_pixels
 from .depth import DEFAULT_TOL, open_depth, scheduled_depth
@@ -148,7 +149,7 @@ class Layer(Parametrised):
             raise ValueError(f"grad='implicit' needs a convex or smooth model, which {name} is not; use 'checkpoint'")
         scheduled_depth(self.schedule_lengths(), self.iterations, self.tol, self.grad)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         option = self.described_options.get(name)
         if option is not None and option.check is not None:
             value = option.check(name, value)
@@ -171,7 +172,7 @@ class Layer(Parametrised):
             self.apply_options()
             raise
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
         # A layer that was stored before an option existed gets its default.
         for name, option in self.described_options.items():
@@ -190,7 +191,7 @@ class Layer(Parametrised):
         """The depth if the user sets none."""
         raise NotImplementedError(f"{type(self).__name__} must define default_iterations(call)")
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         """The energy of each sample. `variables` is the solver's state if the caller passed a `Solution`."""
         raise NotImplementedError(f"{type(self).__name__} must define objective(call, image, variables)")
 
@@ -202,7 +203,7 @@ class Layer(Parametrised):
         """The image that `objective` is a function of."""
         return solution.image
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         """The model's own fields of the `Solution`."""
         return {}
 
@@ -223,7 +224,7 @@ class Layer(Parametrised):
         slots = self.parameter_slots().items()
         return {name: len(slot.value()) for name, slot in slots if slot.declaration.per_iteration}
 
-    def forward(self, f: Tensor, operator: Any = None, **parameters: Any) -> Tensor:
+    def forward(self, f: Tensor, operator: OperatorLike = None, **parameters: object) -> Tensor:
         """Restore `f`, measured through `operator`. Keywords override parameters, or `iterations`, for this call."""
         if isinstance(f, torch.fx.Proxy):
             return as_leaf(self, f, (operator,), parameters)
@@ -240,12 +241,12 @@ class Layer(Parametrised):
     def solve(
         self,
         f: Tensor,
-        operator: Any = None,
+        operator: OperatorLike = None,
         *,
         state: State | None = None,
         callback: Callable[[int, Solution], object] | None = None,
         detach_state: bool = True,
-        **parameters: Any,
+        **parameters: object,
     ) -> Solution:
         """Like calling the layer, but returns the whole `Solution`.
 
@@ -282,7 +283,7 @@ class Layer(Parametrised):
             outcome = self._run(call, solver, settings, start, None if callback is None else watch)
             return self._solution(call, solver, outcome, mark, detach_state)
 
-    def energy(self, u: Tensor | Solution, f: Tensor, operator: Any = None, **parameters: Any) -> Tensor:
+    def energy(self, u: Tensor | Solution, f: Tensor, operator: OperatorLike = None, **parameters: object) -> Tensor:
         """The objective of `u` for the data `f`, with shape `(B,)`.
 
         Where a model has more unknowns than the image, a `Solution` supplies them. Given only an image,
@@ -299,7 +300,7 @@ class Layer(Parametrised):
                 image = call.with_margins_of(self._whole_scene(call, variables), image)
             return self.objective(call, image, variables)
 
-    def regularization(self, x: Tensor, mask: Tensor | None = None, **parameters: Any) -> Tensor:
+    def regularization(self, x: Tensor, mask: Tensor | None = None, **parameters: object) -> Tensor:
         """The regulariser of `x`, weight included, with shape `(B,)`. The data term and its options play no part.
 
         `mask` is true at the valid pixels. A difference counts only if all of its pixels are valid.
@@ -320,7 +321,7 @@ class Layer(Parametrised):
         """The regulariser of an image that is zero where it is not `known`."""
         raise ValueError(f"{type(self).__name__} cannot leave pixels out; for mask=, use TVLoss or HessianTVLoss")
 
-    def _whole_scene(self, call: Call, variables: Any) -> Tensor:
+    def _whole_scene(self, call: Call, variables: tuple | None) -> Tensor:
         if variables is None:
             raise ValueError(
                 "with boundary='unknown' the energy also depends on the scene beyond the frame; "
@@ -351,7 +352,7 @@ class Layer(Parametrised):
 
         return LayerPrior(self)
 
-    def bind(self, f: Tensor, operator: Any, parameters: dict[str, Any]) -> Call:
+    def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
         """The checked arguments of one call, with every parameter at the value that it has there."""
         name = type(self).__name__
         if operator is not None and not self.takes_operator:

@@ -1,8 +1,8 @@
 """A model stated as a sum of parts, with no subclass."""
 
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Iterable, Mapping
+from typing import Unpack, cast
 
 from torch import nn
 
@@ -15,7 +15,7 @@ from ..problems.data_terms import DataTerm
 from ..problems.terms import Term
 from .call import Call
 from .convex_layer import ConvexLayer
-from .options import ConvexOptions
+from .options import ConvexOptions, Dimensions
 from .prior import Prior
 from .regularizer import Part
 
@@ -64,7 +64,7 @@ class Model(ConvexLayer):
                 raise ValueError(f"Model takes no {name}; {remedy}")
         operators = [getattr(part, "operator", None) for part in parts]
         grids = [operator.stencil.grid for operator in operators if isinstance(operator, Derivative)]
-        usual: Any = grids[0].dims if grids else 2
+        usual = cast(Dimensions, grids[0].dims if grids else 2)
         dims = options.setdefault("spatial_dims", usual)
         for grid in grids:
             if grid.dims != dims:
@@ -84,10 +84,9 @@ class Model(ConvexLayer):
     def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
         return {**super().narrowed_options(), **dict.fromkeys(_OF_PARTS, ())}
 
-    def _parts(self) -> list[Any]:
+    def _parts(self) -> list[Part]:
         # Read past `__getattr__`, which asks for the parameters before the constructor has stored the parts.
-        parts: Any = self._modules.get("parts", ())
-        return list(parts)
+        return list(cast(Iterable[Part], self._modules.get("parts", ())))
 
     def _names(self) -> list[dict[str, str]]:
         """For each part, the model's name for each of its parameters."""
@@ -138,7 +137,8 @@ class Model(ConvexLayer):
     def takes_any_precision(self) -> bool:  # type: ignore[override]
         # A user's functions may hold tensors of their own.
         return not isinstance(self.fidelity, DataTerm) and all(
-            isinstance(getattr(part, "penalty", None), str) and isinstance(part.operator, Derivative | None)
+            isinstance(getattr(part, "penalty", None), str)
+            and isinstance(getattr(part, "operator", None), Derivative | None)
             for part in self._parts()
         )
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any, Unpack, get_args
+from typing import Annotated, Unpack, get_args
 
 import torch
 from torch import Tensor, nn
 
 from .._utils.parameters import NON_NEGATIVE, POSITIVE, REAL, Declaration, Extent, PerIteration, Value, learned_names
 from .._utils.tensors import is_readable
+from ..operators.generic import OperatorLike
 from ..operators.spectral import Basis
 from ..problems.data_terms import LEAST_SQUARES, DataTerm, Huber, LeastAbsolute, Poisson
 from ..problems.problem import Problem
@@ -71,7 +72,7 @@ class RestorationLayer(GridLayer):
                 self.register_parameter(name, end)
         super().apply_options()
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, object], prefix: str, *arguments: object) -> None:
         # Release 0.2 did not store learned bounds.
         for name in self._parameters.keys() & _ENDS:
             state.setdefault(prefix + name, self._parameters[name])
@@ -97,7 +98,7 @@ class RestorationLayer(GridLayer):
         valid = NON_NEGATIVE if self.fidelity == "poisson" else _OF_DATA[name]
         return Declaration(valid, Extent.FREE, of_model=False)
 
-    def bind(self, f: Tensor, operator: Any, parameters: dict[str, Any]) -> Call:
+    def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
         if WITHOUT_DATA in parameters:
             return super().bind(f, operator, parameters)
         others = dict(parameters)

@@ -1,7 +1,5 @@
 """Checks a stored solver state against a new call, and goes on from it."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -20,11 +18,11 @@ def fingerprint(call: Call) -> Tensor:
     return mark
 
 
-def _shapes(variables: Any) -> list[tuple[int, ...]]:
+def _shapes(variables: tuple) -> list[tuple[int, ...]]:
     return [tuple(x.shape) for x in leaves(variables)]
 
 
-def resumed(state: State, solver: Solver, mark: Tensor) -> Any:
+def resumed(state: State, solver: Solver, mark: Tensor) -> tuple:
     """The variables of `state`, with their `age` back at zero for samples whose fingerprint is not `mark`."""
     if not isinstance(state, State):
         raise TypeError(f"state must be the .state of an earlier Solution, got {type(state).__name__}")

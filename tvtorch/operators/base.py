@@ -24,7 +24,7 @@ _POWER_MARGIN = 1.1
 _OF_ANY_MODULE = frozenset(vars(nn.Module()))
 
 
-def _new_module(kind: Any, *arguments: Any, **keywords: Any) -> Any:
+def _new_module(kind: Any, *arguments: Any, **keywords: object) -> Any:
     operator = object.__new__(kind)
     nn.Module.__init__(operator)
     return operator
@@ -92,7 +92,7 @@ class Operator(nn.Module):
                 vars(self)[name] = value if probe.is_meta else _moved(value, probe, fn)
         return super()._apply(fn, recurse)
 
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state: dict[str, object], prefix: str, *arguments: object) -> None:
         # Release 0.1 stored nothing of an operator, nor of a module inside one.
         if not any(key.startswith(prefix) for key in state):
             state.update(self.state_dict(prefix=prefix))
@@ -111,7 +111,7 @@ class Operator(nn.Module):
             v = safe_divide(image, per_sample(length, image))
         return _POWER_MARGIN * length
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         if "_modules" in state:
             return super().__setstate__(state)
         # From release 0.1, where operators were plain objects.

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.autodiff import Context
 from .._utils.checks import broadcasts_to, choice, floating
 from .._utils.devices import placed, product
 from .._utils.machine import has_numba
@@ -54,12 +55,12 @@ def frequency_response(kernel: Tensor, basis: Basis, waves: str) -> Tensor:
 
 class _Direct(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, plan: "_Plan", is_adjoint: bool) -> Tensor:
+    def forward(ctx: Context, x: Tensor, plan: "_Plan", is_adjoint: bool) -> Tensor:
         ctx.transpose = plan.forward if is_adjoint else plan.adjoint
         return plan.directly(x, is_adjoint)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None]:
         return ctx.transpose(grad), None, None
 
 

@@ -4,7 +4,6 @@ The image is extended and flattened, which makes each entry of the kernel one of
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ Taps = tuple[np.ndarray, np.ndarray]  # offsets and weights, in fours
 
 
 @compiled
-def _correlate(source: Any, offsets: Any, weights: Any, out: Any) -> None:
+def _correlate(source: np.ndarray, offsets: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
     for first in range(0, len(out), _BLOCK):
         block = out[first : first + _BLOCK]
         block[:] = 0
@@ -35,7 +34,15 @@ def _correlate(source: Any, offsets: Any, weights: Any, out: Any) -> None:
 
 
 @compiled
-def _exchange(image: Any, flat: Any, slabs: Any, rows: Any, columns: Any, left: int, folds: bool) -> None:
+def _exchange(
+    image: np.ndarray,
+    flat: np.ndarray,
+    slabs: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    left: int,
+    folds: bool,
+) -> None:
     """Fill `flat` with the extended image, or if `folds` add it back. Column `left` of it is the image's first."""
     width = image.shape[2]
     for z in range(len(slabs)):

@@ -1,7 +1,7 @@
 """Operators from a function or a deepinv physics."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -21,6 +21,19 @@ _NO_ADJOINT = (
 )
 # ‖A‖² for each kind of batch.
 _Norms = dict[Hashable, Tensor | float]
+
+
+class _HasMaps(Protocol):
+    def A(self, x: Tensor, /) -> Tensor: ...
+
+
+class _HasShape(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+# What a layer takes as its operator: also a deepinv physics, or a sparse matrix.
+OperatorLike = Operator | Callable[[Tensor], Tensor] | _HasMaps | _HasShape | None
 
 
 class FunctionOperator(Operator):

@@ -1,7 +1,6 @@
 """Operators that keep part of an image or of its spectrum."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -135,7 +134,7 @@ class Downsample(Operator):
             raise ValueError(f"the sizes in {tuple(x.shape)} are not multiples of factor={self.factor}; crop first")
         if self.average:
             return block_mean(x, self.factor, dims)
-        every: tuple[Any, ...] = (..., *[slice(None, None, self.factor)] * dims)
+        every: tuple = (..., *[slice(None, None, self.factor)] * dims)
         return x[every]
 
     def adjoint(self, y: Tensor) -> Tensor:

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from types import ModuleType
 
 import torch
 from torch import Tensor
 
+from .._utils.autodiff import Context
 from .._utils.checks import floating
 from .._utils.devices import product, wide, widest
 from .._utils.internals import is_onnx
@@ -24,7 +25,7 @@ _SMALLEST_SHARED = 1 << 18
 
 
 @cache
-def _scipy() -> Any:
+def _scipy() -> ModuleType:
     from scipy import fft
 
     return fft
@@ -93,13 +94,13 @@ def _native_cosine(x: Tensor, axes: tuple[int, ...], inverse: bool) -> Tensor:
 
 class _NativeCosine(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, axes: tuple[int, ...], inverse: bool) -> Tensor:
+    def forward(ctx: Context, x: Tensor, axes: tuple[int, ...], inverse: bool) -> Tensor:
         ctx.axes = axes
         ctx.inverse = inverse
         return _native_cosine(x, axes, inverse)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None]:
         return _Cosine(grad, ctx.axes)(grad, not ctx.inverse), None, None
 
 

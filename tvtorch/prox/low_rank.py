@@ -1,12 +1,11 @@
 """Singular value thresholding, through the small Gram matrix and with a backward pass of its own."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._utils.autodiff import replayed_gradients
+from .._utils.autodiff import Context, replayed_gradients
 from .._utils.devices import product, wide
 from .._utils.tensors import is_transformed, sample_mean, sample_sum
 from .groups import Groups
@@ -50,12 +49,12 @@ class _Clipper(torch.autograd.Function):
         return vectors * _removed_share(values, threshold, power)[0][..., None, :] @ vectors.mT
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    def setup_context(ctx: Context, inputs: tuple, output: Tensor) -> None:
         ctx.save_for_backward(*inputs[:2])
         ctx.power = inputs[2]
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
         matrix, threshold = saved = ctx.saved_tensors
         if torch.is_grad_enabled() and not is_transformed():
             if ctx.power != 1:

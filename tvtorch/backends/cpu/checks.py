@@ -15,7 +15,7 @@ class Checks(NamedTuple):
     counts: np.ndarray  # each sample's number of steps, which starts at the last check
     residuals: np.ndarray
 
-    def judge(self, index: int, samples: slice, travel: Any, gap: Any) -> bool:
+    def judge(self, index: int, samples: slice, travel: np.ndarray, gap: np.ndarray) -> bool:
         """Take in one check's sums for some samples, and return whether any of them goes on."""
         if index == 0:
             return True

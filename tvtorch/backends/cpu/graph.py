@@ -5,9 +5,11 @@ scatters are scalar, and everything between them runs on small buffers that vect
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ..._utils.jit import compiled
 from .checks import Checks, ended
@@ -21,7 +23,7 @@ _TAPE_BYTES = 256 << 20
 
 
 @compiled
-def _gather(image: Any, index: Any, first: int, n: int, differences: Any) -> None:
+def _gather(image: np.ndarray, index: np.ndarray, first: int, n: int, differences: np.ndarray) -> None:
     for channel in range(len(image)):
         values = image[channel]
         own = image[channel, first:]
@@ -35,7 +37,7 @@ def _gather(image: Any, index: Any, first: int, n: int, differences: Any) -> Non
 
 
 @compiled
-def _scatter(flux: Any, index: Any, first: int, n: int, image: Any) -> None:
+def _scatter(flux: np.ndarray, index: np.ndarray, first: int, n: int, image: np.ndarray) -> None:
     """Subtract the adjoint of `_gather`, applied to `flux`, from `image`."""
     for channel in range(len(image)):
         values = image[channel]
@@ -50,7 +52,7 @@ def _scatter(flux: Any, index: Any, first: int, n: int, image: Any) -> None:
 
 
 @compiled
-def _group_products(a: Any, b: Any, n: int, sums: Any) -> None:
+def _group_products(a: np.ndarray, b: np.ndarray, n: int, sums: np.ndarray) -> None:
     sums[:] = 0
     for channel in range(len(a)):
         for k in range(a.shape[1]):
@@ -63,15 +65,15 @@ def _group_products(a: Any, b: Any, n: int, sums: Any) -> None:
 
 @compiled
 def _ascend(
-    image: Any,
-    extra: Any,
-    index: Any,
-    strength: Any,
-    sigma: Any,
+    image: np.ndarray,
+    extra: np.ndarray,
+    index: np.ndarray,
+    strength: np.ndarray,
+    sigma: Tensor | float | None,
     first: int,
     n: int,
-    slopes: Any,
-    points: Any,
+    slopes: np.ndarray,
+    points: np.ndarray,
 ) -> None:
     _gather(image, index, first, n, slopes)
     for channel in range(len(image)):
@@ -86,7 +88,15 @@ def _ascend(
 
 @compiled
 def _forward(
-    graph: Any, row: Any, image: Any, dual: Any, extra: Any, new_extra: Any, change: Any, low: int, high: int
+    graph: tuple,
+    row: np.ndarray,
+    image: np.ndarray,
+    dual: np.ndarray,
+    extra: np.ndarray,
+    new_extra: np.ndarray,
+    change: np.ndarray,
+    low: int,
+    high: int,
 ) -> None:
     index, strength, radius, groups, floor = graph
     theta = row[0]
@@ -123,7 +133,16 @@ def _forward(
 
 
 @compiled
-def _backward(graph: Any, row: Any, tape: Any, to_image: Any, grads: Any, change: Any, low: int, high: int) -> None:
+def _backward(
+    graph: tuple,
+    row: np.ndarray,
+    tape: np.ndarray,
+    to_image: np.ndarray,
+    grads: np.ndarray,
+    change: np.ndarray,
+    low: int,
+    high: int,
+) -> None:
     index, strength, radius, groups, floor = graph
     image, extra, new_extra = tape
     to_dual, to_extra, to_strength, to_radius = grads
@@ -187,7 +206,7 @@ def _backward(graph: Any, row: Any, tape: Any, to_image: Any, grads: Any, change
 
 
 @compiled
-def _pull(graph: Any, dual: Any, change: Any, low: int, high: int) -> None:
+def _pull(graph: tuple, dual: np.ndarray, change: np.ndarray, low: int, high: int) -> None:
     index, strength = graph[:2]
     flux = np.empty((len(dual), len(index), _BLOCK), dual.dtype)
     for first in range(low, high, _BLOCK):
@@ -203,7 +222,7 @@ def _pull(graph: Any, dual: Any, change: Any, low: int, high: int) -> None:
 
 
 @compiled
-def _gap(graph: Any, image: Any, dual: Any, gaps: Any, low: int, high: int) -> None:
+def _gap(graph: tuple, image: np.ndarray, dual: np.ndarray, gaps: np.ndarray, low: int, high: int) -> None:
     """Each pixel's share of `optimality.norm_gap`, in the first channel of `gaps`."""
     index, strength, radius, groups, _ = graph
     slopes = np.empty((len(image), len(index), _BLOCK), image.dtype)
@@ -230,7 +249,14 @@ class GraphJob:
     """Arrays are (plane, channel, pixel) for images, (plane, edge, pixel) for graphs, (plane, pixel) for radii."""
 
     def __init__(
-        self, data: Any, index: Any, strength: Any, radius: Any, table: Any, isotropic: bool, threads: int
+        self,
+        data: np.ndarray,
+        index: np.ndarray,
+        strength: np.ndarray,
+        radius: np.ndarray,
+        table: np.ndarray,
+        isotropic: bool,
+        threads: int,
     ) -> None:
         self.data = data
         self.index = index
@@ -243,7 +269,7 @@ class GraphJob:
         self.outer_threads, self.inner_threads = (threads, 1) if len(data) >= threads else (1, threads)
         self.field_shape = (data.shape[1], *index.shape[1:])
 
-    def _graph(self, plane: int) -> tuple[Any, ...]:
+    def _graph(self, plane: int) -> tuple:
         return (
             self.index[plane].astype(np.uint32),
             self.strength[plane],
@@ -252,7 +278,7 @@ class GraphJob:
             self.floor,
         )
 
-    def _sweep(self, kernel: Any, *arguments: Any) -> Any:
+    def _sweep(self, kernel: Callable[..., None], *arguments: object) -> Any:
         """Run `kernel` over all pixels, and return the sum of what its parts scatter."""
         changes = np.zeros((self.parts, *self.data.shape[1:]), self.data.dtype)
         pixels = self.data.shape[2]
@@ -263,12 +289,14 @@ class GraphJob:
         share_out(task, range(self.parts), self.inner_threads)
         return changes.sum(0)
 
-    def _run(self, plane: int, graph: Any, rows: Any, image: Any, dual: Any, extra: Any) -> Any:
+    def _run(
+        self, plane: int, graph: tuple, rows: np.ndarray, image: np.ndarray, dual: np.ndarray, extra: np.ndarray
+    ) -> Any:
         for row in rows:
             image = self.data[plane] + self._sweep(_forward, graph, row, image, dual, extra, extra)
         return image
 
-    def forward(self, images: Any, state: Any) -> None:
+    def forward(self, images: np.ndarray, state: np.ndarray) -> None:
         def task(plane: int) -> None:
             duals = np.zeros((2, *self.field_shape), self.data.dtype)
             images[plane] = self._run(plane, self._graph(plane), self.table, self.data[plane], *duals)
@@ -277,7 +305,7 @@ class GraphJob:
 
         share_out(task, range(len(self.data)), self.outer_threads)
 
-    def checked(self, checks: Checks, images: Any, state: Any) -> None:
+    def checked(self, checks: Checks, images: np.ndarray, state: np.ndarray) -> None:
         """Like `forward`, but each sample runs until `checks` stops it."""
         per_sample = len(self.data) // len(checks.counts)
         if len(checks.counts) < self.outer_threads:
@@ -308,7 +336,9 @@ class GraphJob:
 
         share_out(task, range(len(checks.counts)), self.outer_threads)
 
-    def backward(self, to_images: Any, to_data: Any, to_strength: Any, to_radius: Any) -> None:
+    def backward(
+        self, to_images: np.ndarray, to_data: np.ndarray, to_strength: np.ndarray, to_radius: np.ndarray
+    ) -> None:
         steps = len(self.table)
         field_bytes = math.prod(self.field_shape) * self.data.itemsize
         length = min(steps, max(_TAPE_BYTES // field_bytes, math.isqrt(2 * steps)))

@@ -1,7 +1,5 @@
 """The nearest patches in a search window, a row at a time, and the gradient of their distances."""
 
-from typing import Any
-
 import numpy as np
 
 from ..._utils.jit import compiled
@@ -12,7 +10,14 @@ _ROWS_PER_TASK = 16
 
 @compiled
 def _search_rows(
-    padded: Any, taps: Any, offsets: Any, fixed: int, index: Any, distance: Any, first: int, last: int
+    padded: np.ndarray,
+    taps: np.ndarray,
+    offsets: np.ndarray,
+    fixed: int,
+    index: np.ndarray,
+    distance: np.ndarray,
+    first: int,
+    last: int,
 ) -> None:
     count, height, width = index.shape
     size = len(taps)
@@ -65,7 +70,15 @@ def _search_rows(
                 distance[rank, y, x] = best[rank, x]
 
 
-def search(padded: Any, taps: Any, offsets: Any, fixed: int, index: Any, distance: Any, threads: int) -> None:
+def search(
+    padded: np.ndarray,
+    taps: np.ndarray,
+    offsets: np.ndarray,
+    fixed: int,
+    index: np.ndarray,
+    distance: np.ndarray,
+    threads: int,
+) -> None:
     height = index.shape[2]
 
     def task(item: tuple[int, int]) -> None:
@@ -85,7 +98,14 @@ def search(padded: Any, taps: Any, offsets: Any, fixed: int, index: Any, distanc
 
 
 @compiled
-def _spread_gradient(padded: Any, window: Any, index: Any, grad: Any, to_padded: Any, to_window: Any) -> None:
+def _spread_gradient(
+    padded: np.ndarray,
+    window: np.ndarray,
+    index: np.ndarray,
+    grad: np.ndarray,
+    to_padded: np.ndarray,
+    to_window: np.ndarray,
+) -> None:
     """Each patch is copied into one run of memory, where the arithmetic vectorises."""
     count, height, width = index.shape
     size = len(window)
@@ -127,7 +147,15 @@ def _spread_gradient(padded: Any, window: Any, index: Any, grad: Any, to_padded:
                 to_padded[channel, y : y + size] += to_values.reshape(strips.shape)[y - low].T
 
 
-def search_backward(padded: Any, taps: Any, index: Any, grad: Any, to_padded: Any, to_taps: Any, threads: int) -> None:
+def search_backward(
+    padded: np.ndarray,
+    taps: np.ndarray,
+    index: np.ndarray,
+    grad: np.ndarray,
+    to_padded: np.ndarray,
+    to_taps: np.ndarray,
+    threads: int,
+) -> None:
     # Two fixed halves of the ranks, so that the order of summation ignores the number of threads.
     halves = np.array_split(np.arange(index.shape[1]), 2)
     partial = np.zeros((2, *padded.shape), padded.dtype)

@@ -2,7 +2,6 @@
 
 import math
 from types import TracebackType
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ _idle: list[list[np.ndarray]] = []
 class Scratch:
     """Lends uninitialised fields over one plane shape, until the `with` block ends."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
         self.shape = shape
         self.dtype = np.dtype(dtype)
         self.lent: list[np.ndarray] = []

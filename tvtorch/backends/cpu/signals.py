@@ -23,7 +23,9 @@ _SHORTEST_SPLIT = 1 << 14
 
 
 @compiled
-def _fill(data: Any, weight: Any, origin: float, lows: Any, highs: Any, ring: Any) -> Any:
+def _fill(
+    data: np.ndarray, weight: np.ndarray, origin: float, lows: np.ndarray, highs: np.ndarray, ring: np.ndarray
+) -> Any:
     """Take in values and their edges, and return the deque's ends. They are equal if the ring was too small."""
     mask = np.uint64(len(ring) - 1)
     one = np.uint64(1)
@@ -71,7 +73,7 @@ def _fill(data: Any, weight: Any, origin: float, lows: Any, highs: Any, ring: An
 
 
 @compiled
-def _half(data: Any, weight: Any, out: Any, highs: Any, from_right: bool) -> Any:
+def _half(data: np.ndarray, weight: np.ndarray, out: np.ndarray, highs: np.ndarray, from_right: bool) -> Any:
     """The knots, in order, that one side of a signal leaves for its middle value."""
     middle = len(data) // 2
     # The solution moves with the data, and sums of small numbers round less.
@@ -91,7 +93,7 @@ def _half(data: Any, weight: Any, out: Any, highs: Any, from_right: bool) -> Any
 
 
 @compiled
-def _join(data: Any, weight: Any, out: Any, highs: Any, left: Any, right: Any) -> None:
+def _join(data: np.ndarray, weight: np.ndarray, out: np.ndarray, highs: np.ndarray, left: Any, right: Any) -> None:
     """Find the middle value, where the whole derivative vanishes, and go out to both ends from it."""
     middle = len(data) // 2
     slope = 1.0
@@ -116,7 +118,7 @@ def _join(data: Any, weight: Any, out: Any, highs: Any, left: Any, right: Any) -
 
 
 @compiled
-def _solve_all(data: Any, weight: Any, out: Any, highs: Any) -> None:
+def _solve_all(data: np.ndarray, weight: np.ndarray, out: np.ndarray, highs: np.ndarray) -> None:
     for row in range(len(data)):
         signal = data[row], weight[row], out[row], highs
         _join(*signal, _half(*signal, False), _half(*signal, True))

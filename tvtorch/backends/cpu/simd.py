@@ -4,8 +4,6 @@ A stage runs once while numba compiles, and emits LLVM vector instructions. So s
 on auto-vectorisation.
 """
 
-from typing import Any
-
 from llvmlite import ir
 from llvmlite.binding import llvm_version_info
 from numba.core import cgutils
@@ -30,17 +28,17 @@ _I32 = ir.IntType(32)
 class Vector(Site):
     """One vector of neighbouring pixels in a row. Near a border every load is masked."""
 
-    def __init__(self, slab: "Slab", y: Any, x: Any, at_border: bool) -> None:
+    def __init__(self, slab: "Slab", y: ir.Value, x: ir.Value, at_border: bool) -> None:
         super().__init__(slab.scheme.dims, slab.scheme.periodic, slab.itemsize)
         self.slab = slab
         self.builder = slab.builder
         self.at_border = at_border
         self.position = (slab.z, y, x)
 
-    def constant(self, value: float) -> Any:
+    def constant(self, value: float) -> ir.Value:
         return ir.Constant(self.slab.vector, [value] * self.slab.width)
 
-    def compute(self, operation: str, *values: Any) -> Any:
+    def compute(self, operation: str, *values: ir.Value) -> ir.Value:
         b = self.builder
         if operation == "select":
             return b.select(*values)
@@ -54,12 +52,12 @@ class Vector(Site):
             return b.fdiv(self.constant(1.0), root, flags=_ESTIMATE)
         return getattr(b, _INSTRUCTIONS[operation])(*values, flags=["contract"])
 
-    def call(self, intrinsic: str, result: Any, arguments: list[Any], suffix: str = "") -> Any:
+    def call(self, intrinsic: str, result: ir.Type, arguments: list[ir.Value], suffix: str = "") -> ir.Value:
         name = f"llvm.{intrinsic}.v{self.slab.width}f{8 * self.slab.itemsize}{suffix}"
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
 
-    def _within(self, axis: int, offset: int, trim: int = 0) -> Any:
+    def _within(self, axis: int, offset: int, trim: int = 0) -> ir.Value:
         """The lanes whose index along `axis`, moved by `offset`, lies in [0, size − trim)."""
         b = self.builder
         slab = self.slab
@@ -70,17 +68,17 @@ class Vector(Site):
         columns = b.add(slab.splat(index), ir.Constant(ir.VectorType(_I32, slab.width), list(range(slab.width))))
         return b.icmp_unsigned("<", columns, slab.splat(limit))
 
-    def is_linked(self, axis: int, offset: int) -> Any:
+    def is_linked(self, axis: int, offset: int) -> ir.Value:
         return self._within(axis, offset, trim=1) if self.at_border else None
 
-    def _inside(self, offset: Offset) -> Any:
+    def _inside(self, offset: Offset) -> ir.Value:
         mask = self._within(2, offset[2])
         for axis in (0, 1):
             if offset[axis] and not self.periodic:
                 mask = self.builder.and_(mask, self._within(axis, offset[axis]))
         return mask
 
-    def _moved(self, axis: int, offset: int) -> Any:
+    def _moved(self, axis: int, offset: int) -> ir.Value:
         """The index of the slab or row at `offset`."""
         b = self.builder
         index = b.add(self.position[axis], _I64(offset))
@@ -88,7 +86,7 @@ class Vector(Site):
             return index
         return b.urem(b.add(index, self.slab.shape[axis]), self.slab.shape[axis])
 
-    def _pointer(self, field: int, component: int, offset: Offset, column: Any) -> Any:
+    def _pointer(self, field: int, component: int, offset: Offset, column: ir.Value) -> ir.Value:
         b = self.builder
         slab = self.slab
         strides = slab.fields[field]
@@ -113,7 +111,7 @@ class Vector(Site):
             beyond = self._masked_load(self._pointer(field, component, offset, column), leaving, beyond)
         return Lanes(self, self._masked_load(pointer, inside, beyond))
 
-    def _masked_load(self, pointer: Any, mask: Any, otherwise: Any) -> Any:
+    def _masked_load(self, pointer: ir.Value, mask: ir.Value, otherwise: ir.Value) -> ir.Value:
         return self.call(
             "masked.load", self.slab.vector, [pointer, _I32(self.itemsize), mask, otherwise], self.slab.pointer_suffix
         )
@@ -157,7 +155,14 @@ class Slab:
     """
 
     def __init__(
-        self, builder: Any, itemsize: int, scheme: Scheme, table: Any, count: int, where: list[Any], is_padded: bool
+        self,
+        builder: ir.IRBuilder,
+        itemsize: int,
+        scheme: Scheme,
+        table: ir.Value,
+        count: int,
+        where: list[ir.Value],
+        is_padded: bool,
     ) -> None:
         self.is_padded = is_padded
         self.scheme = scheme
@@ -180,12 +185,12 @@ class Slab:
             self.origins.append(origin)
         self._entry = builder.block
 
-    def splat(self, value: Any) -> Any:
+    def splat(self, value: ir.Value) -> ir.Value:
         kind = ir.VectorType(value.type, self.width)
         first = self.builder.insert_element(ir.Constant(kind, ir.Undefined), value, _I32(0))
         return self.builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_I32, self.width), None))
 
-    def scalar(self, field: int, component: int) -> Any:
+    def scalar(self, field: int, component: int) -> ir.Value:
         b = self.builder
         with b.goto_block(self._entry):  # ahead of the loops, which LLVM cannot prove safe by itself
             address = b.add(self.origins[field], b.mul(self.fields[field][COMPONENT], _I64(component)))
@@ -195,7 +200,7 @@ class Slab:
         b = self.builder
         width = _I64(self.width)
 
-        def visit(y: Any, x: Any, at_border: bool) -> None:
+        def visit(y: ir.Value, x: ir.Value, at_border: bool) -> None:
             site = Vector(self, y, x, at_border)
             stage(site)
             site.flush()

@@ -3,14 +3,15 @@
 import ast
 import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from ..._utils.jit import compiled
@@ -32,13 +33,13 @@ _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of x86's MXCSR
 
 
 @intrinsic(prefer_literal=True)
-def _run_stage(_: Any, variant: Any, table: Any, which: Any, where: Any) -> Any:
+def _run_stage(_: object, variant: types.Type, table: types.Type, which: types.Type, where: types.Type) -> tuple | None:
     if not isinstance(variant, types.StringLiteral):
         return None
     text, mode, itemsize = ast.literal_eval(variant.literal_value)
     scheme = parse(text)
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]) -> None:
         data = context.make_array(signature.args[1])(context, builder, arguments[1]).data
         indices = cgutils.unpack_tuple(builder, arguments[3])
         for index, stage in enumerate(stages_of(scheme, mode)):
@@ -49,10 +50,10 @@ def _run_stage(_: Any, variant: Any, table: Any, which: Any, where: Any) -> Any:
 
 
 @intrinsic
-def _swap_float_mode(_: Any, keep: Any, add: Any) -> Any:
+def _swap_float_mode(_: object, keep: types.Type, add: types.Type) -> tuple:
     """Set this thread's x86 float mode to `(mode & keep) | add`, and return the mode it had."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]) -> ir.Value:
         slot = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
         if platform.machine() not in ("x86_64", "AMD64"):
             return builder.load(slot)
@@ -67,12 +68,14 @@ def _swap_float_mode(_: Any, keep: Any, add: Any) -> Any:
     return types.int32(types.int32, types.int32), emit
 
 
-def _kernel(variant: str) -> Any:
+def _kernel(variant: str) -> Callable[..., None]:
     text, mode, _ = ast.literal_eval(variant)
     stages = len(stages_of(parse(text), mode))
     is_periodic = parse(text).periodic
 
-    def sweep(table: Any, counts: Any, shape: Any, schedule: Any, band: Any) -> None:
+    def sweep(
+        table: np.ndarray, counts: np.ndarray, shape: tuple[int, ...], schedule: tuple[int, ...], band: tuple[int, ...]
+    ) -> None:
         first, count, direction, depth = schedule
         low, low_slope, high, high_slope = band
         # Each stage trails the one before by a slab, so the slabs between them stay in cache. Where the first slab
@@ -96,7 +99,7 @@ def _kernel(variant: str) -> Any:
     return compiled(sweep, variant)
 
 
-def field_table(fields: Mapping[Any, np.ndarray]) -> np.ndarray:
+def field_table(fields: Mapping[Field, np.ndarray] | Mapping[int, np.ndarray]) -> np.ndarray:
     """Each field's address and strides, as `simd.Slab` reads them."""
     table = np.zeros((FIELD_COUNT, 6), np.int64)
     for name, array in fields.items():
@@ -106,7 +109,7 @@ def field_table(fields: Mapping[Any, np.ndarray]) -> np.ndarray:
 
 
 @cache
-def _kernel_for(text: str, mode: str, itemsize: int) -> Any:
+def _kernel_for(text: str, mode: str, itemsize: int) -> Callable[..., None]:
     return _kernel(repr((text, mode, itemsize)))
 
 
@@ -124,7 +127,7 @@ class Sweeper:
         self.shape = shape
         self.threads = threads
 
-    def run(self, mode: str, fields: Mapping[Any, np.ndarray], steps: range) -> None:
+    def run(self, mode: str, fields: Mapping[Field, np.ndarray], steps: range) -> None:
         """Run the iterations in `steps`. The tape's first entry belongs to the lowest of them."""
         if not steps:
             return
@@ -156,7 +159,7 @@ class Sweeper:
             for pieces in (cores, wedges):
                 share_out(partial(kernel, table, self.counts, self.shape, part), pieces, self.threads)
 
-    def _side_by_side(self, kernel: Any, table: np.ndarray, schedule: tuple[int, ...]) -> None:
+    def _side_by_side(self, kernel: Callable[..., None], table: np.ndarray, schedule: tuple[int, ...]) -> None:
         """Whole planes, shared out between the threads."""
         planes = len(self.counts)
         if min(planes, self.threads) == 1:

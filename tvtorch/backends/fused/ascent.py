@@ -1,11 +1,9 @@
 """The pointwise half of an ADMM step for one term, in a kernel. `backends.dispatch` has checked that each fits."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..._utils.autodiff import replayed_gradients
+from ..._utils.autodiff import Context, replayed_gradients
 from ...operators.stencil import Stencil
 from ...problems.terms import OperatorTerm, Term, Unknowns
 from ...prox.penalties import Norm
@@ -79,12 +77,12 @@ class FidelityAscent(Ascent):
         return relaxed.view(dual.shape), self.term.adjoint(reflected.view(dual.shape))
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+def _save(ctx: Context, inputs: tuple, output: tuple[Tensor, ...]) -> None:
     ctx.save_for_backward(*inputs[:4])
     ctx.scheme = inputs[4]
 
 
-def _backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+def _backward(ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
     saved = ctx.saved_tensors
     if torch.is_grad_enabled():
         scheme = parse(ctx.scheme)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils.autodiff import replayed_gradients
+from ..._utils.autodiff import Context, replayed_gradients
 from ...engine.solver import Settings
 from ...engine.stopping import check_steps
 from ...operators import graph
@@ -43,7 +43,7 @@ class GraphFusion:
 
         is_isotropic = 2 in self.norm.axes
         keeps_state = self.settings.keeps_state
-        verdicts: tuple[Any, ...] = age + depth, age < 0, None
+        verdicts: tuple = age + depth, age < 0, None
         if check_steps(self.settings):
             checks = check_arguments(self.problem, self.settings, age, coefficients)
             ran = ops.graph_fista_checked(data, *edges, radius, table, is_isotropic, *checks, keeps_state)
@@ -70,7 +70,7 @@ def _replay(data: Tensor, strength: Tensor, radius: Tensor, index: Tensor, table
     return image
 
 
-def _save_fista(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+def _save_fista(ctx: Context, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
     ctx.mark_non_differentiable(output[1])
     ctx.save_for_backward(*inputs[:5])
     ctx.isotropic = inputs[5]
@@ -83,18 +83,18 @@ def _fista_gradients(problem: Sequence[Tensor], isotropic: bool, grad: Tensor) -
     return replayed_gradients(lambda f, s, r: _replay(f, s, r, index, table, isotropic), [data, strength, radius], grad)
 
 
-def _fista_backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+def _fista_backward(ctx: Context, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
     to_data, to_strength, to_radius = _fista_gradients(ctx.saved_tensors, ctx.isotropic, grad)
     return to_data, None, to_strength, to_radius, None, None, None
 
 
-def _save_checked(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+def _save_checked(ctx: Context, inputs: tuple, output: tuple[Tensor, ...]) -> None:
     ctx.mark_non_differentiable(*output[1:])
     ctx.save_for_backward(*inputs[:5], output[2])
     ctx.isotropic = inputs[5]
 
 
-def _checked_backward(ctx: Any, grad: Tensor, *ignored: Tensor) -> tuple[Tensor | None, ...]:
+def _checked_backward(ctx: Context, grad: Tensor, *ignored: Tensor) -> tuple[Tensor | None, ...]:
     *planes, table, counts = ctx.saved_tensors
     # Neighbouring samples of one depth go back together.
     depths, lengths = counts.repeat_interleave(len(grad) // len(counts)).unique_consecutive(return_counts=True)
@@ -106,7 +106,7 @@ def _checked_backward(ctx: Any, grad: Tensor, *ignored: Tensor) -> tuple[Tensor 
     return to_data, None, to_strength, to_radius, *[None] * 7
 
 
-def _save_search(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+def _save_search(ctx: Context, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
     ctx.save_for_backward(*inputs[:2], output[0])
 
 
@@ -123,7 +123,7 @@ def _edge_distances(padded: Tensor, taps: Tensor, index: Tensor) -> Tensor:
     return total
 
 
-def _search_backward(ctx: Any, _: Tensor, grad: Tensor) -> tuple[Tensor | None, ...]:
+def _search_backward(ctx: Context, _: Tensor, grad: Tensor) -> tuple[Tensor | None, ...]:
     padded, taps, index = ctx.saved_tensors
     if torch.is_grad_enabled():
         grads = replayed_gradients(lambda a, b: _edge_distances(a, b, index), [padded, taps], grad)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._utils.autodiff import replayed_gradients
+from ..._utils.autodiff import Context, replayed_gradients
 from ..._utils.devices import filled
 from ..._utils.tensors import can_branch_on, rows
 from ...engine.implicit import refuse_second_derivative
@@ -141,13 +141,15 @@ class Fusion:
         return KernelRun(self.planes.unpack(image).squeeze(2), end, iterations, converged, residual)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+def _save(ctx: Context, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
     data, radius, table, start, ctx.scheme, counts, ctx.implicit, _ = inputs
     ctx.mark_non_differentiable(output[1])
     ctx.save_for_backward(data, radius, table, output[1] if ctx.implicit else start, counts)
 
 
-def _gradients(ctx: Any, saved: Sequence[Any], table: Tensor, counts: Tensor, grad: Tensor) -> Sequence[Tensor | None]:
+def _gradients(
+    ctx: Context, saved: Sequence[Any], table: Tensor, counts: Tensor, grad: Tensor
+) -> Sequence[Tensor | None]:
     data, radius, _, start, _ = saved
     if ctx.implicit:
         refuse_second_derivative()
@@ -161,19 +163,19 @@ def _gradients(ctx: Any, saved: Sequence[Any], table: Tensor, counts: Tensor, gr
     return ops.primal_dual_backward(data, radius, table, start, ctx.scheme, counts, grad, ctx.implicit)
 
 
-def _backward(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+def _backward(ctx: Context, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
     _, _, table, _, counts = saved = ctx.saved_tensors
     return *_gradients(ctx, saved, table, counts, grad), *[None] * 6
 
 
-def _save_checked(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+def _save_checked(ctx: Context, inputs: tuple, output: tuple[Tensor, ...]) -> None:
     data, radius, table, start, ctx.scheme, *_, tol, ctx.implicit, _ = inputs
     ctx.may_stop_early = tol >= 0
     ctx.mark_non_differentiable(*output[1:])
     ctx.save_for_backward(data, radius, table, output[1] if ctx.implicit else start, output[2])
 
 
-def _checked_backward(ctx: Any, grad: Tensor, *ignored: Tensor) -> tuple[Tensor | None, ...]:
+def _checked_backward(ctx: Context, grad: Tensor, *ignored: Tensor) -> tuple[Tensor | None, ...]:
     data, _, table, _, counts = saved = ctx.saved_tensors
     depths = counts.repeat_interleave(len(data) // len(counts))
     if ctx.may_stop_early and type(depths) is Tensor and can_branch_on(depths):

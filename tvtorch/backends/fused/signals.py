@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._utils.autodiff import Context
 from ...engine.solver import Settings
 from ...problems.problem import Problem
 from .. import ops
@@ -41,11 +42,11 @@ class DirectSolve:
         return KernelRun(image, end, torch.ones_like(age), residual == 0, residual)
 
 
-def _save(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+def _save(ctx: Context, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
     ctx.save_for_backward(inputs[1], output)
 
 
-def _backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+def _backward(ctx: Context, grad: Tensor) -> tuple[Tensor, Tensor]:
     """Each constant piece is the mean of its data, moved by the weights at its two ends over its length."""
     weight, image = ctx.saved_tensors
     jumps = pad(image.detach().diff(), (0, 1)).sign()

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils.autodiff import replayed_gradients
+from ..._utils.autodiff import Context, replayed_gradients
 from ...operators.stencil import Stencil
 from ...prox.penalties import Penalty
 from .. import ops
@@ -42,12 +42,12 @@ def split_step(
     return torch.lerp(multiplier, projected - slope, stride), stencil.adjoint(projected)[0]
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+def _save(ctx: Context, inputs: tuple, output: tuple[Tensor, ...]) -> None:
     ctx.save_for_backward(*inputs[:3])
     ctx.constants = inputs[3:]
 
 
-def _backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+def _backward(ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
     saved = ctx.saved_tensors
     stride, text = ctx.constants
     if torch.is_grad_enabled():

@@ -26,7 +26,7 @@ _OPERATIONS: dict[str, Callable[..., Tensor]] = {
 class _Whole(Site):
     """All pixels of all planes at once."""
 
-    def __init__(self, scheme: Scheme, fields: Mapping[Any, Tensor], like: Tensor) -> None:
+    def __init__(self, scheme: Scheme, fields: Mapping[int, Tensor], like: Tensor) -> None:
         super().__init__(scheme.dims, scheme.periodic, like.element_size())
         self.like = like
         self.values = {(name, index): x for name, field in fields.items() for index, x in enumerate(field.unbind(1))}

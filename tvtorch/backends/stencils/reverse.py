@@ -9,7 +9,7 @@ from .sites import Lanes, Site
 class _Node(NamedTuple):
     value: Lanes
     operation: str = ""
-    operands: tuple[Any, ...] = ()
+    operands: tuple = ()
 
 
 class _Recorder(Site):

@@ -1,6 +1,7 @@
 """The custom ops of `backends.ops`, under the same names, as sequences of Triton launches."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -67,7 +68,7 @@ def primal_dual(
 
 def primal_dual_checked(
     data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, *rest: Any
-) -> Any:
+) -> tuple[Tensor, ...]:
     """The rule is that of `cpu.checks.Checks`. Only a tolerance makes it wait for the device."""
     steps, factors, (gap_factor, rounding), tol, *flags = rest
     samples = factors.shape[1]
@@ -122,9 +123,11 @@ def primal_dual_backward(
     return to_data, totals[Field.SPARE].sum_to_size(radius.shape)
 
 
-def _pass(mode: str, image: Tensor, carry: Tensor, radius: Tensor, table: Any, text: str, *grads: Tensor) -> Any:
+def _pass(
+    mode: str, image: Tensor, carry: Tensor, radius: Tensor, table: Tensor | float, text: str, *grads: Tensor
+) -> tuple[Tensor, ...]:
     has_table = isinstance(table, Tensor)
-    table = table if has_table else image.new_full((1, 1), table)
+    table = table if isinstance(table, Tensor) else image.new_full((1, 1), table)
     launcher = Launcher(parse(text), image, table[:, None], image.new_ones(len(image), dtype=torch.int64))
     slots = PASSES[mode]
     inputs = [image.contiguous(), carry.contiguous(), launcher.map_field(radius), *[x.contiguous() for x in grads]]
@@ -140,17 +143,7 @@ def _pass(mode: str, image: Tensor, carry: Tensor, radius: Tensor, table: Any, t
     return (*outputs.values(), sums) if count else tuple(outputs.values())
 
 
-def split_step(*arguments: Any) -> Any:
-    return _pass("split", *arguments)
-
-
-def split_step_backward(*arguments: Any) -> Any:
-    return _pass("split-adjoint", *arguments)
-
-
-def ascend(*arguments: Any) -> Any:
-    return _pass("ascend", *arguments)
-
-
-def ascend_backward(*arguments: Any) -> Any:
-    return _pass("ascend-adjoint", *arguments)
+split_step = partial(_pass, "split")
+split_step_backward = partial(_pass, "split-adjoint")
+ascend = partial(_pass, "ascend")
+ascend_backward = partial(_pass, "ascend-adjoint")

@@ -1,9 +1,8 @@
 """What the jobs share under `--noise poisson`."""
 
-from typing import Any
-
 from torch import Tensor
 
+from ..._utils.arrays import Array
 from ...inference.noise.inverse import count_noise
 from ..job import LEAST_NOISE, Job
 
@@ -12,7 +11,7 @@ _DENOISING = 1.2, 1.3
 _DEBLURRING = 0.5, 1.5
 
 
-def for_counts(job: Job, x: Any, kernel: Tensor | None = None, least: float = 0.0) -> dict[str, float]:
+def for_counts(job: Job, x: Array, kernel: Tensor | None = None, least: float = 0.0) -> dict[str, float]:
     """The model's keywords, where the weight does not depend on the unit of the counts."""
     scale = job.file.scale
     mean, sigma = count_noise(job.pieces(x), kernel)

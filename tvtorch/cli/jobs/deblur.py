@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._utils.arrays import Array
 from ...inference.check import misfits, with_light_kept
 from ...inference.prepare.excerpts import excerpts
 from ...inference.prepare.layouts import mosaic_period
@@ -49,7 +50,7 @@ class Deblur(InverseJob):
         if arguments.estimate and (self.family in ("", "box") or self.kernels.values.ndim == 4):
             raise ValueError("--estimate needs --kernel gaussian:SIGMA, disc:RADIUS or motion:LENGTH")
 
-    def _estimated(self, x: Any) -> dict[str, float]:
+    def _estimated(self, x: Array) -> dict[str, float]:
         """The numbers of the kernel's family."""
         size = kernel_size(self.family, FAR_REACH * self.numbers[0])
         pieces = mirrored_into_gaps(excerpts(x, self.dims, as_tensor)[:, 0]).to(self.device) / self.file.scale
@@ -61,7 +62,7 @@ class Deblur(InverseJob):
         assert found.angle is not None
         return {"length": float(found.width), "angle": float(found.angle)}
 
-    def _kernels_for(self, x: Any, channel: int) -> tuple[Tensor, list[str]]:
+    def _kernels_for(self, x: Array, channel: int) -> tuple[Tensor, list[str]]:
         """One kernel for a page, or one for each of its colours, along a first axis."""
         values, notes = self.kernels.values, list(self.kernels.notes)
         if values.ndim == 4 and x.shape[2] == 1:
@@ -77,7 +78,7 @@ class Deblur(InverseJob):
             "kernel or one for each channel, and name the channels C in --axes; a 3-D kernel needs --volume"
         )
 
-    def _ceiling(self, x: Any) -> float | None:
+    def _ceiling(self, x: Array) -> float | None:
         """The value from which pixels count as clipped. On a page that is largely at it, white is no glare."""
         pieces = self.pieces(x)
         if self.arguments.weight is not None or pieces.is_complex():
@@ -91,7 +92,7 @@ class Deblur(InverseJob):
     def _learned(self, restorer: Restorer, level: float, data: Tensor, blur: Blur, known: Tensor | None) -> Tensor:
         return restorer(data, blur if known is None else Mask(known) @ blur, **self.learned_keywords(level))
 
-    def _sharpening(self, x: Any, restore: Restore, kernel: Tensor, measured: Measured, is_checked: bool) -> Tiling:
+    def _sharpening(self, x: Array, restore: Restore, kernel: Tensor, measured: Measured, is_checked: bool) -> Tiling:
         """`restore` on pixels whose black is 0 and whose range is 1, with missing and clipped pixels left out."""
         dims = kernel.ndim - 1
         kernel = kernel[0] if len(kernel) == 1 else kernel[(slice(None), *[None] * (self.dims - dims))]
@@ -134,7 +135,7 @@ class Deblur(InverseJob):
         # Left in, an impulse would ring far around itself.
         return tiling if measured.impulses is None else self.without_impulses(tiling, measured.impulses)
 
-    def prepare(self, x: Any, channel: int, allows_learned: bool = True) -> Prepared:
+    def prepare(self, x: Array, channel: int, allows_learned: bool = True) -> Prepared:
         scale = self.file.scale
         kernel, notes = self._kernels_for(x, channel)
         found = {}

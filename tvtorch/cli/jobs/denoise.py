@@ -2,11 +2,11 @@
 
 import argparse
 from functools import cached_property, partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._utils.arrays import Array
 from ...inference.check import with_light_kept
 from ...inference.denoiser import Denoiser
 from ...inference.noise.impulses import study_impulses
@@ -43,7 +43,7 @@ class Denoise(Job):
             or (arguments.checkpoint is not None and arguments.sigma is None)
         )
 
-    def _with_parameters(self, x: Any) -> Prepared:
+    def _with_parameters(self, x: Array) -> Prepared:
         scale = self.file.scale
         if self.has_counts:
             chosen = for_counts(self, x)
@@ -62,7 +62,7 @@ class Denoise(Job):
         bounds = {} if isinstance(self.model, PREDICTORS) else self.bounds()
         return Prepared(self.in_units(partial(self.model, **chosen, **bounds), scale), Account(chosen))
 
-    def _denoiser(self, x: Any) -> tuple[Denoiser, float | None]:
+    def _denoiser(self, x: Array) -> tuple[Denoiser, float | None]:
         """The automatic model for a page, and the `sigma` to call it with."""
         if self.takes_learned(x):
             denoiser = self._learned
@@ -79,7 +79,7 @@ class Denoise(Job):
         traits = [f"noise={findings.noise.replace(' ', '')}", *[f"mosaic={findings.mosaic}"] * bool(findings.mosaic)]
         return Account(chosen, findings.model, findings.notes, tuple(traits))
 
-    def prepare(self, x: Any, channel: int) -> Prepared:
+    def prepare(self, x: Array, channel: int) -> Prepared:
         if self._has_own_strength():
             tiling, account = self._with_parameters(x)
             if self.arguments.impulses == "remove":

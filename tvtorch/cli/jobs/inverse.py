@@ -1,10 +1,11 @@
 """What the jobs that undo an operator share."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._utils.arrays import Array
 from ...inference.noise.impulses import Impulses, Policy, study_impulses
 from ...inference.noise.inverse import conditions
 from ...inference.tiling.tiles import Tiling
@@ -31,12 +32,12 @@ class InverseJob(Job):
     def _shipped(self) -> Restorer:
         return models.restorer(self.arguments).to(self.device)
 
-    def restorer_for(self, x: Any) -> Restorer | None:
+    def restorer_for(self, x: Array) -> Restorer | None:
         if isinstance(self.model, Restorer):
             return self.model
         return self._shipped if self.takes_learned(x) else None
 
-    def measured(self, x: Any, kernel: Tensor | None = None) -> Measured:
+    def measured(self, x: Array, kernel: Tensor | None = None) -> Measured:
         """Whoever gives a weight or a noise level has said what the noise is, so impulses then go only on request."""
         arguments = self.arguments
         pieces = self.pieces(x)

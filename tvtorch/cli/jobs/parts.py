@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ..._utils.arrays import Array
 from ...inference.prepare.missing import mirrored_into_gaps
 from ...inference.restore.regions import length_weight, without_highlights
 from ...io import Picture
@@ -11,7 +12,7 @@ from ..reports import Account
 
 
 class Decompose(Job):
-    def prepare(self, x: Tensor, channel: int) -> Prepared:
+    def prepare(self, x: Array, channel: int) -> Prepared:
         chosen = _single(self.model, "weight", self.arguments.weight)
         tiling = self.in_units(lambda piece: self.model.solve(piece, **chosen).cartoon, self.file.scale)
         return Prepared(tiling, Account(chosen))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
@@ -14,18 +14,20 @@ from ..._utils.machine import as_worker
 _PAGES_PER_THREAD = 8
 _SECONDS_TO_CONNECT = 20
 
+Result = TypeVar("Result")
+
 
 class Here:
     """One task at a time on all cores, which takes the least memory."""
 
     window = 1
 
-    def results(self, task: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+    def results(self, task: Callable[..., Result], calls: Sequence[tuple]) -> Iterator[Result]:
         """In any order."""
         return (task(*arguments) for arguments in calls)
 
 
-def _on_worker(task: Callable[..., Any], packed: bytes) -> bytes:
+def _on_worker(task: Callable[..., Result], packed: bytes) -> bytes:
     import cloudpickle
 
     with as_worker(), torch.no_grad():
@@ -39,7 +41,7 @@ class Cluster(Here):
         self.client = client
         self.window = _PAGES_PER_THREAD * max(sum(client.nthreads().values()), 1)
 
-    def results(self, task: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
+    def results(self, task: Callable[..., Result], calls: Sequence[tuple]) -> Iterator[Result]:
         import cloudpickle
         from distributed import KilledWorker, as_completed
 

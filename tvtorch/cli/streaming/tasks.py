@@ -34,7 +34,7 @@ class Sealed:
     def opened(self) -> Any:
         return self.content if self.packed is None else pickle.loads(self.packed)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple:
         import cloudpickle
 
         return Sealed, (None, self.packed or cloudpickle.dumps(self.content))

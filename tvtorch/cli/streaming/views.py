@@ -96,6 +96,6 @@ class Page:
             return self
         return replace(self, spans=tuple(span[cut] for span, cut in zip(self.spans, key[1:], strict=True)))
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         region = self.volume.within(self.place, tuple(slice(span.start, span.stop) for span in self.spans))
         return with_gaps(*self.volume.read(region)).numpy()

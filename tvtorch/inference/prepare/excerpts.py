@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._utils.arrays import Array
+
 
 class Layout(NamedTuple):
     side: int
@@ -39,7 +41,7 @@ def excerpt_spans(shape: tuple[int, ...], layouts: Layouts) -> list[list[slice]]
 
 
 def excerpts(
-    x: Any, dims: int, to_tensor: Callable[[Any], Tensor] = torch.as_tensor, layouts: Layouts = FOR_TRIALS
+    x: Array, dims: int, to_tensor: Callable[[Any], Tensor] = torch.as_tensor, layouts: Layouts = FOR_TRIALS
 ) -> Tensor:
     """`x` (B, C, ...) if small, else an even grid of pieces of it, as (pieces, B, C, ...)."""
     spans = excerpt_spans(tuple(x.shape[-dims:]), layouts)

@@ -45,7 +45,7 @@ def unmasked(array: Any) -> np.ndarray:
     return np.asarray(np.ma.filled(array, np.nan) if array.dtype.kind in "fc" else array)
 
 
-def masked_like(original: Any, result: np.ndarray) -> np.ndarray:
+def masked_like(original: object, result: np.ndarray) -> np.ndarray:
     """`result`, with the mask of `original` and its values under that, if it is a masked array."""
     if not np.ma.isMaskedArray(original):
         return result

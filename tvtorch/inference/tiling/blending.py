@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._utils.arrays import Array
 from ..._utils.checks import count
 from ...layers.restorer.layer import OVERLAP, TILE, Restorer
 from ...layers.restorer.levels import scale_of
 from ...layers.restorer.network import STRIDE
-from ...operators.generic import as_operator
+from ...operators.generic import OperatorLike, as_operator
 from ..prepare.excerpts import FOR_TRIALS, excerpt_spans
 from ..prepare.missing import has_gaps, masked_like, mirrored_into_gaps
 from .lazy import is_lazy, tiled_lazily
@@ -38,7 +39,7 @@ def _spans(size: int, tile: int, overlap: int) -> list[tuple[slice, Tensor]]:
     return spans
 
 
-def _check_local(layer: Any) -> None:
+def _check_local(layer: object) -> None:
     for part in layer.modules() if isinstance(layer, torch.nn.Module) else ():
         if getattr(part, "is_global", False) or getattr(part, "boundary", None) == "periodic":
             raise ValueError(
@@ -48,7 +49,7 @@ def _check_local(layer: Any) -> None:
             )
 
 
-def _for_restorer(layer: Restorer, f: Any, operator: Any, parameters: dict[str, Any]) -> Tiling:
+def _for_restorer(layer: Restorer, f: Array, operator: OperatorLike, parameters: dict[str, object]) -> Tiling:
     """The layer with the noise level and the scale that excerpts of `f` show, so that all tiles share them."""
     given = {name: parameters.get(name) for name in ("sigma", "scale")}
     levels = []
@@ -63,7 +64,9 @@ def _for_restorer(layer: Restorer, f: Any, operator: Any, parameters: dict[str, 
     return Tiling(run, 2, tile=TILE, overlap=2 * OVERLAP, multiple=STRIDE)
 
 
-def _tiling(layer: Any, f: Any, operator: Any, parameters: dict[str, Any], device: torch.device | str | None) -> Tiling:
+def _tiling(
+    layer: Any, f: Array, operator: OperatorLike, parameters: dict[str, object], device: torch.device | str | None
+) -> Tiling:
     if isinstance(layer, Tiling):
         return layer
     if isinstance(layer, Restorer):
@@ -79,14 +82,14 @@ def _tiling(layer: Any, f: Any, operator: Any, parameters: dict[str, Any], devic
 def tiled(
     layer: Callable[..., Tensor] | Tiling,
     f: Any,
-    operator: Any = None,
+    operator: OperatorLike = None,
     *,
     tile: int | None = None,
     overlap: int | None = None,
     out: Any = None,
     device: torch.device | str | None = None,
     progress: bool = False,
-    **parameters: Any,
+    **parameters: object,
 ) -> Any:
     """`layer(f, operator, **parameters)` computed on overlapping tiles and blended, without gradients.
 
@@ -144,12 +147,12 @@ def tiled(
 @torch.no_grad()
 def blended(
     tiling: Tiling,
-    f: Any,
-    operator: Any = None,
+    f: Array,
+    operator: OperatorLike = None,
     out: Any = None,
     device: torch.device | str | None = None,
     progress: bool = False,
-    parameters: Mapping[str, Any] = MappingProxyType({}),
+    parameters: Mapping[str, object] = MappingProxyType({}),
 ) -> tuple[Any, dict[str, float]]:
     """The blend of all tiles of `f`, and how many pixels bear each mark."""
     from tqdm import tqdm

@@ -3,13 +3,15 @@
 import copy
 import math
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._utils.checks import count
 from ..._utils.machine import as_worker
@@ -17,6 +19,7 @@ from ...layers.tv import TV
 from ...modeling.convex_layer import ConvexLayer
 from ...modeling.layer import Layer
 from ...operators.blur import Blur
+from ...operators.generic import OperatorLike
 from ..prepare.excerpts import FOR_STATISTICS, excerpt_spans
 from ..prepare.missing import masked_like, mirrored_into_gaps
 from .margins import GRID, SAFE_MARGINS
@@ -26,8 +29,11 @@ _TILES = {1: 1 << 20, 2: 1024, 3: 192}
 # Of many separate channels, this many stand for all when the depth is chosen.
 _MOSAIC_CHANNELS = 8
 
+if TYPE_CHECKING:
+    import dask.array
 
-def is_lazy(value: Any) -> bool:
+
+def is_lazy(value: object) -> bool:
     return hasattr(value, "__dask_graph__") and hasattr(value, "map_overlap")
 
 
@@ -36,8 +42,8 @@ class _Task:
     """What is done to each block, which comes with its margins."""
 
     tiling: Tiling
-    operator: Any
-    parameters: dict[str, Any]
+    operator: OperatorLike
+    parameters: dict[str, object]
     # For each map that comes as a block too, its own number of axes.
     lazy_maps: dict[str, int]
     shape: tuple[int, ...]
@@ -63,7 +69,7 @@ class _Task:
         return masked_like(block, result.to(piece.dtype).numpy(force=True))
 
 
-def _is_uniform(layer: Any, operator: Any, parameters: dict[str, Any]) -> bool:
+def _is_uniform(layer: Callable[..., Tensor], operator: OperatorLike, parameters: dict[str, object]) -> bool:
     """Whether this is a layer that treats all samples, channels and places alike."""
     if not isinstance(layer, Layer):
         return False
@@ -72,7 +78,7 @@ def _is_uniform(layer: Any, operator: Any, parameters: dict[str, Any]) -> bool:
     return shares_kernel and all(math.prod(getattr(value, "shape", ())) == 1 for value in values)
 
 
-def _leading_chunks(layer: Any, f: Any, dims: int, is_uniform: bool) -> list[Any]:
+def _leading_chunks(layer: Layer, f: "dask.array.Array", dims: int, is_uniform: bool) -> list:
     """Samples come one at a time, and channels that are not coupled keep their chunks."""
     whole = [(n,) for n in f.shape[:-dims]]
     if not (is_uniform and whole):
@@ -92,7 +98,11 @@ def _side(chunks: tuple[int, ...], usual: int, overlap: int) -> int:
 
 
 def _steps_taken(
-    mosaic: np.ndarray, layer: Layer, operator: Any, parameters: dict[str, Any], device: Any
+    mosaic: np.ndarray,
+    layer: Layer,
+    operator: OperatorLike,
+    parameters: dict[str, Any],
+    device: torch.device | str | None,
 ) -> np.ndarray:
     with as_worker(), torch.no_grad():
         pieces = as_tensor(mosaic).to(device)
@@ -102,7 +112,13 @@ def _steps_taken(
     return np.full((1,) * mosaic.ndim, int(steps.max()))
 
 
-def _depths(layer: Layer, f: Any, operator: Any, parameters: dict[str, Any], device: Any) -> Any:
+def _depths(
+    layer: Layer,
+    f: "dask.array.Array",
+    operator: OperatorLike,
+    parameters: dict[str, Any],
+    device: torch.device | str | None,
+) -> tuple:
     """For each sample, the steps that a default call takes on a mosaic of excerpts.
 
     Left to itself a flat tile would go deeper than the whole image, and so differ from it.
@@ -126,7 +142,7 @@ def _unique_name() -> str:
     return f"tvtorch-{uuid.uuid4().hex}"
 
 
-def _spread(value: Any, f: Any, chunks: list[Any], dims: int) -> Any:
+def _spread(value: Any, f: "dask.array.Array", chunks: list, dims: int) -> Any:
     """A lazy map in the rank and the spatial chunks of the image."""
     leading = (*[1] * (f.ndim - value.ndim), *value.shape[:-dims])
     return np.broadcast_to(value, (*leading, *f.shape[-dims:])).rechunk((*leading, *chunks[-dims:]))  # type: ignore[attr-defined]
@@ -134,13 +150,13 @@ def _spread(value: Any, f: Any, chunks: list[Any], dims: int) -> Any:
 
 def tiled_lazily(
     tiling: Tiling,
-    f: Any,
-    operator: Any,
+    f: "dask.array.Array",
+    operator: OperatorLike,
     tile: int | None,
     overlap: int | None,
     device: torch.device | str | None,
     parameters: dict[str, Any],
-) -> Any:
+) -> "dask.array.Array":
     import dask.array as da
 
     layer: Any = tiling.run

@@ -1,10 +1,10 @@
 """Measures how wide a margin tiles need, on bars cut from the image itself."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor
 
+from ..._utils.arrays import Array
 from .tiles import as_tensor
 
 # In flat regions, a default depth carries a border's influence this far before it falls below 1e-4.
@@ -20,7 +20,7 @@ GRID = 16
 _PIECE = 2 * GRID
 
 
-def _bar(x: Any, dims: int, along: int, place: float) -> Tensor:
+def _bar(x: Array, dims: int, along: int, place: float) -> Tensor:
     spans = []
     for axis, length in enumerate(x.shape[-dims:]):
         side = min(length, 2 * _MARGINS[-1] + _PIECE if axis == along else _THICKNESS)
@@ -41,7 +41,7 @@ def _seam_error(run: Callable[[Tensor], Tensor], bar: Tensor, whole: Tensor, axi
     return worst
 
 
-def measured_margin(run: Callable[[Tensor], Tensor], x: Any, dims: int, tolerance: float) -> tuple[int, float]:
+def measured_margin(run: Callable[[Tensor], Tensor], x: Array, dims: int, tolerance: float) -> tuple[int, float]:
     """A margin for tiles, and the largest change that cutting a bar made to `run`.
 
     Bars sample few seams, and a border's influence ends abruptly, with the flat region that carries it. So the margin

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._utils.arrays import Array
 from ..._utils.checks import floating
-from ...operators.generic import as_operator
+from ...operators.generic import OperatorLike, as_operator
 from ...solution import Findings
 from ..prepare.missing import has_gaps, mirrored_into_gaps, unmasked
 
@@ -47,11 +48,11 @@ class Tiling(NamedTuple):
     def with_marks(marking: Callable[..., Marked], spatial_dims: int, **fields: Any) -> "Tiling":
         return Tiling(lambda *given, **named: marking(*given, **named).image, spatial_dims, marking=marking, **fields)
 
-    def marked(self, *given: Any, **named: Any) -> Marked:
+    def marked(self, *given: object, **named: object) -> Marked:
         return Marked(self.run(*given, **named)) if self.marking is None else self.marking(*given, **named)
 
 
-def as_tensor(piece: Any) -> Tensor:
+def as_tensor(piece: Array) -> Tensor:
     """A tensor from any array, which is read now if it is lazy. A mask becomes NaN."""
     if not isinstance(piece, Tensor) and hasattr(piece, "__array__"):
         array = unmasked(piece)
@@ -59,7 +60,7 @@ def as_tensor(piece: Any) -> Tensor:
     return floating("the input", piece)
 
 
-def dtype_of(f: Any) -> torch.dtype:
+def dtype_of(f: Array) -> torch.dtype:
     return as_tensor(f if isinstance(f, Tensor) else np.empty(0, f.dtype)).dtype
 
 
@@ -86,8 +87,8 @@ def cut(value: Any, shape: tuple[int, ...], where: tuple[slice, ...]) -> Any:
 def run_on_tile(
     tiling: Tiling,
     piece: Tensor,
-    operator: Any,
-    parameters: Mapping[str, Any],
+    operator: OperatorLike,
+    parameters: Mapping[str, object],
     shape: tuple[int, ...],
     where: tuple[slice, ...],
 ) -> Marked:

@@ -2,13 +2,16 @@
 
 import uuid
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
 from ..picture import Picture
-from ..units import voxel_size
+from ..units import Metadata, voxel_size
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPageSeries
 
 METADATA = "OME metadata"
 TYPES = {"float32": "float", "float64": "double", "complex64": "complex", "complex128": "double-complex", "bool": "bit"}
@@ -32,7 +35,9 @@ def _stored_pixels(root: ElementTree.Element) -> list[ElementTree.Element]:
     return [pixels for pixels in root.iterfind("{*}Image/{*}Pixels") if pixels.find("{*}TiffData") is not None]
 
 
-def read(tiff: Any, parts: list[Any], axes: str, shape: tuple[int, ...]) -> tuple[Original, dict[str, Any]]:
+def read(
+    tiff: "TiffFile", parts: list["TiffPageSeries"], axes: str, shape: tuple[int, ...]
+) -> tuple[Original, Metadata]:
     """What `rewritten` needs, and the voxel size."""
     homes = [(page.parent.filehandle.name, page.index) for part in parts for page in part.pages]
     pixels = _stored_pixels(ElementTree.fromstring(tiff.ome_metadata))[0]
@@ -81,9 +86,9 @@ def rewritten(original: Original, dtype: np.dtype) -> bytes | None:
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
 
 
-def new_metadata(picture: Picture, axes: str) -> dict[str, Any]:
+def new_metadata(picture: Picture, axes: str) -> Metadata:
     """For tifffile to make the XML from."""
-    metadata: dict[str, Any] = {"axes": axes}
+    metadata: Metadata = {"axes": axes}
     for axis, step in zip("ZYX", picture.spacing or (), strict=False):
         if step is not None:
             metadata |= {f"PhysicalSize{axis}": step, f"PhysicalSize{axis}Unit": picture.unit or "reference frame"}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from .. import photo
 from ..axes import UNNAMED
 from ..picture import check_size, full_scale
 from ..stored import Stored
-from ..units import voxel_size
+from ..units import Metadata, voxel_size
 from . import ome, tags
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPage, TiffPageSeries
 
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 IMAGEJ = "ImageJ metadata"
@@ -65,7 +68,7 @@ def _strictly() -> Iterator[None]:
         raise ValueError(f"the file is truncated or damaged ({problems[0]})")
 
 
-def _parts(tiff: Any, max_pixels: int) -> list[Any]:
+def _parts(tiff: "TiffFile", max_pixels: int) -> list[Any]:
     """The series that make up the image, if they can be read as one array."""
     parts = [series for series in tiff.series if not series.keyframe.is_reduced] or tiff.series
     if not parts:
@@ -79,7 +82,7 @@ def _parts(tiff: Any, max_pixels: int) -> list[Any]:
     return parts
 
 
-def _decoded(parts: list[Any]) -> tuple[np.ndarray, str]:
+def _decoded(parts: list["TiffPageSeries"]) -> tuple[np.ndarray, str]:
     first = parts[0]
     if len(parts) == 1:
         return first.asarray(), first.axes.replace("I", UNNAMED)
@@ -92,7 +95,7 @@ def _decoded(parts: list[Any]) -> tuple[np.ndarray, str]:
     return np.concatenate([part.asarray().reshape(-1, *page.shape) for part in parts]), UNNAMED + page.axes
 
 
-def _checked_photometric(page: Any) -> Photometric:
+def _checked_photometric(page: "TiffPage") -> Photometric:
     is_decoded_to_rgb = page.compression in _JPEG_COMPRESSIONS
     if page.photometric not in list(Photometric) or (page.photometric == Photometric.YCBCR and not is_decoded_to_rgb):
         name = getattr(page.photometric, "name", page.photometric)
@@ -115,7 +118,7 @@ def inverted(array: np.ndarray, axes: str, bits: int | None) -> np.ndarray:
     return array
 
 
-def _imagej_voxel_size(metadata: dict[str, Any], resolution: tuple[float, float] | None) -> dict[str, Any]:
+def _imagej_voxel_size(metadata: Metadata, resolution: tuple[float, float] | None) -> Metadata:
     unit = metadata.get("unit")
     if resolution is None or (unit is None and "spacing" not in metadata):
         return {}
@@ -124,7 +127,9 @@ def _imagej_voxel_size(metadata: dict[str, Any], resolution: tuple[float, float]
     return voxel_size(steps, (metadata.get("zunit", unit), metadata.get("yunit", unit), unit))
 
 
-def _dialect(tiff: Any, parts: list[Any], stored: Stored, resolution: tuple[float, float] | None) -> None:
+def _dialect(
+    tiff: "TiffFile", parts: list["TiffPageSeries"], stored: Stored, resolution: tuple[float, float] | None
+) -> None:
     """Add to `stored` what OME, ImageJ or tifffile's own description says."""
     first = parts[0]
     assert stored.axes is not None

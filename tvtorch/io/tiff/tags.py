@@ -2,12 +2,15 @@
 
 import contextlib
 import struct
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from .. import photo
 from ..picture import Picture
 from ..stored import nodata_in
-from ..units import voxel_size
+from ..units import Metadata, voxel_size
+
+if TYPE_CHECKING:
+    from tifffile import TiffFile, TiffPage, TiffTag
 
 GEO = "GeoTIFF tags"
 TEXT = "TIFF text tags"
@@ -34,12 +37,12 @@ _UNDEFINED = 7
 Tag = tuple[int, int, int, Any, bool]
 
 
-def _raw(tiff: Any, tag: Any) -> bytes:
+def _raw(tiff: "TiffFile", tag: "TiffTag") -> bytes:
     tiff.filehandle.seek(tag.valueoffset)
     return tiff.filehandle.read(tag.valuebytecount)
 
 
-def _copies(tiff: Any, page: Any, codes: tuple[int, ...]) -> list[Tag] | None:
+def _copies(tiff: "TiffFile", page: "TiffPage", codes: tuple[int, ...]) -> list[Tag] | None:
     return [
         (tag.code, int(tag.dtype), tag.count, _raw(tiff, tag) if tag.dtype == _ASCII else tag.value, True)
         for tag in page.tags
@@ -47,7 +50,7 @@ def _copies(tiff: Any, page: Any, codes: tuple[int, ...]) -> list[Tag] | None:
     ] or None
 
 
-def _exif(tiff: Any, page: Any) -> bytes | None:
+def _exif(tiff: "TiffFile", page: "TiffPage") -> bytes | None:
     from PIL import Image
 
     exif = Image.Exif()
@@ -64,7 +67,7 @@ def _directory(exif: Any, code: int) -> dict[int, Any]:
     return {key: value for key, value in exif.get_ifd(code).items() if key != _INTEROPERABILITY_DIRECTORY}
 
 
-def read(tiff: Any, page: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def read(tiff: "TiffFile", page: "TiffPage") -> tuple[Metadata, Metadata]:
     """The entries of `Picture.native`, and other fields of the picture."""
     raw = {tag.code: _raw(tiff, tag) for tag in page.tags if tag.code in (_XMP, _IPTC)}
     native = photo.upright(_exif(tiff, page), raw.get(_XMP))[1]
@@ -72,7 +75,7 @@ def read(tiff: Any, page: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     native[GEO] = _copies(tiff, page, _GEO_CODES)
     native[TEXT] = _copies(tiff, page, _TEXT_CODES)
     native |= {f"tag {tag.name}": True for tag in page.tags if tag.code >= _FIRST_PRIVATE and tag.code not in _HANDLED}
-    fields: dict[str, Any] = {}
+    fields: Metadata = {}
     if _GEO_SCALE in page.tags:
         x, y, *_ = page.tags.valueof(_GEO_SCALE)
         fields |= voxel_size((None, y, x), (None,) * 3)

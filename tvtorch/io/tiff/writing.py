@@ -15,6 +15,7 @@ from .. import photo
 from ..features import AXES, NODATA, VOXEL_SIZE
 from ..picture import Picture
 from ..samples import DEPTH, to_array
+from ..units import Metadata
 from . import ome, tags
 from .reading import DESCRIPTION, IMAGEJ, LOOKUP_TABLE, PREMULTIPLIED, STORAGE, STRAIGHT, Photometric, Storage, inverted
 
@@ -55,7 +56,7 @@ class _Output:
         # Packed depths cannot be compressed.
         self.options |= {"bitspersample": picture.bits} if picture.bits else {"compression": "zlib"}
 
-    def _colour_options(self, storage: Storage) -> dict[str, Any]:
+    def _colour_options(self, storage: Storage) -> Metadata:
         picture = self.picture
         channels = picture.pixels.shape[1]
         photometric = Photometric.WHITE_IS_ZERO if storage.is_inverted else Photometric.GREY
@@ -65,7 +66,7 @@ class _Output:
             extras = extras[3:]
         if picture.alpha is not None:
             extras.append(PREMULTIPLIED if picture.native.get(".premultiplied") else STRAIGHT)
-        options: dict[str, Any] = {"photometric": int(photometric), "extrasamples": extras or None}
+        options: Metadata = {"photometric": int(photometric), "extrasamples": extras or None}
         if self.colours > 1:
             options["planarconfig"] = "contig" if self.axes.endswith("S") else "separate"
         table = picture.native.get(LOOKUP_TABLE)

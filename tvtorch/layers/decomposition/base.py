@@ -1,9 +1,10 @@
 """What the decomposition layers share."""
 
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 from torch import Tensor
 
+from ...engine.solver import Solver
 from ...modeling import Call, ConvexLayer, ConvexOptions, Outcome
 from ...solution import Solution
 
@@ -30,7 +31,7 @@ class DecompositionLayer(ConvexLayer):
     def result_image(self, call: Call, outcome: Outcome) -> Tensor:
         return {"image": self.whole, "cartoon": self.cartoon, "texture": self.texture}[self.output](call, outcome)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         return {"cartoon": self.cartoon(call, outcome), "texture": self.texture(call, outcome)}
 
     def minimised(self, solution: Solution) -> Tensor:

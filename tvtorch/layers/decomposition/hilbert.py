@@ -27,6 +27,7 @@ from ...modeling import (
 from ...modeling.options import Count, NonNegative
 from ...operators.base import Operator
 from ...operators.blur import Blur
+from ...operators.generic import OperatorLike
 from ...operators.multiplier import LOW_PASSES, Multiplier, low_pass
 from ...prox.penalties import AnchoredNorm
 from ...solvers.nonconvex.continuation import PenaltyContinuation
@@ -56,7 +57,7 @@ class _FilteredLayer(DecompositionLayer):
     def default_iterations(self, call: Call) -> int:
         return self.depths[self.method(call)]
 
-    def forward(self, f: Tensor, operator: Any = None, **parameters: Any) -> Tensor:
+    def forward(self, f: Tensor, operator: OperatorLike = None, **parameters: object) -> Tensor:
         if self.output == "image" and torch.is_grad_enabled() and not torch.compiler.is_compiling():
             given = [value for value in parameters.values() if isinstance(value, Tensor)]
             if any(value.requires_grad for value in (*self.parameters(), *given)):
@@ -226,5 +227,5 @@ class GradientConstrainedTV(_FilteredLayer):
         first = sample_mean(call["weight"])
         return PenaltyContinuation(self.problem(call), basis, first, self.depths["continuation"], self.inner_iterations)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         return super().report(call, solver, outcome) | {"mask": self._mask(call)}

@@ -227,12 +227,12 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
         dual = state.dual[1]
         return term.penalty, dual + per_sample(admm.penalties_at(state.age)[1], dual) * term(state.primal)
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         if isinstance(variables, Parts):
             return self.problem(call).energy((image, variables.primal[1]))
         return super().objective(call, image, variables)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         with torch.no_grad():
             penalty, point = self._thresholded(call, solver, outcome)
             size = self.patch_size if can_branch_on(point) else self.patch_sizes[0]

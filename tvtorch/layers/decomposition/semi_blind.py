@@ -12,10 +12,11 @@ from torch.nn.functional import pad
 
 from ..._utils.tensors import is_readable, per_sample, sample_sum
 from ...engine.run import run
-from ...engine.solver import Settings
+from ...engine.solver import Settings, Solver
 from ...modeling import NON_NEGATIVE, POSITIVE, Call, ConvexOptions, Outcome, Range, Value
 from ...modeling.options import Fixed, OptionalCount
 from ...operators.blur import Blur
+from ...operators.generic import OperatorLike
 from ...prox.norms import safe_norm
 from ...solvers.nonconvex import blur_estimate
 from ...solvers.nonconvex.blur_estimate import FAR_REACH, REACH, STARTS, Estimate
@@ -159,7 +160,7 @@ class SemiBlindDeblur(WeakTexture):
         beta = self.kernel_weight * call.start[0].numel() / _JOINT_PIXELS
         return self.objective(trial, outcome.image, outcome.state) + beta * sample_sum(slopes**self.kernel_exponent)
 
-    def bind(self, f: Tensor, operator: Any, parameters: dict[str, Any]) -> Call:
+    def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
         if parameters.get("start") is not None and self.size is None:
             raise ValueError("a start for one call needs a kernel that is known to be large enough; set size=")
         call = super().bind(f, operator, parameters)
@@ -192,7 +193,7 @@ class SemiBlindDeblur(WeakTexture):
             return
         warnings.warn(f"SemiBlindDeblur: {doubt}", stacklevel=6)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         found = call.inputs["blur"]
         fields = {"kernel_parameter": found.width, "kernel": self._kernel(found), "sigma": found.sigma}
         return (

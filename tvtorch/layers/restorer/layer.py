@@ -1,7 +1,7 @@
 """The shipped model for any linear inverse problem."""
 
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -46,7 +46,7 @@ def _is_colour(image: Tensor, channels: str) -> bool:
     return channels == "colour" and image.shape[1] == 3 and not image.is_complex()
 
 
-def _one_per_sample(call: Call, name: str, value: Any, declaration: Declaration) -> Tensor:
+def _one_per_sample(call: Call, name: str, value: Tensor | float, declaration: Declaration) -> Tensor:
     declaration.check(name, value)
     return call.parameter(name, value, declaration).flatten().expand(call.start.shape[0])
 
@@ -207,9 +207,9 @@ class Restorer(Layer):
         guess = functional.interpolate(coarse.image(state), scale_factor=2, mode="bicubic")
         return torch.where(is_wide, cropped(guess, start.shape[2:]), start)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         return {"sigma": self.levels(call)[0]}
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         sigma = per_sample(self.levels(call)[0], image) * safe_root(call["weight"])
         return call.observation.misfit(image) + sample_sum(squared(image - self.prior(image, sigma))) / 2

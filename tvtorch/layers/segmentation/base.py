@@ -5,6 +5,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
+from ...engine.solver import Solver
 from ...modeling import NON_NEGATIVE, Call, Layer, Options, Outcome, Value
 from ...problems.level_sets import blurred, contours, heaviside
 from ...problems.regions import RegionEnergy
@@ -22,7 +23,7 @@ class SegmentationLayer(Layer):
         super().__init__(**options)
         self.declare("length_weight", length_weight, NON_NEGATIVE)
 
-    def known_contours(self, variables: Any) -> Any:
+    def known_contours(self, variables: tuple | None) -> Any:
         if variables is None:
             raise TypeError(
                 f"the energy of {type(self).__name__} depends on its contours; pass the Solution from solve()"
@@ -57,13 +58,13 @@ class LevelSetLayer(SegmentationLayer):
             return call.companion("level_sets", call.inputs["level_sets"], self.level_set_count)
         return self.circle_start(call) if self.start == "circles" else self.automatic_start(call)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         levels = outcome.state.levels
         members = self.region_energy(call).memberships(list(heaviside(levels).split(1, 1)))
         mask = members[0] if self.level_set_count == 1 else torch.cat(members, 1)
         return {"edges": contours(levels), "mask": mask, "level_sets": levels}
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         energy = self.region_energy(call)
         state = self.known_contours(variables)
         return energy.value(energy.costs(state.images), state.levels).to(image.dtype)

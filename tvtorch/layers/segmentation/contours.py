@@ -1,6 +1,6 @@
 """Models whose contours may end anywhere."""
 
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 import torch
 from torch import Tensor
@@ -70,10 +70,10 @@ class AmbrosioTortorelli(SegmentationLayer):
         edges = None if call.inputs["edges"] is None else call.companion("edges", call.inputs["edges"], 1)
         return PhaseField(self._energy(call), self.inner_iterations, self.backend, edges)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         return {"edges": (1 - outcome.state.intact).clamp(0, 1)}
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return self._energy(call).value(image, self.known_contours(variables).intact)
 
 
@@ -158,6 +158,6 @@ class FreeEndpointContours(LevelSetLayer):
         pull = freedom * (call.data - smoothing(outcome.image))
         return outcome.image + freedom * conjugate_gradient(system, pull, lambda x: x, _JOINING_STEPS)
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         levels = outcome.state.levels
         return {"edges": contours(levels[:, :1]) * heaviside(levels[:, 1:]), "level_sets": levels}

@@ -107,10 +107,10 @@ class ChanVese(LevelSetLayer):
         state = self._no_worse_than_blank(call, outcome.state)
         return self.region_energy(call).composite(state.images, state.levels)
 
-    def objective(self, call: Call, image: Tensor, variables: Any) -> Tensor:
+    def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return super().objective(call, image, self._no_worse_than_blank(call, self.known_contours(variables)))
 
-    def report(self, call: Call, solver: Any, outcome: Outcome) -> dict[str, Tensor]:
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         outcome = outcome._replace(state=self._no_worse_than_blank(call, outcome.state))
         (inside, outside) = outcome.state.images
         levels = outcome.state.levels

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._utils.checks import choice
 from ..._utils.tensors import sample_sum, tiny
 from ...modeling import NON_NEGATIVE, Call, Extent, GridLayer, GridOptions, Observation, Outcome, StencilTerm, Value
+from ...operators.generic import OperatorLike
 from ...solvers.convex.entropic import DualSoftmax
 
 # Enough for RMS 1e-3 up to a weight of about 0.5.
@@ -56,7 +57,7 @@ class TVSoftmax(GridLayer):
         self.directions = self.gradient.size
         self.declare("weight", weight, NON_NEGATIVE, Extent.DIRECTION)
 
-    def bind(self, f: Tensor, operator: Any, parameters: dict[str, Any]) -> Call:
+    def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
         call = super().bind(f, operator, parameters)
         scores = call.data.clamp(min=_LOWEST_SCORE)
         # The first guess also sets the unit in which convergence is measured.

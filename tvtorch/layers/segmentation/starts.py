@@ -1,7 +1,5 @@
 """First guesses for the level sets."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -63,7 +61,7 @@ def principal_channel(image: Tensor) -> Tensor:
 def two_means(shade: Tensor, member: Tensor | None = None) -> Tensor:
     """A level set that splits a smooth image, or a soft region of it, into darker and brighter pixels."""
     stride = 1 if min(shade.shape[2:]) < _SMALLEST_SAMPLED else 3
-    sampled: tuple[Any, ...] = (..., *[slice(None, None, stride)] * (shade.ndim - 2))
+    sampled: tuple = (..., *[slice(None, None, stride)] * (shade.ndim - 2))
     values = rows(shade[sampled])
     counts = torch.ones_like(values) if member is None else rows(member[sampled]) + 1e-8
     centre = (values * counts).sum(1, keepdim=True) / counts.sum(1, keepdim=True)

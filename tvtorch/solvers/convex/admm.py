@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -120,7 +120,7 @@ class Admm(Solver):
         changed.observation = problem.observation
         return changed
 
-    def fused(self, state: Any, settings: Settings) -> str | None:
+    def fused(self, state: tuple | None, settings: Settings) -> str | None:
         """No kernel takes the whole run, but from here on `step` hands each term to one if it can."""
         if settings.is_watched:
             return "a callback must see every step"
@@ -197,7 +197,7 @@ class Admm(Solver):
         primal = plan.descend(state.primal, [slopes[index] for index in range(len(slopes))])
         return PrimalDualState(primal, tuple(duals), self.clock.after(state.age))
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor]:
+    def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
         start = self.observation.start
         reaches = [sum(squared_norms(term, start, self.problem.unknowns)) ** 0.5 * contrast for term in self.terms]

@@ -1,6 +1,6 @@
 """The outer Bregman iteration of Osher, Burger, Goldfarb, Xu and Yin (2005): solve, add the residual back, repeat."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,7 +51,7 @@ class OuterBregman(Solver):
         done = (state.age > 0) & (sample_sum(squared(self._residual(state.primal[0]))) <= self.noise_energy)
         return tree_map(lambda old, new: torch.where(per_sample(done, old), old, new), state, moved)
 
-    def fused(self, state: Any, settings: Settings) -> str | None:
+    def fused(self, state: tuple | None, settings: Settings) -> str | None:
         reason = self.admm.fused(state, settings)
         self.step_backend = self.admm.step_backend
         return reason

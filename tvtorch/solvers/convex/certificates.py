@@ -1,7 +1,6 @@
 """Bounds on the minimum of a convex problem."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +13,7 @@ from ...problems.problem import Problem
 from ...problems.terms import pull_back
 from ...prox.norms import safe_norm
 from ...prox.penalties import Norm
+from .chambolle_pock import PrimalDualState
 
 # Diagonal steps are slow, and the energy that they serve should be good to several digits.
 _AUXILIARY_ITERATIONS = 2000
@@ -49,12 +49,12 @@ class _PinnedImage(Solver):
     def __init__(self, solver: Solver) -> None:
         self.solver = solver
 
-    def step(self, state: Any) -> Any:
+    def step(self, state: PrimalDualState) -> PrimalDualState:
         moved = self.solver.step(state)
         return moved._replace(primal=(state.primal[0], *moved.primal[1:]))
 
 
 @torch.no_grad()
-def best_auxiliaries(solver: Solver) -> Any:
+def best_auxiliaries(solver: Solver) -> PrimalDualState:
     """The state that a diagonal primal-dual `solver` reaches while its image is held at the start."""
     return iterate(_PinnedImage(solver), solver.initial(), Settings(_AUXILIARY_ITERATIONS)).state

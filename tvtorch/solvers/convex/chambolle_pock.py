@@ -143,7 +143,7 @@ class ChambollePock(Solver):
     def image(self, state: PrimalDualState) -> Tensor:
         return state.primal[0]
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor]:
+    def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
         return lambda state: scale(norm_gap(self.terms, state.primal, state.dual))
 

@@ -1,7 +1,6 @@
 """A first-order method for min TV(u) subject to ‖u − f‖ = radius."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -74,7 +73,7 @@ class DiscrepancyFista(DualFista):
             self._recent = [*self._recent[-1:], (dual, slopes[0])] if is_plain(image) else []
         return DualState((dual,), state.dual, self.clock.after(state.age))
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor]:
+    def gauge(self, contrast: Tensor) -> Callable[[DualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
 
         def defect(state: DualState) -> Tensor:

@@ -1,7 +1,7 @@
 """ADMM for textures written as the divergence of a field: the unknowns are the image and that field."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -89,14 +89,16 @@ class LevelledAdmm(Solver):
         dual = moved.dual[1] * self.term.inside if isinstance(self.term, UnwrappedTerm) else moved.dual[1]
         return LevelledState(*moved, penalty.next_level(self.term(moved.primal), dual))
 
-    def fused(self, state: Any, settings: Settings) -> str | None:
+    def fused(self, state: tuple | None, settings: Settings) -> str | None:
         reason = self.admm.fused(state, settings)
         self.step_backend = self.admm.step_backend
         return reason
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor]:
+    def gauge(self, contrast: Tensor) -> Callable[[LevelledState], Tensor]:
         def defect(state: LevelledState) -> Tensor:
-            return self.admm.with_penalties({1: self.penalty.at(state.level)}).gauge(contrast)(state)
+            return self.admm.with_penalties({1: self.penalty.at(state.level)}).gauge(contrast)(
+                PrimalDualState(*state[:3])
+            )
 
         return defect
 

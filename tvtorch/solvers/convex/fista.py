@@ -106,7 +106,7 @@ class DualFista(Solver):
     def image(self, state: DualState) -> Tensor:
         return self.primal_of(state.dual)
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor]:
+    def gauge(self, contrast: Tensor) -> Callable[[DualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
         return lambda state: scale(norm_gap(self.terms, (self.primal_of(state.dual),), state.dual))
 

@@ -119,7 +119,7 @@ class PointwisePrimalDual(ChambollePock):
         # Relaxation overshoots the bounds until it has settled.
         return self.problem.projected(state.primal[0])
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor]:
+    def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         defect = super().gauge(contrast)
         return lambda state: defect(self._rescaled(state, 1))
 

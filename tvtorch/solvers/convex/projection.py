@@ -1,7 +1,7 @@
 """Chambolle's (2004) fixed-point projection on the dual of a denoising problem."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -49,7 +49,7 @@ class ChambolleProjection(Solver):
         shrinkage = norm.radius / (norm.radius + safe_norm(ascent, norm.axes) + tiny(dual) ** 0.5)
         return ProjectionState(((dual + ascent) * shrinkage,), state.age + 1)
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor]:
+    def gauge(self, contrast: Tensor) -> Callable[..., Tensor]:
         return self.fista.gauge(contrast)
 
     def image(self, state: ProjectionState) -> Tensor:

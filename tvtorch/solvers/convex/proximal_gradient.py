@@ -1,7 +1,6 @@
 """Proximal gradient descent, with further terms handled as Condat (2013) and Vũ (2013) do."""
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import Tensor
 
@@ -59,7 +58,7 @@ class ProximalGradient(Solver):
         duals = tuple(ascend(term, dual, ahead, room / (len(self.terms) * norm)) for term, dual, norm in others)
         return PrimalDualState((moved,), duals, state.age + 1)
 
-    def gauge(self, contrast: Tensor) -> Callable[[Any], Tensor]:
+    def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
         return lambda state: scale(norm_gap(self.terms, state.primal, state.dual))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -141,7 +141,7 @@ class ReweightedInverse(Solver):
             state = admm.step(state)
         return state
 
-    def fused(self, state: Any, settings: Settings) -> str | None:
+    def fused(self, state: tuple | None, settings: Settings) -> str | None:
         # Kernels are chosen for what will stand in the powers' place.
         penalties = enumerate(term.penalty for term in self.admm.terms)
         self.admm = self.admm.with_penalties(
