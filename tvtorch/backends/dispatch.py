@@ -28,6 +28,7 @@ from .fused.fidelity import fidelity_of
 from .fused.graph import GraphFusion
 from .fused.planes import Planes, scheme_text
 from .fused.primal_dual import Fusion, fidelity_in
+from .fused.resumed import ResumedRun
 from .fused.signals import DirectSolve
 from .triton import trial
 
@@ -248,6 +249,16 @@ def primal_dual_kernel(
     if fidelity_in(problem) is None or (problem.observation.data.is_complex() and not problem.is_denoising):
         return "there is no kernel for the data term"
     kernel = Fusion(problem, settings, is_fista, engine)
+    return _trial_fallback(engine, kernel.scheme, "primal_dual", kernel.radius) or kernel
+
+
+def resumed_kernel(problem: Problem, row: Sequence[float], steps: int, backend: str) -> ResumedRun | str:
+    """The kernel for equal steps of Chambolle–Pock from a given state, or else why there is none."""
+    data = problem.observation.data
+    if reason := tensor_fallback(data, backend) or _stencil_terms_fallback(problem):
+        return reason
+    engine = engine_for(data, backend)
+    kernel = ResumedRun(problem, row, steps, engine)
     return _trial_fallback(engine, kernel.scheme, "primal_dual", kernel.radius) or kernel
 
 

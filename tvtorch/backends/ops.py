@@ -93,6 +93,24 @@ def primal_dual_backward(results: list[np.ndarray], *arguments: Any) -> None:
     _job(*arguments[:5]).backward(counts, grad, results[0], results[1], frozen)
 
 
+_RESUMED = "Tensor data, Tensor radius, Tensor table, Tensor x, Tensor y, str scheme"
+
+
+@custom_op(f"({_RESUMED}) -> (Tensor, Tensor)", lambda *given: (like(given[3]), like(given[4])), has_triton=True)
+def resume(results: list[np.ndarray], *arguments: np.ndarray) -> None:
+    _job(*arguments[:3], arguments[3:5], arguments[5]).resume(results)
+
+
+@custom_op(
+    f"({_RESUMED}, Tensor to_x, Tensor to_y) -> (Tensor, Tensor, Tensor, Tensor)",
+    lambda data, radius, table, x, y, *_: (like(data), like(radius), like(x), like(y)),
+    has_triton=True,
+)
+def resume_backward(results: list[np.ndarray], *arguments: np.ndarray) -> None:
+    job = _job(*arguments[:3], arguments[3:5], arguments[5])
+    job.backward(job.all_steps(), arguments[6:], results[0], results[1], frozen=False, to_start=results[2:])
+
+
 _CHECKS = "int[] steps, Tensor factors, Tensor gap_scale, float tol"
 
 

@@ -23,6 +23,7 @@ from ..solvers.convex.chambolle_pock import ChambollePock, PrimalDualState
 from ..solvers.convex.fista import DualFista
 from ..solvers.convex.pointwise import PointwisePrimalDual, is_pointwise
 from ..solvers.convex.projection import ChambolleProjection
+from ..solvers.convex.prox_splitting import ProxSplitting, suits_splitting
 from ..solvers.convex.proximal_gradient import ProximalGradient
 from .call import Call
 from .options import ConvexSolver, RestorationOptions
@@ -189,19 +190,26 @@ class ConvexLayer(RestorationLayer):
             )
             solver.usual_depth = _POINTWISE_DEPTH if self.solver == "auto" else None
             return solver
+        # A subclass with an ADMM of its own knows more about its terms than the splitting does.
+        is_general = type(self).make_admm is ConvexLayer.make_admm and not self.parameter_slots()["step"].is_learned
+        if method == "admm" and is_general and self._is_method_free(call) and suits_splitting(problem):
+            return ProxSplitting(problem, call["step"], call["penalty"])
         solver = self.make_admm(call, problem, self.basis(call) if method == "admm" else None)
         if method == "admm" and self.converges(call) and call.observation.known() is None:
             solver.usual_depth = min(self.default_iterations(call), self.depth_without_holes)
         return solver
 
+    def _is_method_free(self, call: Call) -> bool:
+        """Whether another solver may stand in for ADMM, for which the user's penalties, steps or state are meant."""
+        is_steered = self.uses_penalty or "penalty" in call.overridden or call["step"].ndim > 0
+        return self.solver == "auto" and not is_steered and call.resumed_solver != "Admm"
+
     def _suits_pointwise_steps(self, call: Call, problem: Problem) -> bool:
         if "chambolle-pock" not in self.depths or call.resumed_solver == "Admm" or not is_pointwise(problem):
             return False
-        if self.solver != "auto":
-            return self.solver == "chambolle-pock"
-        # The user's steps and penalties are meant for ADMM. And only its transforms bend a surface across a wide hole.
-        is_steered = self.uses_penalty or "penalty" in call.overridden or call["step"].ndim > 0
-        return not is_steered and (problem.is_first_order or call.observation.known() is None)
+        # Only ADMM's transforms bend a surface across a wide hole.
+        has_no_hole_to_bend = problem.is_first_order or call.observation.known() is None
+        return self.solver == "chambolle-pock" or (self._is_method_free(call) and has_no_hole_to_bend)
 
     def basis(self, call: Call) -> Basis:
         """The basis of ADMM's linear step."""

@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -53,6 +54,14 @@ def frequency_response(kernel: Tensor, basis: Basis, waves: str) -> Tensor:
     return kernel
 
 
+class Diagonal(NamedTuple):
+    """A blur as a multiplier in a basis. The image starts at the grid's corner, and the data at `offsets`."""
+
+    basis: Basis
+    transfer: Tensor
+    offsets: tuple[int, ...]
+
+
 class _Direct(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Context, x: Tensor, plan: "_Plan", is_adjoint: bool) -> Tensor:
@@ -91,18 +100,18 @@ class _Plan:
         self.output = (
             tuple(n - size + 1 for n, size in zip(shape, sizes, strict=True)) if boundary == "valid" else shape
         )
-        self.direct = self._direct(like)
+        self.may_be_direct = is_readable(like) and is_plain(kernel) and math.prod(shape) >= _SMALLEST_DIRECT
+        self.cosine = None
+        if boundary == "reflect" and self._is_seen_symmetric():
+            cosines = Basis("reflect", self.zero.expand(shape), dims)
+            self.cosine = Diagonal(cosines, frequency_response(kernel, cosines, "c" * dims), (0,) * dims)
 
-    def _direct(self, like: Tensor) -> Any:
+    @cached_property
+    def direct(self) -> Any:
         """The same blur without transforms, if that is faster here."""
         dims = len(self.shape)
         sizes = self.kernel.shape[-dims:]
-        is_shared = self.kernel.numel() == sizes.numel()
-        if not (
-            is_readable(like) and is_plain(self.kernel) and is_shared and math.prod(self.shape) >= _SMALLEST_DIRECT
-        ):
-            return None
-        if not has_numba():
+        if self.kernel.numel() != sizes.numel() or not has_numba():
             return None
         from .direct_blur import DirectBlur
 
@@ -121,8 +130,33 @@ class _Plan:
         batched = (None,) * (like.ndim - even.ndim)
         return (sample_sum(even[batched] ** 2) + tiny(even)) / (sample_sum(self.kernel[batched] ** 2) + tiny(even))
 
+    def gram_bound(self) -> Tensor:
+        """A multiplier that dominates AᴴA: in the cosine basis for a mirror, and else in the Fourier basis."""
+        if self.boundary != "reflect":
+            return self.basis.power(self.transfer)
+        if self.cosine is not None:
+            return self.cosine.transfer**2
+        # Each even or odd part of the kernel maps the cosine basis to an orthogonal one. Cauchy–Schwarz
+        # joins the parts, and is exact for a symmetric kernel, which has just one.
+        basis = Basis("reflect", self.zero.expand(self.shape), len(self.shape))
+        waves = ["".join(pattern) for pattern in itertools.product("cs", repeat=len(self.shape))]
+        powers = [frequency_response(self.kernel, basis, pattern) ** 2 for pattern in waves]
+        sizes = [safe_root(power.mean(basis.axes, keepdim=True)) for power in powers]
+        total = sum(sizes[1:], sizes[0])
+        return total * sum(safe_divide(power, size, 1e-6 * total) for power, size in zip(powers, sizes, strict=True))
+
+    def _is_seen_symmetric(self) -> bool:
+        """Whether the kernel is symmetric about its centre. One that learns need not stay so."""
+        kernel = self.kernel
+        if not (is_readable(kernel) and is_plain(kernel)) or any(
+            kernel.shape[axis] % 2 == 0 for axis in self.basis.axes
+        ):
+            return False
+        rounding = torch.finfo(kernel.dtype).eps * kernel.abs().max()
+        return all((kernel - kernel.flip(axis)).abs().max() <= rounding for axis in self.basis.axes)
+
     def _is_direct(self, x: Tensor) -> bool:
-        return self.direct is not None and x.dtype == self.kernel.dtype and is_readable(x)
+        return self.may_be_direct and x.dtype == self.kernel.dtype and is_readable(x) and self.direct is not None
 
     def directly(self, x: Tensor, is_adjoint: bool) -> Tensor:
         dims = len(self.shape)
@@ -239,8 +273,27 @@ class Blur(Operator):
         planned.is_diagonal_in_basis = self.is_diagonal_in_basis and len(planned._plan.shape) == y.ndim - 2
         planned.hidden_margins = tuple(planned._plan.margins) if self.boundary == "unknown" else ()
         if self.boundary == "reflect":
-            planned.data_stiffness = self.data_stiffness * planned._plan.even_share(y).clamp(min=_LEAST_EVEN) ** 2
+            planned.data_stiffness = self.data_stiffness * planned.even_share(y).clamp(min=_LEAST_EVEN) ** 2
         return planned
+
+    def even_share(self, y: Tensor) -> Tensor:
+        """The share of the kernel's energy that is symmetric along every axis, for each sample of the data `y`."""
+        return self._planned(y, is_data=True).even_share(y)
+
+    def diagonalised(self, y: Tensor) -> Diagonal | None:
+        """For the data `y`, unless a mirror meets a kernel that is not known to be symmetric."""
+        plan = self._planned(y, is_data=True)
+        dims = len(plan.shape)
+        if dims != y.ndim - 2:
+            return None
+        if self.boundary == "periodic":
+            return Diagonal(plan.basis, plan.transfer, (0,) * dims)
+        if self._shrinks:
+            grid = tuple(map(fast_length, plan.shape))
+            basis = Basis("periodic", y.new_empty(()).expand(grid), dims)
+            offsets = tuple(before for before, _ in plan.margins)
+            return Diagonal(basis, frequency_response(plan.kernel, basis, "e" * dims), offsets)
+        return plan.cosine
 
     def on_tile(self, cut: Callable[[Tensor], Tensor]) -> Operator:
         return self if self.boundary in ("reflect", "unknown") else super().on_tile(cut)
@@ -263,20 +316,11 @@ class Blur(Operator):
 
     def squared_norm(self, x: Tensor) -> Tensor:
         plan = self._planned(x, is_data=False)
-        bound = self.gram_bound(x, Basis(str(self.basis_boundary), x, len(plan.shape)))
-        assert isinstance(bound, Tensor)
+        bound = plan.gram_bound()
         return rows(bound[(None,) * (x.ndim - bound.ndim)]).amax(1)
 
     def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
         plan = self._planned(x, is_data=False)
         if basis is None or basis.boundary != self.basis_boundary or basis.shape != plan.shape:
             return super().gram_bound(x, basis)
-        if self.boundary != "reflect":
-            return plan.basis.power(plan.transfer)
-        # Each even or odd part of the kernel maps the cosine basis to an orthogonal one. Cauchy–Schwarz
-        # joins the parts, and is exact for a symmetric kernel, which has just one.
-        waves = ["".join(pattern) for pattern in itertools.product("cs", repeat=len(plan.shape))]
-        powers = [frequency_response(plan.kernel, basis, pattern) ** 2 for pattern in waves]
-        sizes = [safe_root(power.mean(basis.axes, keepdim=True)) for power in powers]
-        total = sum(sizes[1:], sizes[0])
-        return total * sum(safe_divide(power, size, 1e-6 * total) for power, size in zip(powers, sizes, strict=True))
+        return plan.gram_bound()

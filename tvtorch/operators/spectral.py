@@ -204,10 +204,17 @@ class Basis:
 
     def convolve(self, x: Tensor, transfer: Tensor) -> Tensor:
         """`filter` for a complex symbol from `blur.frequency_response`."""
+        return self.inverse(self.times(self.forward(x), transfer))
+
+    def times(self, spectrum: Tensor, transfer: Tensor) -> Tensor:
         if self.real_fourier is None:
-            return self.filter(x, transfer)
-        a, b = self.forward(x).unbind()
-        return self.inverse(torch.stack([a * transfer[0] - b * transfer[1], a * transfer[1] + b * transfer[0]]))
+            return spectrum * transfer
+        a, b = spectrum.unbind()
+        return torch.stack([a * transfer[0] - b * transfer[1], a * transfer[1] + b * transfer[0]])
+
+    def scaled(self, transfer: Tensor, gain: Tensor) -> Tensor:
+        """`transfer` times a real multiplier that may have more axes."""
+        return transfer * gain if self.real_fourier is None else torch.stack([part * gain for part in transfer])
 
     def power(self, transfer: Tensor) -> Tensor:
         """Its squared modulus."""

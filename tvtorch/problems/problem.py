@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..operators.sampling import Mask
 from ..prox.misfits import Box
-from ..prox.penalties import Indicator
+from ..prox.penalties import Indicator, Norm
 from .data_terms import LEAST_SQUARES, DataTerm
 from .observation import Observation
 from .terms import OperatorTerm, StencilTerm, Term, Unknowns
@@ -59,6 +59,15 @@ class Problem:
     def is_first_order(self) -> bool:
         """Whether the regulariser acts on first differences of the image alone."""
         return self.unknowns == 1 and all(isinstance(t, StencilTerm) and t.stencil.order == 1 for t in self.terms)
+
+    @property
+    def has_plain_parts(self) -> bool:
+        """Whether it has only norms of stencils, a data term on each measurement by itself, and perhaps bounds."""
+        are_norms = all(
+            type(t) is StencilTerm and type(t.penalty) is Norm and t.penalty.centre is None for t in self.terms
+        )
+        is_separable = self.data_term is not None and self.data_term.is_pointwise
+        return are_norms and is_separable and isinstance(self.constraint, Box | None)
 
     def projected(self, image: Tensor) -> Tensor:
         return image if self.constraint is None else self.constraint(image)

@@ -112,6 +112,18 @@ def pull_back(
     return [sums[index] for index in range(len(sums))]
 
 
+def scaled_norms(terms: Sequence[Term], factor: Tensor) -> list[Term]:
+    """Norms of stencils, with their weights multiplied by a factor for each sample."""
+    scaled: list[Term] = []
+    for term in terms:
+        norm = term.penalty
+        assert isinstance(term, StencilTerm) and isinstance(norm, Norm)
+        scaled.append(
+            StencilTerm(term.stencil, Norm(norm.radius * per_sample(factor, norm.radius), norm.axes), term.stiffness)
+        )
+    return scaled
+
+
 def value_where_known(terms: Sequence[Term], image: Tensor, known: Tensor) -> Tensor:
     """The sum of the terms, without the entries of each field that depend on a pixel that is not `known`."""
 

@@ -1,7 +1,7 @@
 """Forward, stopping and backward passes of `Scheme` on NumPy arrays shaped (plane, component, *space)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -39,7 +39,7 @@ class Job:
         data: np.ndarray,
         radius: np.ndarray,
         table: np.ndarray,
-        start: np.ndarray | None,
+        start: np.ndarray | Sequence[np.ndarray] | None,
         text: str,
         threads: int,
     ) -> None:
@@ -47,7 +47,10 @@ class Job:
         self.text = text
         self.threads = threads
         self.data = volumes(data)
-        self.start = None if start is None else volumes(start)
+        # The whole state, or its first parts.
+        self.start = (
+            None if start is None else [volumes(x) for x in ([start] if isinstance(start, np.ndarray) else start)]
+        )
         self.shape = self.data.shape[2:]
         self.radius = whole_rows(volumes(radius), self.shape)
         self.table = table.transpose(1, 0, 2)[..., None, None, None]
@@ -69,7 +72,7 @@ class Job:
         share_out(run, chunks, 1 if split else self.threads)
 
     def fields(
-        self, scratch: Scratch, planes: slice, start: np.ndarray | None, threads: int
+        self, scratch: Scratch, planes: slice, start: Sequence[np.ndarray] | None, threads: int
     ) -> tuple[dict[Field, np.ndarray], np.ndarray]:
         """The fields of a run that begins at `start` or else at the data, and the state among them."""
         data = self.data[planes]
@@ -77,7 +80,12 @@ class Job:
 
         def fill(band: int) -> None:
             slabs = slice(self.shape[0] * band // threads, self.shape[0] * (band + 1) // threads)
-            state[:, :, slabs] = 0 if start is None else start[planes, :, slabs]
+            filled = 0
+            for part in start or ():
+                state[:, filled : filled + part.shape[1], slabs] = part[planes, :, slabs]
+                filled += part.shape[1]
+            # Only an inertial scheme reads e before it has written it.
+            state[:, filled : None if self.scheme.inertial else -self.scheme.state_sizes[2], slabs] = 0
             if start is None:
                 self.image(state)[:, :, slabs] = data[:, :, slabs]
 
@@ -100,6 +108,20 @@ class Job:
             volumes(image)[planes] = self.image(state)
             if final is not None:
                 volumes(final)[planes] = state
+
+        self.in_chunks(task)
+
+    def all_steps(self) -> np.ndarray:
+        return np.full(len(self.data), self.iterations, np.int64)
+
+    def resume(self, results: Sequence[np.ndarray]) -> None:
+        """Take every step of the table, and give x and y."""
+
+        def task(planes: slice, threads: int, scratch: Scratch) -> None:
+            fields, _ = self.fields(scratch, planes, self.start, threads)
+            Sweeper(self.text, self.all_steps()[planes], self.shape, threads).run("run", fields, range(self.iterations))
+            for name, result in zip(_STATE, results, strict=False):
+                volumes(result)[planes] = fields[name]
 
         self.in_chunks(task)
 
@@ -137,15 +159,16 @@ class Job:
     def backward(
         self,
         counts: np.ndarray,
-        to_image: np.ndarray,
+        to_result: np.ndarray | Sequence[np.ndarray],
         to_data: np.ndarray,
         to_radius: np.ndarray,
         frozen: bool,
+        to_start: Sequence[np.ndarray] = (),
     ) -> None:
         """Recompute the projections' arguments and run the adjoint stages.
 
         If `frozen`, `start` is the minimiser and its one argument serves every iteration, which gives the
-        implicit gradient.
+        implicit gradient. With `to_start`, the start and the result are both x and y.
         """
         tape_size = self.scheme.tape_size
 
@@ -153,10 +176,10 @@ class Job:
             sweeper = Sweeper(self.text, counts[planes], self.shape, threads)
             steps = int(counts[planes].max())
             fields, state = self.fields(scratch, planes, self.start, threads)
-            adjoint, gradient = self.fields(
-                scratch, planes, np.broadcast_to(np.float32(0), (len(self.data), 1, *self.shape)), threads
-            )
-            self.image(gradient)[...] = volumes(to_image)[planes]
+            given = [] if isinstance(to_result, np.ndarray) else [volumes(part) for part in to_result]
+            adjoint, gradient = self.fields(scratch, planes, given, threads)
+            if isinstance(to_result, np.ndarray):
+                self.image(gradient)[...] = volumes(to_result)[planes]
             adjoint[Field.DATA] = scratch.field(len(state), self.scheme.channels)
             adjoint[Field.SPARE] = scratch.field(len(state), self.radius.shape[1])
             if self.scheme.fidelity:
@@ -175,6 +198,8 @@ class Job:
                 sweeper.run("adjoint", adjoint | tape, piece[::-1])
                 if checkpoints:
                     state[...] = checkpoints.pop()
+            for name, result in zip(_STATE, to_start, strict=False):
+                volumes(result)[planes] = adjoint[name]
             starts_at_data = self.start is None or self.scheme.inertial
             volumes(to_data)[planes] = adjoint[Field.DATA] + (self.image(gradient) if starts_at_data else 0)
             target = volumes(to_radius)[planes]

@@ -86,6 +86,14 @@ def iterated(
     return image
 
 
+def resumed(scheme: Scheme, data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The results of `ops.resume`."""
+    site = _Whole(scheme, {Field.DATA: data, Field.RADIUS: radius, Field.PRIMAL: x, Field.DUAL: y}, data)
+    for row in table.unbind(1):
+        site.run(iteration_stages(scheme, "run"), row)
+    return site.field(Field.PRIMAL, range(x.shape[1])), site.field(Field.DUAL, range(y.shape[1]))
+
+
 def passed(scheme: Scheme, mode: str, table: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
     """The two results of a forward pass of `splitting`."""
     slots = PASSES[mode]

@@ -22,6 +22,8 @@ class _Run:
         self.scheme = parse(text)
         self.data = data.contiguous()
         self.launcher = Launcher(self.scheme, self.data, table, counts)
+        self.steps = table.shape[1]
+        self.radii = radius.shape[1]
         self.radius = self.launcher.map_field(radius)
         self.constants = {Field.DATA: self.data, Field.RADIUS: self.radius}
 
@@ -97,30 +99,62 @@ def primal_dual_checked(
     return *run.results(run.image(noted), state, any(flags)), counts[:, 0].clone(), residuals
 
 
+def _adjoint(run: _Run, start: Tensor | None, gradient: Tensor, frozen: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """From the gradient of the last state to those of the data, the radius at each pixel, and the first state."""
+    scheme = run.scheme
+    planes = len(run.data)
+    steps = run.steps
+    # This length makes the tape as large as all checkpoints together, which is the least memory.
+    length = steps if frozen else max(1, math.isqrt(steps * sum(scheme.state_sizes) // scheme.tape_size))
+    pieces = [range(first, min(first + length, steps)) for first in range(0, steps, length)]
+    checkpoints = [run.state_of(run.data) if start is None else start.contiguous()]
+    for piece in pieces[:-1]:
+        checkpoints.append(run.advance("run", checkpoints[-1], piece))
+    tape = {Field.TAPE: run.data.new_empty((1 if frozen else length, planes, scheme.tape_size, *run.data.shape[2:]))}
+    totals = {Field.DATA: run.blank(planes, scheme.channels), Field.SPARE: run.blank(planes, run.radii)}
+    kept = {Field.KEPT: run.blank(planes, scheme.channels)} if scheme.fidelity else {}
+    for piece in reversed(pieces):
+        run.advance("record", checkpoints.pop(), piece[:1] if frozen else piece, tape)
+        gradient = run.advance("adjoint", gradient, piece, tape | totals | kept)
+    return totals[Field.DATA], totals[Field.SPARE], gradient
+
+
 def primal_dual_backward(
     data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, counts: Tensor, *rest: Any
 ) -> tuple[Tensor, Tensor]:
     """As `cpu.primal_dual.Job.backward`."""
     grad, frozen = rest
     run = _Run(data, radius, table, text, counts)
-    scheme = run.scheme
-    planes = len(data)
-    steps = table.shape[1]
-    # This length makes the tape as large as all checkpoints together, which is the least memory.
-    length = steps if frozen else max(1, math.isqrt(steps * sum(scheme.state_sizes) // scheme.tape_size))
-    pieces = [range(first, min(first + length, steps)) for first in range(0, steps, length)]
-    checkpoints = [run.state_of(data) if start is None else start.contiguous()]
-    for piece in pieces[:-1]:
-        checkpoints.append(run.advance("run", checkpoints[-1], piece))
-    tape = {Field.TAPE: data.new_empty((1 if frozen else length, planes, scheme.tape_size, *data.shape[2:]))}
-    totals = {Field.DATA: run.blank(planes, scheme.channels), Field.SPARE: run.blank(planes, radius.shape[1])}
-    kept = {Field.KEPT: run.blank(planes, scheme.channels)} if scheme.fidelity else {}
-    gradient = run.state_of(grad)
-    for piece in reversed(pieces):
-        run.advance("record", checkpoints.pop(), piece[:1] if frozen else piece, tape)
-        gradient = run.advance("adjoint", gradient, piece, tape | totals | kept)
-    to_data = totals[Field.DATA] + run.image(gradient) if start is None or scheme.inertial else totals[Field.DATA]
-    return to_data, totals[Field.SPARE].sum_to_size(radius.shape)
+    to_data, to_radius, to_start = _adjoint(run, start, run.state_of(grad), frozen)
+    to_data = to_data + run.image(to_start) if start is None or run.scheme.inertial else to_data
+    return to_data, to_radius.sum_to_size(radius.shape)
+
+
+def _whole_table(data: Tensor, radius: Tensor, table: Tensor, text: str) -> _Run:
+    return _Run(data, radius, table, text, torch.full((len(data),), table.shape[1], device=data.device))
+
+
+def _joined(x: Tensor, y: Tensor) -> Tensor:
+    """A state whose e is never read."""
+    return torch.cat([x, y, torch.zeros_like(y)], 1)
+
+
+def _parted(run: _Run, state: Tensor) -> tuple[Tensor, ...]:
+    x, y, _ = run.parts(state).values()
+    return x.clone(memory_format=torch.contiguous_format), y.clone(memory_format=torch.contiguous_format)
+
+
+def resume(data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor, text: str) -> tuple[Tensor, ...]:
+    run = _whole_table(data, radius, table, text)
+    return _parted(run, run.advance("run", _joined(x, y), range(run.steps)))
+
+
+def resume_backward(
+    data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor, text: str, *grads: Tensor
+) -> tuple[Tensor, ...]:
+    run = _whole_table(data, radius, table, text)
+    to_data, to_radius, to_start = _adjoint(run, _joined(x, y), _joined(*grads), frozen=False)
+    return to_data, to_radius.sum_to_size(radius.shape), *_parted(run, to_start)
 
 
 def _pass(

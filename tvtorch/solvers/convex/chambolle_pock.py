@@ -46,6 +46,17 @@ class StepSizes(NamedTuple):
         return [self.extrapolation, self.relaxation, *self.duals, *self.primals]
 
 
+def step_shares(problem: Problem) -> tuple[list, list]:
+    """Each term's share of the dual steps, and what all terms then weigh on each unknown. The image's load is 1."""
+    norms: list[list] = [squared_norms(term, problem.observation.start, problem.unknowns) for term in problem.terms]
+    shares = [term.stiffness / max(bounds) for term, bounds in zip(problem.terms, norms, strict=True)]
+    loads = [
+        sum(share * bounds[unknown] for share, bounds in zip(shares, norms, strict=True))
+        for unknown in range(problem.unknowns)
+    ]
+    return [share / loads[0] for share in shares], [load / loads[0] for load in loads]
+
+
 class ChambollePock(Solver):
     """For min Σ gᵢ(Kᵢx) + ½‖x₀ − f‖², with x₀ in a convex set if there is one.
 
@@ -69,15 +80,7 @@ class ChambollePock(Solver):
         self.kernel: Ascent | None = None
         self.clock = Clock(step, penalty)
         self.decay = ACCELERATED_DECAY if problem.unknowns == 1 else Solver.decay
-        norms: list[list[Any]] = [squared_norms(term, self.data, problem.unknowns) for term in self.terms]
-        shares = [term.stiffness / max(bounds) for term, bounds in zip(self.terms, norms, strict=True)]
-        # What all terms together weigh on each unknown. The image's load is the unit.
-        loads = [
-            sum(share * bounds[unknown] for share, bounds in zip(shares, norms, strict=True))
-            for unknown in range(problem.unknowns)
-        ]
-        self.shares = [share / loads[0] for share in shares]
-        self.loads = [load / loads[0] for load in loads]
+        self.shares, self.loads = step_shares(problem)
 
     def initial(self) -> PrimalDualState:
         return PrimalDualState(self.problem.start(), self.problem.zero_duals(), self.clock.start(self.data))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +11,7 @@ from ...engine.solver import Outcome, Settings, Solver, scheduled
 from ...operators.sampling import Mask
 from ...problems.optimality import data_force, regulariser_force
 from ...problems.problem import Problem
-from ...problems.terms import StencilTerm, ascend, pull_back
-from ...prox.misfits import Box
-from ...prox.penalties import Norm
+from ...problems.terms import ascend, pull_back, scaled_norms
 from .chambolle_pock import ChambollePock, PrimalDualState, StepSizes
 from .penalty_choice import DECAY_WITH_HOLES, hole_share
 
@@ -34,27 +31,16 @@ _LEAST_FORCE = 1e-6
 def is_pointwise(problem: Problem) -> bool:
     """Whether `PointwisePrimalDual` can solve it."""
     observation = problem.observation
-    are_norms = all(
-        type(t) is StencilTerm and type(t.penalty) is Norm and t.penalty.centre is None for t in problem.terms
-    )
-    is_separable = problem.data_term is not None and problem.data_term.is_pointwise and not problem.is_denoising
     is_direct = observation.operator is None or type(observation.operator) is Mask
-    return are_norms and is_separable and is_direct and isinstance(problem.constraint, Box | None)
+    return problem.has_plain_parts and is_direct and not problem.is_denoising
 
 
 def _times(problem: Problem, factor: Tensor) -> Problem:
     """The problem whose energy is `factor` times as large, for each sample."""
-    terms: Any = problem.terms
-    scaled: Any = [
-        StencilTerm(
-            t.stencil, Norm(t.penalty.radius * per_sample(factor, t.penalty.radius), t.penalty.axes), t.stiffness
-        )
-        for t in terms
-    ]
     observation = problem.observation
     weight = per_sample(factor, observation.data)
     weight = weight if observation.weight is None else weight * observation.weight
-    return replace(problem, terms=scaled, observation=replace(observation, weight=weight))
+    return replace(problem, terms=scaled_norms(problem.terms, factor), observation=replace(observation, weight=weight))
 
 
 class PointwisePrimalDual(ChambollePock):

@@ -1,0 +1,227 @@
+"""ADMM between the data and the whole regulariser, which needs few applications of the operator."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._utils.tensors import per_sample, tiny
+from ...backends.dispatch import ascent_kernel, engine_for
+from ...backends.fused.ascent import Ascent
+from ...engine.solver import Settings, Solver, zero_age
+from ...engine.stopping import distance, relative
+from ...operators.base import Composition, Operator
+from ...operators.blur import Blur
+from ...operators.sampling import Mask
+from ...problems.data_terms import Huber, LeastSquares, Poisson
+from ...problems.optimality import GapScale, norm_gap
+from ...problems.problem import Problem
+from ...problems.terms import OperatorTerm, StencilTerm, Unknowns, ascend
+from ...prox.misfits import Misfit
+from . import warm_prox
+from .linear_steps import Linear, LinearisedStep, LinearStep, SpectralStep
+from .penalty_choice import hole_share
+
+# Anything below 2 converges with an exact proximal map. `WarmProx` lags behind on wide regions, and with it some
+# frequencies of the linearised iteration start to grow beyond 1.6.
+_RELAXATION = 1.5
+# The penalties follow the regulariser's force over the image's contrast, for a data term of unit curvature. These
+# are their values where that ratio is a photograph's usual one, and the powers with which they grow. All were tuned
+# on training photographs for weights from 0.0004 to 0.08.
+_USUAL_RATIO = 0.02
+_IMAGE_PENALTY = 0.012
+_IMAGE_POWER = 0.9
+# The data is held firmly where the linear step knows it exactly, and less so with holes. It is held loosely where
+# that step has only a bound on the operator, and least where it takes unmeasured margins for measured.
+_FIRM, _WITH_HOLES, _LOOSE, _WITH_MARGINS = 1.0, 0.4, 0.16, 0.1
+_DATA_POWER = 0.35
+# Inside a wide hole the hold is only a drag.
+_IN_WIDE_HOLES = 0.1
+# These keep the ratio finite on a flat image, and positive at weight zero.
+_LARGEST_RATIO = 1e3
+_LEAST_RATIO = 1e-7
+# The bound on a mirrored blur is loose unless the kernel is symmetric. This power of its even share says how far.
+_EVENNESS_POWER = 16
+# The default depths, which bring a photograph within 0.2% of its contrast from the minimiser.
+_DEPTH = 20
+_DEPTH_WITH_GAPS = 36
+# See `Solver.decay`. The slowest error lies along the margins, and falls geometrically.
+_DECAY = 2.0
+_DECAY_WITH_MARGINS = 3.5
+
+
+class SplitState(NamedTuple):
+    # z, and the hidden unknowns.
+    primal: Unknowns
+    # The regulariser's multipliers over ρ, and ρ.
+    scaled_dual: tuple[Tensor, ...]
+    penalty: Tensor
+    linear: Linear
+    # m, and y if the data is split off.
+    multipliers: tuple[Tensor, ...]
+    age: Tensor
+
+    @property
+    def dual(self) -> tuple[Tensor, ...]:
+        return tuple(per_sample(self.penalty, y) * y for y in self.scaled_dual)
+
+
+def _unmasked(operator: Operator, data: Tensor) -> tuple[Operator, Tensor | None]:
+    """The operator before any masks, and their product."""
+    gain = None
+    while isinstance(operator, Composition) and type(operator.outer) is Mask:
+        weights = operator.outer.weights_like(data)
+        gain = weights if gain is None else gain * weights
+        operator = operator.inner
+    return operator, gain
+
+
+def _force(problem: Problem) -> Tensor:
+    """How hard the regulariser pulls on a pixel of the image. Stiff terms count for more."""
+    forces = []
+    for term in problem.terms:
+        pull = term.penalty.pull()
+        assert isinstance(term, StencilTerm) and pull is not None
+        forces.append(pull * (term.stiffness * sum(term.stencil.bounds) * (0 in term.stencil.used)) ** 0.5)
+    return sum(forces[1:], forces[0])
+
+
+def _penalties(problem: Problem, operator: Operator, misfit: Misfit, hold: float) -> tuple[Tensor, Tensor]:
+    """ρ and σ for each sample, such that no scale of the image or the operator is special."""
+    start = problem.observation.start
+    floor = tiny(start) ** 0.5
+    contrast = problem.observation.contrast()
+    squared_norm = start.real.new_ones(1) * operator.squared_norm(start) + floor
+    curvature = misfit.bending() + floor
+    force = _force(problem) / (squared_norm * curvature)
+    ratio = (force / (contrast + force / _LARGEST_RATIO + floor) + _LEAST_RATIO) / _USUAL_RATIO
+    on_image = _IMAGE_PENALTY * ratio**_IMAGE_POWER
+    holes = hole_share(problem.observation)
+    on_data = hold * ratio**_DATA_POWER * (1 if holes is None else _IN_WIDE_HOLES**holes)
+    # Beyond the data term's own curvature, a stiffer hold gains nothing.
+    return squared_norm * curvature * on_image, curvature * on_data / (1 + on_data)
+
+
+def suits_splitting(problem: Problem) -> bool:
+    """Whether `ProxSplitting` can solve it, and sooner than `Admm`. That is not so for a data term with a kink."""
+    operator = problem.observation.operator
+    if operator is None or type(operator) is Mask or not problem.has_plain_parts:
+        return False
+    stencils = [term.stencil for term in problem.terms if isinstance(term, StencilTerm)]
+    have_kernels = all(stencil.reach <= 1 and stencil.grid.boundary != "free" for stencil in stencils)
+    return have_kernels and isinstance(problem.data_term, LeastSquares | Huber | Poisson)
+
+
+class ProxSplitting(Solver[SplitState]):
+    """For min g(z) + h(Au) with z = u, where g is the whole regulariser with any bounds. Over-relaxed ADMM:
+
+        p = prox of σh* at y + σAu
+        w = argmin ρ‖w − (2z − u − m)‖² + σ‖Aw − Au + (2p − y) / σ‖²
+        m ← m + r·(u − z),   y ← y + r·(p − y),   u ← u + r·step·(w − u)
+        z ← prox of g / ρ at u + m
+
+    For h = ½‖· − f‖² and σ = 1, 2p − y is Au − f, y drops out, and this is Douglas–Rachford between the two proximal
+    maps. It converges for all positive ρ and σ if the last line is exact. That line is `WarmProx`, whose kernel does
+    most of the work, so a run takes a quarter of the steps, and of the transforms, that `Admm` does.
+    """
+
+    is_repeatable = True
+
+    def __init__(self, problem: Problem, step: Tensor, penalty: Tensor) -> None:
+        observation = problem.observation
+        assert observation.operator is not None and problem.data_term is not None
+        data = observation.data
+        operator, mask = _unmasked(observation.operator, data)
+        boundary = operator.boundary if isinstance(operator, Blur) else None
+        misfit = problem.data_term.weighted(observation.readings._replace(gain=mask))
+        assert isinstance(misfit, Misfit)
+        is_cropped = boundary in ("valid", "unknown")
+        has_holes = mask is not None or observation.weight is not None
+        is_plain_square = problem.is_least_squares and not (is_cropped or has_holes)
+        if boundary is None or is_cropped:
+            hold = _WITH_MARGINS if is_cropped else _LOOSE
+        else:
+            hold = _WITH_HOLES if has_holes else _FIRM
+        self.problem = problem
+        self.rho, self.sigma = _penalties(problem, operator, misfit, hold)
+        self.rho = penalty * self.rho
+        self.length = _RELAXATION * step
+        blur = operator.diagonalised(data) if isinstance(operator, Blur) else None
+        if isinstance(operator, Blur) and boundary == "reflect":
+            # A symmetric kernel takes the same steps, whether or not its symmetry can be seen.
+            if_even = torch.ones_like(self.sigma) if is_plain_square else self.sigma
+            if_uneven = _penalties(problem, operator, misfit, _LOOSE)[1]
+            self.sigma = if_uneven + (if_even - if_uneven) * operator.even_share(data) ** _EVENNESS_POWER
+
+        self.linear: LinearStep
+        self.data_term: OperatorTerm | None = None if is_plain_square else OperatorTerm(None, misfit)
+        if blur is not None:
+            self.linear = SpectralStep(observation, operator, self.rho, None if is_plain_square else self.sigma, blur)
+        elif is_plain_square and operator.regularised_inverse(data, self.rho) is not None:
+            self.linear = LinearStep(observation, operator, self.rho)
+        else:
+            self.data_term = OperatorTerm(None, misfit)
+            self.linear = LinearisedStep(observation, operator, self.rho, self.sigma)
+        self.prox = warm_prox.WarmProx(problem, self.rho)
+        self.data_kernel: Ascent | None = None
+        is_firm = hold == _FIRM or self.data_term is None
+        self.usual_depth = _DEPTH if is_firm else _DEPTH_WITH_GAPS
+        self.decay = _DECAY_WITH_MARGINS if is_cropped else _DECAY
+
+    def fused(self, state: SplitState | None, settings: Settings) -> str | None:
+        """No kernel takes the whole run, but from here on `step` hands its proximal maps to kernels."""
+        if settings.is_watched:
+            return "a callback must see every step"
+        data = self.problem.observation.data
+        self.step_backend = engine_for(data, settings.backend)
+        kernel = self.data_term and ascent_kernel(self.data_term, data, data, settings.backend)
+        if isinstance(kernel, Ascent):
+            self.data_kernel = kernel
+            self.table = kernel.table(_RELAXATION, self.sigma)
+        return self.prox.use_kernel(settings.backend)
+
+    def initial(self) -> SplitState:
+        problem = self.problem
+        start, data = problem.observation.start, problem.observation.data
+        multipliers = tuple(map(torch.zeros_like, [start] if self.data_term is None else [start, data]))
+        penalty = self.rho.expand(start.shape[0])
+        return SplitState(
+            problem.start(), problem.zero_duals(), penalty, self.linear.initial(start), multipliers, zero_age(start)
+        )
+
+    def _data_ascent(self, state: SplitState) -> tuple[tuple[Tensor, ...], Tensor | None]:
+        """The next y, and 2p − y, if the data is split off."""
+        if self.data_term is None:
+            return (), None
+        predicted, y = (self.linear.prediction(state.linear),), state.multipliers[1]
+        if self.data_kernel is not None:
+            relaxed, pulls = self.data_kernel(predicted, y, self.table)
+            return (relaxed,), pulls[0]
+        p = ascend(self.data_term, y, predicted, self.sigma)
+        return (torch.lerp(y, p, _RELAXATION),), torch.lerp(y, p, 2.0)
+
+    def step(self, state: SplitState) -> SplitState:
+        y, pull = self._data_ascent(state)
+        apart = self.linear.image(state.linear) - state.primal[0]
+        w = self.linear(state.linear, torch.add(state.multipliers[0], apart, alpha=2), pull)
+        m = torch.add(state.multipliers[0], apart, alpha=_RELAXATION)
+        linear = tuple(
+            torch.lerp(old, new, self.length.to(old.dtype)) for old, new in zip(state.linear, w, strict=True)
+        )
+        primal, duals = self.prox(self.linear.image(linear) + m, state.primal, state.scaled_dual)
+        return SplitState(primal, duals, self.rho.expand(m.shape[0]), linear, (m, *y), state.age + 1)
+
+    def gauge(self, contrast: Tensor) -> Callable[[SplitState], Tensor]:
+        scale = GapScale.of(self.problem, self.problem.terms, contrast)
+
+        def defect(state: SplitState) -> Tensor:
+            gap = scale(norm_gap(self.problem.terms, state.primal, state.dual))
+            # The primal residual of ADMM.
+            apart = distance(self.linear.image(state.linear), state.primal[0])
+            return torch.maximum(gap, relative(apart, contrast))
+
+        return defect
+
+    def image(self, state: SplitState) -> Tensor:
+        return state.primal[0]

@@ -1,0 +1,63 @@
+"""The proximal map of a regulariser, by a few steps that go on from its last evaluation."""
+
+import torch
+from torch import Tensor
+
+from ...backends.dispatch import resumed_kernel
+from ...backends.fused.resumed import ResumedRun
+from ...problems.observation import Observation
+from ...problems.problem import Problem
+from ...problems.terms import Unknowns, ascend, pull_back, scaled_norms
+from .chambolle_pock import step_shares
+
+# In a kernel, this many steps cost about as much as the transforms between two evaluations.
+STEPS = 12
+# One over the primal step. Longer steps move wide regions faster, and shorter ones settle the multipliers.
+_INVERSE_STEP = 4.0
+# More would ring from one evaluation to the next.
+_RELAXATION = 1.5
+
+
+class WarmProx:
+    """For min Σ radius·|Kᵢx| / penalty + ½‖x₀ − s‖², with x₀ within bounds if there are any. It repeats
+
+        pᵢ = the projection of yᵢ + σᵢKᵢx
+        x ← x − c·(Σ Kᵢᵀ(2pᵢ − yᵢ) + (x₀ − s)),  then x₀ is clipped
+        yᵢ ← yᵢ + r·(pᵢ − yᵢ)
+
+    which is `ChambollePock` with fixed steps. The true proximal map is its fixed point, so a splitting that has
+    settled is at the exact minimiser. FISTA gets there no sooner, and its overshoot unsettles a relaxed splitting.
+    """
+
+    def __init__(self, problem: Problem, penalty: Tensor) -> None:
+        start = problem.observation.start
+        self.terms = scaled_norms(problem.terms, 1 / penalty)
+        self.problem = Problem(
+            Observation(start, None, start), self.terms, problem.unknowns, constraint=problem.constraint
+        )
+        shares, loads = step_shares(self.problem)
+        # A relaxed step would overshoot the bounds.
+        self.relaxation = _RELAXATION if problem.constraint is None else 1.0
+        self.sigmas = [_INVERSE_STEP * share for share in shares]
+        # Only the image has the square's unit curvature.
+        self.lengths = [self.relaxation / (_INVERSE_STEP * load + (index == 0)) for index, load in enumerate(loads)]
+        self.kernel: ResumedRun | None = None
+
+    def use_kernel(self, backend: str) -> str | None:
+        """From here on, run in a kernel. Returns why not, if none fits."""
+        row = [1.0, self.relaxation, *self.sigmas, *self.lengths]
+        kernel = resumed_kernel(self.problem, row, STEPS, backend)
+        self.kernel = None if isinstance(kernel, str) else kernel
+        return kernel if isinstance(kernel, str) else None
+
+    def __call__(self, point: Tensor, x: Unknowns, duals: Unknowns) -> tuple[Unknowns, Unknowns]:
+        if self.kernel is not None:
+            return self.kernel(point, x, duals)
+        sigmas = [point.real.new_full((1,), sigma) for sigma in self.sigmas]
+        for _ in range(STEPS):
+            pairs = [(y, ascend(term, y, x, sigma)) for term, y, sigma in zip(self.terms, duals, sigmas, strict=True)]
+            slopes = pull_back(self.terms, [torch.lerp(y, p, 2.0) for y, p in pairs], onto=x[0] - point)
+            image, *hidden = (torch.add(a, b, alpha=-c) for a, b, c in zip(x, slopes, self.lengths, strict=True))
+            x = self.problem.projected(image), *hidden
+            duals = tuple(torch.lerp(y, p, self.relaxation) for y, p in pairs)
+        return x, duals
