@@ -108,7 +108,8 @@ def output(name, module, f):
 
 @torch.no_grad()
 def through(name, operator, f):
-    return operator(f) if name in ("gradient", "stack") else tvtorch.TV(0.01, iterations=4)(operator(f), operator)
+    layer = tvtorch.TV(0.01, solver="admm", iterations=4)
+    return operator(f) if name in ("gradient", "stack") else layer(operator(f), operator)
 
 
 def record(version):

@@ -156,5 +156,29 @@ def test_h_follows_the_weight_under_an_operator():
 def test_dictionary_deblurring_does_not_chase_constraints_that_only_noise_can_meet():
     clean, blur = photo(size=32), ops.Blur(ops.gaussian_kernel(2.0), "periodic")
     y = noisy(blur(clean), 0.01)
-    solution = DictionaryTV(1e-3, 0.015).solve(y, blur)
-    assert solution.iterations == 300 and solution.max_violation > 0
+    default, converged = (DictionaryTV(1e-3, 0.025, iterations=n).solve(y, blur) for n in (None, 2500))
+    assert converged.max_violation > 0 and converged.residual < 2e-3
+    assert rms(converged.image, clean) < 1.02 * min(rms(default.image, clean), 1.02 * rms(TV(1e-3)(y, blur), clean))
+
+
+def test_under_a_blur_an_excess_has_the_documented_cost():
+    blur = ops.Blur(ops.gaussian_kernel(1.5).double(), "periodic")
+    y = noisy(blur(blocks(8, 8)), 0.05)
+    u = cp.Variable((64, 1))
+    residual = matrix_of(blur, (8, 8)) @ u - y.numpy().reshape(64, 1)
+    excess = cp.pos(cp.abs(matrix_of(PACKETS, (8, 8)) @ residual) - 0.05)
+    cost = (
+        reference.tv(u, (8, 8), 0.01)
+        + cp.sum_squares(residual) / 2
+        + 0.3 * cp.sum(excess)
+        + 15 * cp.sum_squares(excess)
+    )
+    cp.Problem(cp.Minimize(cost)).solve()
+    assert excess.value.max() > 0.01
+    assert rms(DictionaryTV(0.01, 0.05, PACKETS, iterations=2000)(y, blur).flatten(), u.value.ravel()) < 1e-3
+
+
+def test_nonlocal_deblurring_finds_its_patches_in_a_sharpened_guide():
+    clean, blur = photo("brick", size=64), ops.Blur(ops.gaussian_kernel(2.0), "periodic")
+    y, layer = noisy(blur(clean), 0.005), NonlocalTV(2e-4, iterations=100)
+    assert rms(layer(y, blur), clean) < 0.96 * rms(layer(y, blur, guide=y), clean)

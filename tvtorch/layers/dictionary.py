@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import broadcasts_to, choice
-from .._utils.tensors import rows, sample_sum
+from .._utils.tensors import per_sample, rows, sample_mean, sample_sum
 from ..modeling import (
     NON_NEGATIVE,
     Ball,
@@ -31,6 +31,7 @@ from ..operators.generic import as_operator
 from ..operators.sampling import Mask
 from ..operators.wavelets import WaveletPackets, Wavelets
 from ..prox.norms import project, safe_norm
+from ..prox.penalties import SoftBall
 from ..solvers.convex.chambolle_pock import ChambollePock
 from ..solvers.convex.uzawa import Uzawa
 from .nonlocal_tv import NonlocalTV
@@ -40,6 +41,10 @@ _UNPROJECTED_DEPTH = 1500
 # An excess counts as a violation beyond this share of `tau`, and this many roundings.
 _VIOLATION = 1e-4
 _ROUNDINGS = 10
+# An excess e costs this many times the weight per unit, plus _BEND·e²/2. Noise exceeds `tau` by little and texture by
+# much, so the square tells them apart. On training photographs a larger one fits noise, and gains no texture.
+_COST_OF_EXCESS = 30.0
+_BEND = 30.0
 
 
 def _checked_dictionary(name: str, value: object) -> Operator:
@@ -51,10 +56,12 @@ class DictionaryTV(ConvexLayer):
 
     Minimises `Σ weight·|Du| + ½‖Au − f‖²` subject to `|⟨Au − f, ψ⟩| ≤ tau` for every atom `ψ`. When denoising with
     an orthonormal wavelet basis, every iterate is projected onto the constraints. Otherwise they have
-    multipliers, and hold in the limit. With a blur they can be nearly impossible to meet, so the solution
-    reports `max_violation`, `mean_violation` and `violated_share` (excesses over 0.01% of `tau`). Meeting them
-    in full amplifies the noise, so under any operator but a `Mask` a default call stops after 300 steps, as the paper
-    stops early. Set `tol` for the minimiser. 2-D only.
+    multipliers, and hold in the limit.
+
+    Where a blur passes next to nothing, a coefficient above `tau` is noise, and only a huge wave in the image could
+    explain it. The paper avoids that by stopping early. Here, under any operator but a `Mask`, an excess `e` instead
+    costs `30·weight·e + 15·e²`. That is the same model wherever the constraints can be met at the first rate. The
+    solution reports `max_violation`, `mean_violation` and `violated_share` (excesses over 0.01% of `tau`). 2-D only.
 
     Args:
         weight: a number, one per sample, or a map. Learnable.
@@ -134,9 +141,6 @@ class DictionaryTV(ConvexLayer):
             else super().default_iterations(call)
         )
 
-    def deepens(self, call: Call) -> bool:
-        return super().deepens(call) and isinstance(call.observation.operator, Mask | None)
-
     @staticmethod
     def _counted(call: Call) -> Observation:
         """The measurements that the constraints see: all but those of weight zero."""
@@ -178,7 +182,12 @@ class DictionaryTV(ConvexLayer):
         else:
             measurement = self._counted(call).operator
             operator = dictionary if measurement is None else dictionary @ measurement
-            problem.terms.append(OperatorTerm(operator, Ball(tau, centre=coefficients), tuning.DICTIONARY_CONSTRAINT))
+            if isinstance(call.observation.operator, Mask | None):
+                term = OperatorTerm(operator, Ball(tau, centre=coefficients), tuning.DICTIONARY_CONSTRAINT)
+            else:
+                slope = _COST_OF_EXCESS * per_sample(sample_mean(call["weight"]), coefficients)
+                term = OperatorTerm(operator, SoftBall(tau, coefficients, slope, _BEND), tuning.DICTIONARY_PENALTY)
+            problem.terms.append(term)
         return problem
 
     def make_solver(self, call: Call) -> Solver:

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from .._utils.checks import count
 from .._utils.parameters import Parametrised
-from .._utils.tensors import is_readable, per_sample, sample_mean
+from .._utils.tensors import is_readable, per_sample, sample_mean, tiny
 from ..backends.dispatch import nearest_patches
 from ..modeling import POSITIVE, Call, GridLayer, OperatorTerm, Term, Value
 from ..operators.graph import Graph, GraphGradient, normalised, window_offsets
 from ..operators.padding import mirror_indices
+from ..operators.sampling import Mask
+from ..problems.data_step import DataStep
 from . import patch_sizes
 
 # The default, for noise of 0.1.
@@ -20,6 +22,12 @@ _H = 0.18
 # an h cuts pixels off from all others, and nothing then holds their noise down.
 _H_PER_ROOT_WEIGHT = 1.7
 _LEAST_H = 0.03
+# A blur hides the texture that patches are matched by, and a first run of TV would erase it. A linear inverse brings
+# it back. Its ridge is this multiple of the weight over the contrast, and h this share of the contrast, which is above
+# the noise that it leaves. Tuned on training photographs.
+_GUIDE_RIDGE = 2.5
+_H_IN_CONTRAST = 0.6
+_LEAST_RIDGE = 1e-4
 
 
 class Similarity(Parametrised):
@@ -76,20 +84,26 @@ class Similarity(Parametrised):
         windows = [torch.where(line.abs() <= size // 2, logits, -torch.inf).softmax(-1) for size in self.patch_sizes]
         return (torch.stack(windows, -1) * patch_sizes.shares(call)).sum(-1)
 
-    def _h(self, call: Call) -> Tensor:
-        h = call.field("h")
-        if (
-            not self._chooses_h
-            or call.observation.operator is None
-            or not call.leaves_open(self.parameter_slots()["h"])
-        ):
-            return h
-        weight = per_sample(sample_mean(call["weight"]), h)
-        return torch.where(h == _H, (_H_PER_ROOT_WEIGHT**2 * weight).clamp(_LEAST_H**2, _H**2).sqrt(), h)
-
-    def build(self, layer: GridLayer, call: Call) -> Graph:
+    def _guide_and_h(self, layer: GridLayer, call: Call) -> tuple[Tensor, Tensor]:
+        """Under an operator, an h that was left open follows the data, and so does the guide."""
         given = call.inputs.get("guide")
         guide = call.start if given is None else call.companion("guide", given)
+        h, observation = call.field("h"), call.observation
+        if not self._chooses_h or observation.operator is None or not call.leaves_open(self.parameter_slots()["h"]):
+            return guide, h
+        weight = sample_mean(call["weight"])
+        if given is None and type(observation.operator) is not Mask and getattr(layer, "is_least_squares", False):
+            contrast = observation.contrast() + tiny(h) ** 0.25
+            ridge = _GUIDE_RIDGE * weight / contrast + _LEAST_RIDGE * observation.operator.squared_norm(guide)
+            # An h that was set or loaded since stays as it is, and so does the guide that it was meant for.
+            is_open = h == _H
+            guide = torch.where(per_sample(is_open, guide), DataStep(observation)(guide, ridge), guide)
+            return guide, torch.where(is_open, per_sample(_H_IN_CONTRAST * contrast, h), h)
+        chosen = (_H_PER_ROOT_WEIGHT**2 * per_sample(weight, h)).clamp(_LEAST_H**2, _H**2).sqrt()
+        return guide, torch.where(h == _H, chosen, h)
+
+    def build(self, layer: GridLayer, call: Call) -> Graph:
+        guide, h = self._guide_and_h(layer, call)
         samples = guide.shape[0]
         separate = layer.channels == "independent" and guide.shape[1] == call.start.shape[1]
         graphs = guide.shape[1] if separate else 1
@@ -103,7 +117,7 @@ class Similarity(Parametrised):
         index, distance = (x.unflatten(0, (samples, graphs)) for x in found)
         exists = distance.isfinite()
         # The cap keeps the strengths clear of denormals, which are slow.
-        exponent = (torch.where(exists, distance, 0) / (2 * self._h(call) ** 2)).clamp(max=30)
+        exponent = (torch.where(exists, distance, 0) / (2 * h**2)).clamp(max=30)
         return Graph(index, torch.exp(-exponent) * exists)
 
     def term(self, layer: GridLayer, call: Call) -> Term:

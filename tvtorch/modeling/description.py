@@ -85,7 +85,7 @@ def full_signature(kind: type) -> inspect.Signature:
     return inspect.Signature(list(parameters.values()), return_annotation=None)
 
 
-def options_section(kind: type) -> str:
+def options_section(kind: type, signature: inspect.Signature) -> str:
     """A docstring section on the keywords in `**options`, from the `TypedDict`s that document them."""
     specs = [inspect.getfullargspec(constructor) for constructor in _constructors(kind)]
     own_tables = [table for spec in specs for table in get_args(spec.annotations.get(spec.varkw or ""))]
@@ -94,5 +94,5 @@ def options_section(kind: type) -> str:
         attributes = (inspect.getdoc(table) or "").partition("Attributes:\n")[2]
         for entry in re.split(r"\n(?=\w)", textwrap.dedent(attributes)):
             entries.setdefault(entry.partition(":")[0], entry)
-    names = [name for name in full_signature(kind).parameters if name not in specs[0].args + specs[0].kwonlyargs]
+    names = [name for name in signature.parameters if name not in specs[0].args + specs[0].kwonlyargs]
     return "\n\nOptions:\n" + textwrap.indent("\n".join(entries[name] for name in names if name in entries), "    ")

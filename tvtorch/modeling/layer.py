@@ -128,8 +128,8 @@ class Layer(Parametrised):
         cls.described_options = options_of(cls)
         # Editors would take a plain assignment for the constructor, and lose sight of the real one.
         setattr(cls, "__init__", _finishing(inspect.unwrap(cls.__init__)))  # noqa: B010
-        vars(cls.__init__)["__signature__"] = full_signature(cls)
-        cls.__doc__ = cls.__doc__ and inspect.cleandoc(cls.__doc__) + options_section(cls)
+        signature = vars(cls.__init__)["__signature__"] = full_signature(cls)
+        cls.__doc__ = cls.__doc__ and inspect.cleandoc(cls.__doc__) + options_section(cls, signature)
 
     @classmethod
     def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:

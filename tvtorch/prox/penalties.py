@@ -127,6 +127,27 @@ class Ball(Penalty):
         return shrink(point if self.centre is None else point - step * self.centre, step * self.radius, self.axes)
 
 
+class SoftBall(Ball):
+    """Σ slope·e + bend·e²/2 for the excess e = max(|field − centre| − radius, 0).
+
+    It acts as the constraint does, as long as that one's multipliers stay below `slope`.
+    """
+
+    def __init__(self, radius: Tensor, centre: Tensor, slope: Tensor, bend: float) -> None:
+        super().__init__(radius, centre=centre)
+        self.slope = slope
+        self.bend = bend
+
+    def value(self, field: Tensor) -> Tensor:
+        assert self.centre is not None
+        excess = (safe_norm(field - self.centre) - self.radius).relu()
+        return sample_sum(excess * (self.slope + self.bend / 2 * excess))
+
+    def dual(self, point: Tensor, step: Tensor) -> Tensor:
+        hard = super().dual(point, step)
+        return hard - shrink(hard, self.slope) * (step / (step + self.bend))
+
+
 class AnchoredNorm(Norm):
     """Σ radius·|field| + Σ grip/2·|field − anchor|², where `grip` is constant over `axes`."""
 

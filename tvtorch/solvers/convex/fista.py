@@ -39,7 +39,7 @@ class DualFista(Solver):
     """For min Σ gᵢ(Kᵢu) + ½‖u − f‖², with u in a convex set if there is one. With P the projection onto that:
 
         u(y) = P(f − Σ Kᵢᵀyᵢ)
-        eᵢ = yᵢ + (k − 1) / (k + a) · (yᵢ − yᵢ of the step before)
+        eᵢ = yᵢ + (k + 6) / (k + 9.1) · (yᵢ − yᵢ of the step before),   for k = 0, 1, …
         yᵢ ← prox of σᵢgᵢ* at eᵢ + σᵢKᵢu(e)
 
     It converges if Σ σᵢ‖Kᵢ‖² ≤ 1. `step` in (0, 1] is that sum in the long run; during the first steps it is

@@ -13,6 +13,7 @@ from ...engine.solver import Settings, Solver, zero_age
 from ...engine.stopping import distance, relative
 from ...operators.base import Composition, Operator
 from ...operators.blur import Blur
+from ...operators.multiplier import Multiplier
 from ...operators.sampling import Mask
 from ...problems.data_terms import Huber, LeastSquares, Poisson
 from ...problems.optimality import GapScale, norm_gap
@@ -106,7 +107,7 @@ def _penalties(problem: Problem, operator: Operator, misfit: Misfit, hold: float
 def suits_splitting(problem: Problem) -> bool:
     """Whether `ProxSplitting` can solve it, and sooner than `Admm`. That is not so for a data term with a kink."""
     operator = problem.observation.operator
-    if operator is None or type(operator) is Mask or not problem.has_plain_parts:
+    if operator is None or type(operator) in (Mask, Multiplier) or not problem.has_plain_parts:
         return False
     stencils = [term.stencil for term in problem.terms if isinstance(term, StencilTerm)]
     have_kernels = all(stencil.reach <= 1 and stencil.grid.boundary != "free" for stencil in stencils)
@@ -171,8 +172,6 @@ class ProxSplitting(Solver[SplitState]):
 
     def fused(self, state: SplitState | None, settings: Settings) -> str | None:
         """No kernel takes the whole run, but from here on `step` hands its proximal maps to kernels."""
-        if settings.is_watched:
-            return "a callback must see every step"
         data = self.problem.observation.data
         self.step_backend = engine_for(data, settings.backend)
         kernel = self.data_term and ascent_kernel(self.data_term, data, data, settings.backend)

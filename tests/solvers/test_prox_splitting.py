@@ -1,0 +1,114 @@
+"""The default solver of inverse problems, against ADMM, its torch path and finite differences."""
+
+import pytest
+import torch
+from helpers import blocks, close, noisy, photo, rand, rms
+
+import tvtorch
+from tvtorch import TGV, TV
+from tvtorch import operators as ops
+from tvtorch.operators.spectral import Basis
+
+torch.manual_seed(0)
+EVEN, UNEVEN = ops.gaussian_kernel(0.7).double(), rand(3, 4) / 6
+OPERATORS = {
+    "cosine": ops.Blur(EVEN),
+    "linearised": ops.Blur(UNEVEN),
+    "periodic": ops.Blur(UNEVEN, "periodic"),
+    "unknown": ops.Blur(UNEVEN, "unknown"),
+    "holes": ops.Mask(rand(10, 12) > 0.3) @ ops.Blur(EVEN),
+    "blocks": ops.Downsample(2),
+    "function": lambda x: x + 0.5 * x.roll(1, -1),
+}
+MODELS = {
+    "TV": lambda **options: TV(0.02, **options),
+    "TGV": lambda **options: TGV(0.02, **options),
+    "counts": lambda **options: TV(0.05, fidelity="poisson", **options),
+    "bounded": lambda **options: TV(0.02, channels="coupled", bounds=(0.3, 0.7), **options),
+}
+CASES = [("TV", name) for name in OPERATORS] + [("TGV", "unknown"), ("counts", "cosine"), ("bounded", "periodic")]
+every_case = pytest.mark.parametrize(("model", "name"), CASES)
+
+
+def measured(name, channels=1):
+    return OPERATORS[name](blocks(10, 12, channels, 0.05)).abs()
+
+
+@every_case
+def test_it_ends_where_admm_does(model, name):
+    y = measured(name, 2)
+    found, expected = (
+        MODELS[model](**o).solve(y, OPERATORS[name])
+        for o in ({"iterations": 500}, {"solver": "admm", "iterations": 2500})
+    )
+    assert (found.state.solver, found.backend, expected.state.solver) == ("ProxSplitting", "cpu", "Admm")
+    assert rms(found.image, expected.image) < 1e-4
+    close(MODELS[model]().energy(found, y, OPERATORS[name]), MODELS[model]().energy(expected, y, OPERATORS[name]), 1e-4)
+
+
+@every_case
+def test_kernels_and_torch_agree_on_values_and_gradients(model, name):
+    y, probe, results = measured(name, 2).requires_grad_(), None, []
+    for backend in ("auto", "torch"):
+        layer = MODELS[model](iterations=3, learn=True, backend=backend).double()
+        image = layer(y, OPERATORS[name])
+        probe = torch.randn_like(image) if probe is None else probe
+        results.append([image, *torch.autograd.grad((image * probe).sum(), [y, *layer.parameters()])])
+    torch.testing.assert_close(*results, atol=1e-8, rtol=1e-7)
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "periodic", "unknown"])
+def test_gradients_reach_data_weight_and_a_symmetric_kernel(boundary):
+    def restored(y, weight, kernel):
+        return TV(iterations=3)(y, ops.Blur(kernel, boundary), weight=weight)
+
+    inputs = [x.requires_grad_() for x in (rand(2, 1, 7, 8), torch.tensor(0.02).double(), EVEN[1:-1, 1:-1].clone())]
+    assert torch.autograd.gradcheck(restored, inputs, eps=1e-7, atol=1e-5, fast_mode=True)
+    close(restored(*inputs), restored(*(x.detach() for x in inputs)))
+
+
+def test_second_derivatives_and_the_implicit_gradient():
+    y, blur = measured("periodic").requires_grad_(), OPERATORS["periodic"]
+    assert torch.autograd.gradgradcheck(
+        lambda x: TV(0.02, iterations=2)(x, blur), y, eps=1e-7, atol=1e-3, fast_mode=True
+    )
+    found, expected = (
+        torch.autograd.grad(TV(0.02, iterations=300, **options)(y, blur).square().sum(), y)[0]
+        for options in ({"grad": "implicit"}, {})
+    )
+    close(found, expected, 1e-3)
+
+
+def test_a_warm_start_goes_on_exactly():
+    y, blur = measured("unknown"), OPERATORS["unknown"]
+    layer = TGV(0.02, iterations=3)
+    close(layer.solve(y, blur, state=layer.solve(y, blur).state).image, layer(y, blur, iterations=6))
+
+
+@pytest.mark.parametrize(("name", "weight"), [("TV", 0.3), ("TGV", 0.02), ("TGV", 0.3), ("HessianTV", 0.3)])
+def test_it_settles_at_large_weights_where_the_prox_lags(name, weight):
+    blur = ops.Blur(UNEVEN.float(), "unknown")
+    layer, y = getattr(tvtorch, name)(weight, iterations=150), noisy(blur(photo()), 0.01)
+    first = layer.solve(y, blur)
+    assert rms(first.image, layer.solve(y, blur, state=first.state, iterations=7).image) < 1e-4
+
+
+def test_a_default_call_is_accurate_with_few_transforms(monkeypatch):
+    blur, transforms, forward = ops.Blur(ops.gaussian_kernel(1.5)), [], Basis.forward
+    y = noisy(blur(photo()), 0.01)
+    expected = TV(0.002, solver="admm", iterations=1000)(y, blur)
+    monkeypatch.setattr(Basis, "forward", lambda *given: transforms.append(1) or forward(*given))
+    assert rms(TV(0.002)(y, blur), expected) < 5e-4 and len(transforms) < 45
+
+
+@pytest.mark.parametrize("options", [{"penalty": 2.0}, {"learn": ["step"]}, {"fidelity": "l1"}, {"solver": "admm"}])
+def test_what_was_meant_for_admm_keeps_it(options):
+    y, blur = measured("cosine"), OPERATORS["cosine"]
+    solution = TV(iterations=2, **options).solve(y, blur)
+    assert solution.state.solver == "Admm"
+    assert (
+        TV(iterations=2, fidelity=options.get("fidelity", "l2"))
+        .solve(y, blur, state=solution.state)
+        .image.isfinite()
+        .all()
+    )
