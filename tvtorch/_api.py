@@ -5,6 +5,7 @@ from .inference.arrays import denoise
 from .inference.denoiser import Denoiser
 from .inference.noise.model import Noise, estimate_noise
 from .inference.tiling.blending import tiled
+from .layers.blind import BlindDeblur
 from .layers.constrained import ConstrainedTV
 from .layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert
 from .layers.decomposition.oscillating import MeyerTV, VeseOsher, WeakTexture
@@ -30,6 +31,7 @@ __all__ = [
     "TGV",
     "TV",
     "AmbrosioTortorelli",
+    "BlindDeblur",
     "ChanVese",
     "ConstrainedTV",
     "ConvergenceWarning",

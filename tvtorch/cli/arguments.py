@@ -15,6 +15,7 @@ RESTORERS = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patc
 POISSON: Final = "poisson"
 SPECKLE: Final = "speckle"
 NOISES = ("gaussian", POISSON, SPECKLE)
+BOUNDARIES = ("unknown", "reflect", "periodic")
 IMPULSES = ("auto", "keep", "remove")
 HEADER: Final = "header"
 DECOMPOSERS = ("gradient", "meyer", "vese-osher", "hilbert", "weak", "patch-rank")
@@ -30,10 +31,12 @@ _EXAMPLES = {
         "huge.zarr -o clean.zarr --volume",
     ],
     "deblur": [
+        "shaken.jpg -o sharp.png --save-kernel kernel.png",
         "shaken.png -o sharp.png --kernel psf.csv",
         "soft.tif -o sharp.tif --kernel gaussian:1.5",
         "soft.png -o sharp.png --kernel disc:3 --estimate",
         "counts.tif -o sharp.tif --kernel psf.tif --noise poisson",
+        "stack.tif -o clear.tif --kernel psf.tif --volume --noise poisson --boundary periodic",
     ],
     "inpaint": [
         "torn.png -o whole.png --mask known.png",
@@ -157,6 +160,7 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
         )
         command.add_argument("--nonnegative", action="store_true", help="keep the result at or above zero")
     command.set_defaults(sigma=None, noise=NOISES[0], nonnegative=False, impulses=IMPULSES[0], is_model_free=False)
+    command.set_defaults(save_kernel=None)
     command.add_argument("--iterations", type=_positive_integer, help="the solver's depth")
     command.add_argument("--checkpoint", type=Path, help="a state dict with learned parameters for the model")
     command.add_argument(
@@ -177,15 +181,24 @@ def parser() -> argparse.ArgumentParser:
     root.add_argument("--version", action="version", version=f"tvtorch {__version__}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _command(commands, "denoise", "Remove noise.", RESTORERS)
-    deblur = _command(commands, "deblur", "Undo a known blur.", RESTORERS)
+    deblur = _command(commands, "deblur", "Undo camera shake, or a blur that you name.", RESTORERS)
     deblur.add_argument(
         "--kernel",
-        required=True,
         help="an image, .npy or text table; or gaussian:SIGMA, gaussian:SZ:SY:SX, disc:RADIUS, box:WIDTH, "
-        "motion:LENGTH:DEGREES",
+        "motion:LENGTH:DEGREES; by default it is found in the picture",
+    )
+    deblur.add_argument(
+        "--save-kernel", type=Path, metavar="FILE", help="write the kernel that was found, for --kernel"
     )
     deblur.add_argument(
         "--estimate", action="store_true", help="take the size of a gaussian, disc or motion as a guess, and refine it"
+    )
+    deblur.add_argument(
+        "--boundary",
+        type=str.lower,
+        choices=BOUNDARIES,
+        default=BOUNDARIES[0],
+        help="what lies beyond the frame: unknown (default), its mirror image, or the opposite side as for an FFT",
     )
     inpaint = _command(
         commands, "inpaint", "Fill in missing pixels: those of a mask, or else NaN and no-data.", RESTORERS
@@ -219,6 +232,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments = root.parse_args(words)
     if arguments.command not in ("denoise", "deblur", "inpaint", "upscale"):
         return arguments
+    if arguments.command == "deblur" and arguments.kernel is None and (arguments.volume or arguments.estimate):
+        root.error(f"{'--volume' if arguments.volume else '--estimate'} needs --kernel, such as gaussian:1.5")
+    if arguments.command == "deblur" and arguments.kernel is not None and arguments.save_kernel is not None:
+        root.error("--save-kernel writes a kernel that was found; leave out --kernel")
     # `Denoiser` takes a family of noise as a hint, and is clipped. `Restorer` has neither that nor bounds.
     is_inverse = arguments.command != "denoise"
     beyond_learned = {

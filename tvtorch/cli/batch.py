@@ -25,6 +25,7 @@ from ..operators.sampling import block_repeat
 from ..solution import RestorationWarning
 from .job import File, Job, Result
 from .jobs import JOBS
+from .jobs.blind import TABLES, BlindDeblur, write_kernel
 from .models import PREDICTORS
 from .progress import ticking
 from .reports import Report, report, voxel_shape
@@ -45,6 +46,8 @@ def _targets(arguments: argparse.Namespace, source: Source, target: Path) -> dic
     targets |= {f"part {part.name}": target.with_name(part.name) for part in source.dataset if part != source.path}
     if arguments.command == "decompose":
         targets["texture"] = arguments.texture or _texture_path(target)
+    if arguments.save_kernel is not None:
+        targets["kernel"] = arguments.save_kernel
     if arguments.compare:
         targets["compare"] = target.with_name(f"{target.stem}_compare.png")
     return targets
@@ -118,6 +121,8 @@ def _in_memory(job: Job, source: Source, targets: dict[str, Path]) -> Report:
     notes = [*picture.notes, *notes, *remarks, *_write(targets["image"], output, arguments.force, source)]
     if "texture" in targets:
         _write(targets["texture"], _texture(picture, pixels, known, targets["texture"]), arguments.force)
+    if isinstance(job, BlindDeblur) and "kernel" in targets:
+        write_kernel(targets["kernel"], job.kernels.values[0], arguments.force)
     if "compare" in targets:
         _compare(arguments, picture, pixels, targets["compare"])
     counts: Counter[str] = Counter()
@@ -139,12 +144,13 @@ def _check_apart(source: Path, target: Path) -> None:
 
 def _process(job: Job, source: Source, targets: dict[str, Path]) -> Report:
     arguments = job.arguments
-    for target in targets.values():
-        check_suffix(target)
+    for name, target in targets.items():
+        if name != "kernel" or target.suffix.lower() not in TABLES:
+            check_suffix(target)
         _check_apart(source.path, target)
         check_target(target, arguments.force)
     is_zarr_to_zarr = is_store(source.path) and suffix_of(targets["image"]) in STORES
-    if is_zarr_to_zarr and arguments.command in ("denoise", "deblur") and not arguments.compare:
+    if is_zarr_to_zarr and arguments.command in ("denoise", "deblur") and len(targets) == 1:
         return stream(job, source.path, targets["image"])
     for option in ("scheduler", "tile", "overlap"):
         if getattr(arguments, option) is not None:

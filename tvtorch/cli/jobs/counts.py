@@ -9,6 +9,8 @@ from ..job import LEAST_NOISE, Job
 # For counts the weight is a factor times a power of the noise level over the mean. Tuned from 2 to 5000 photons.
 _DENOISING = 1.2, 1.3
 _DEBLURRING = 0.5, 1.5
+# A microscope's stack is sparse, and its blur hides far steeper edges. Tuned on synthetic beads, cells and membranes.
+_DEBLURRING_IN_DEPTH = 0.035, 1.5
 
 
 def for_counts(job: Job, x: Array, kernel: Tensor | None = None, least: float = 0.0) -> dict[str, float]:
@@ -16,5 +18,5 @@ def for_counts(job: Job, x: Array, kernel: Tensor | None = None, least: float = 
     scale = job.file.scale
     mean, sigma = count_noise(job.pieces(x), kernel)
     sigma = sigma if job.arguments.sigma is None else job.arguments.sigma * scale
-    factor, power = _DENOISING if kernel is None else _DEBLURRING
+    factor, power = _DENOISING if kernel is None else _DEBLURRING_IN_DEPTH if kernel.ndim == 3 else _DEBLURRING
     return job.keywords(max(factor * max(sigma / mean, LEAST_NOISE) ** power, least), sigma / scale)

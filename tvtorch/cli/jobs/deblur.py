@@ -16,12 +16,14 @@ from ...inference.prepare.missing import clipped, far_inside, mirrored_into_gaps
 from ...inference.tiling.tiles import MISFIT, RINGING, Marked, Tiling, as_tensor
 from ...layers.restorer.layer import OVERLAP, Restorer
 from ...layers.unet import box_mean
+from ...modeling import ConvexLayer
 from ...operators import Blur, Mask
 from ...operators.padding import trimmed
 from ...solvers.nonconvex.blur_estimate import FAR_REACH, estimate_motion, estimate_width, kernel_size
 from .. import kernels
 from ..arguments import LEARNED
 from ..job import LEAST_NOISE, Prepared, Result
+from ..progress import counting
 from ..reports import Account
 from .counts import for_counts
 from .inverse import InverseJob, Measured
@@ -38,14 +40,20 @@ _RINGING_NOISE = 10.0
 _WHITE_GROUND = 0.3
 # The learned model has failed if it leaves this share of the pixels unexplained.
 _MOST_MISFIT = 0.1
+# Beyond these depths a volume gets little closer to the truth. With unknown margins a step takes eight times as long.
+_STEPS_IN_DEPTH = {"unknown": 30, "reflect": 60, "periodic": 200}
 
 # From data, the blur, and which pixels count if not all do.
 Restore = Callable[[Tensor, Blur, Tensor | None], Tensor]
 
 
 class Deblur(InverseJob):
+    page_shape: tuple[int, ...] = ()
+
     def __init__(self, arguments: argparse.Namespace) -> None:
         super().__init__(arguments)
+        if arguments.kernel is None:
+            return
         self.kernels, self.family, self.numbers = kernels.described(arguments.kernel, arguments.volume)
         if arguments.estimate and (self.family in ("", "box") or self.kernels.values.ndim == 4):
             raise ValueError("--estimate needs --kernel gaussian:SIGMA, disc:RADIUS or motion:LENGTH")
@@ -87,7 +95,12 @@ class Deblur(InverseJob):
 
     def _classical(self, keywords: dict[str, Any], data: Tensor, blur: Blur, known: Tensor | None) -> Tensor:
         trust = {} if known is None else {"data_weight": known.to(data.real.dtype)}
-        return self.model(data, blur, **keywords, **trust)
+        model = self.model
+        if not (self.dims == 3 and isinstance(model, ConvexLayer) and self.is_automatic()):
+            return model(data, blur, **keywords, **trust)
+        steps = model.iterations or _STEPS_IN_DEPTH[self.arguments.boundary]
+        with counting(steps, is_shown=not self.arguments.quiet and self.is_whole(data)) as step:
+            return model.solve(data, blur, iterations=steps, callback=step, **keywords, **trust).image
 
     def _learned(self, restorer: Restorer, level: float, data: Tensor, blur: Blur, known: Tensor | None) -> Tensor:
         return restorer(data, blur if known is None else Mask(known) @ blur, **self.learned_keywords(level))
@@ -97,8 +110,9 @@ class Deblur(InverseJob):
         dims = kernel.ndim - 1
         kernel = kernel[0] if len(kernel) == 1 else kernel[(slice(None), *[None] * (self.dims - dims))]
         dims = dims if kernel.ndim == dims else self.dims
-        # A photograph goes on beyond its frame, so nothing is assumed there. The check has only the frame to go by.
-        blur, mirrored_blur = Blur(kernel, "unknown", dims), Blur(kernel, "reflect", dims)
+        # Beyond an unknown boundary, the check has only the frame to go by.
+        boundary = self.arguments.boundary
+        blur, mirrored_blur = (Blur(kernel, rule, dims) for rule in (boundary, boundary.replace("unknown", "reflect")))
         margins = tuple((size // 2, size // 2) for size in kernel.shape[-dims:])
         ceiling = self._ceiling(x)
         reach = max(kernel.shape[-dims:])
@@ -136,6 +150,8 @@ class Deblur(InverseJob):
         return tiling if measured.impulses is None else self.without_impulses(tiling, measured.impulses)
 
     def prepare(self, x: Array, channel: int, allows_learned: bool = True) -> Prepared:
+        if self.arguments.boundary == "periodic" and not isinstance(x, Tensor):
+            raise ValueError("--boundary periodic joins opposite sides, so it cannot go block by block; write a TIFF")
         scale = self.file.scale
         kernel, notes = self._kernels_for(x, channel)
         found = {}
@@ -144,15 +160,15 @@ class Deblur(InverseJob):
             kernel = kernels.FAMILIES[self.family](*found.values())[None]
         if mosaic_period(self.pieces(x)):
             notes.append("it looks like a colour mosaic, whose pattern deblurring will amplify; demosaic it first")
-        measured = self.measured(x, kernel.mean(0))
         account = Account(found, notes=tuple(notes))
 
         if self.has_counts:
             keywords = for_counts(self, x, kernel.mean(0))
-            in_file_range = measured._replace(black=0.0, span=scale)
+            in_file_range = Measured(0.0, scale, 0.0, self.impulses_of(x))
             tiling = self._sharpening(x, partial(self._classical, keywords), kernel, in_file_range, is_checked=False)
             return Prepared(tiling, account._replace(chosen=keywords | found))
 
+        measured = self.measured(x, kernel.mean(0))
         restorer = self.restorer_for(x) if allows_learned else None
         is_measured = restorer is not None or (self.arguments.sigma is None and self.is_automatic())
         per_variance = _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE
@@ -174,6 +190,16 @@ class Deblur(InverseJob):
         reported = {name: value * measured.span / scale for name, value in ({"sigma": level} | chosen).items()}
         tiling = self._sharpening(x, restore, kernel, measured, is_checked)
         return Prepared(tiling, account._replace(chosen=reported | found, model=self.arguments.model))
+
+    def is_whole(self, x: Tensor) -> bool:
+        """Whether `x` is a page, and no tile of one, which has a progress bar of its own."""
+        return x.shape == self.page_shape
+
+    def over_page(self, tiling: Tiling, account: Account, x: Tensor, **maps: object) -> Result:
+        self.page_shape = x.shape
+        # Tiles cannot wrap around the page.
+        whole = tiling._replace(tile=max(x.shape[2:])) if self.arguments.boundary == "periodic" else tiling
+        return super().over_page(whole, account, x, **maps)
 
     def page(self, x: Tensor, index: int, channel: int) -> Result:
         result = super().page(x, index, channel)

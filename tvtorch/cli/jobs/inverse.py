@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._utils.arrays import Array
 from ...inference.noise.impulses import Impulses, Policy, study_impulses
 from ...inference.noise.inverse import conditions
-from ...inference.tiling.tiles import Tiling
+from ...inference.tiling.tiles import Tiling, dtype_of
 from ...layers.restorer.layer import OVERLAP, TILE, Restorer
 from ...layers.restorer.network import STRIDE
 from .. import models
@@ -37,13 +37,17 @@ class InverseJob(Job):
             return self.model
         return self._shipped if self.takes_learned(x) else None
 
-    def measured(self, x: Array, kernel: Tensor | None = None) -> Measured:
+    def impulses_of(self, x: Array) -> Impulses | None:
         """Whoever gives a weight or a noise level has said what the noise is, so impulses then go only on request."""
         arguments = self.arguments
-        pieces = self.pieces(x)
         is_told = arguments.weight is not None or arguments.sigma is not None or self.has_counts
         policy: Policy = "keep" if is_told and arguments.impulses == "auto" else arguments.impulses
-        impulses = None if policy == "keep" or pieces.is_complex() else study_impulses(pieces, policy)
+        return None if policy == "keep" or dtype_of(x).is_complex else study_impulses(self.pieces(x), policy)
+
+    def measured(self, x: Array, kernel: Tensor | None = None) -> Measured:
+        arguments = self.arguments
+        pieces = self.pieces(x)
+        impulses = self.impulses_of(x)
         black, span, sigma = conditions(pieces if impulses is None else impulses.patched(pieces), kernel)
         return Measured(black, span, sigma if arguments.sigma is None else arguments.sigma * self.file.scale, impulses)
 

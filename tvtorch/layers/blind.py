@@ -1,0 +1,106 @@
+"""Blind deblurring."""
+
+import warnings
+from dataclasses import replace
+from typing import Annotated, Literal, Unpack
+
+from torch import Tensor
+
+from .._utils.checks import count
+from .._utils.tensors import is_readable
+from ..modeling import Call, Observation, Options, Outcome, Solver, Value
+from ..modeling.options import OptionalCount
+from ..operators.blur import Blur
+from ..operators.generic import OperatorLike
+from ..prox.norms import safe_root
+from ..solution import RestorationWarning
+from ..solvers.blind import kernels
+from ..solvers.blind.verdict import LEAST_SIDE, find_blur
+from .restorer.layer import Restorer
+
+# The errors of a kernel that was found act as noise of this share of the picture's standard deviation.
+KERNEL_ERROR = 0.03
+NOT_UNIFORM = (
+    "one kernel cannot explain the picture, since part of it is sharp already, so it was not deblurred; "
+    "crop it to the blurred part"
+)
+
+
+def _odd_size(name: str, value: object) -> int:
+    size = count(name, value, 3)
+    if size % 2 == 0:
+        raise ValueError(f"{name} must be odd, got {size}")
+    return size
+
+
+class BlindDeblur(Restorer):
+    """Undoes a blur that nobody knows, such as camera shake: `f = k ∗ u + noise` for a free-form kernel `k`.
+
+    The kernel is found in the mean of the channels, coarse to fine. Each level alternates between an image with few
+    edges, under an L0 penalty on its gradient, and the non-negative kernel that takes those edges to the picture's
+    (Cho and Lee, 2009; Xu, Zheng and Jia, 2013). Clipped highlights are left out. `Restorer` then undoes that kernel,
+    with nothing assumed beyond the frame. The result may be shifted by a pixel or so, which no data can tell.
+
+    `solve` reports the `kernel` of each sample, as `(B, 1, kernel_size, kernel_size)`. It is the identity, and the
+    picture only loses its noise, in three cases: the picture is sharp; part of it is, which also gives a
+    `RestorationWarning`; or a side is under 48 pixels.
+
+    Gradients pass through the last step, to the input, `weight`, `sigma` and the network. They treat the kernel as a
+    constant, since the thresholds that find it have no useful derivative. Images are real and 2-D. If you know the
+    blur's family, `SemiBlindDeblur` needs fewer edges, and if you know the kernel, use `Restorer`.
+
+    Args:
+        kernel_size: odd, and larger than the blur. A much larger one takes longer and is less exact.
+        sigma: as for `Restorer`. The last step adds an allowance for the kernel's errors, which `solve` includes.
+        weight: as for `Restorer`. Learnable.
+        channels: likewise.
+        inner_iterations: likewise.
+        **options: see `Options`. `iterations` counts the stages of the last step.
+
+    Examples:
+        >>> tiles = torch.rand(12, 12).repeat_interleave(9, 0).repeat_interleave(9, 1)
+        >>> streak = operators.motion_kernel(7, 30, 15)
+        >>> found = BlindDeblur(kernel_size=15).solve(operators.Blur(streak)(tiles))
+        >>> bool(torch.cosine_similarity(found.kernel.flatten(), streak.flatten(), 0) > 0.9)
+        True
+    """
+
+    is_global = True
+    takes_operator = False
+    takes_complex = False
+    shown_options = ("kernel_size",)
+
+    def __init__(
+        self,
+        kernel_size: Annotated[int, _odd_size] = 31,
+        sigma: Value | None = None,
+        weight: Value = 1.0,
+        channels: Literal["colour", "independent"] = "colour",
+        inner_iterations: OptionalCount = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(sigma, weight, channels, inner_iterations, **options)
+        self.kernel_size = kernel_size
+
+    def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
+        call = super().bind(f, operator, parameters)
+        data = call.data
+        if min(data.shape[2:]) < LEAST_SIDE:
+            return replace(
+                call, inputs=call.inputs | {"kernel": kernels.identity(data.shape[0], self.kernel_size, data)}
+            )
+        picture = data.detach()
+        found = find_blur(picture, super().levels(call)[0].detach(), self.kernel_size)
+        if is_readable(picture) and not found.is_uniform.all():
+            warnings.warn(f"BlindDeblur: {NOT_UNIFORM}", RestorationWarning, stacklevel=5)
+        blur = Blur(found.kernel, "unknown").prepared_for(data)
+        error = KERNEL_ERROR * call.observation.contrast() * (found.is_blurred & found.is_uniform)
+        inputs = call.inputs | {"kernel": found.kernel, "error": error}
+        return replace(call, observation=Observation(data, blur, blur.first_guess(data)), inputs=inputs)
+
+    def levels(self, call: Call) -> tuple[Tensor, Tensor]:
+        sigma, scale = super().levels(call)
+        return safe_root(sigma**2 + call.inputs["error"] ** 2) if "error" in call.inputs else sigma, scale
+
+    def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
+        return super().report(call, solver, outcome) | {"kernel": call.inputs["kernel"]}

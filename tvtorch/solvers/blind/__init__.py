@@ -1,0 +1,1 @@
+"""Finds a free-form blur in the blurred picture alone."""

@@ -1,0 +1,96 @@
+"""The kernel's half of blind deblurring: fitting it to sharp edges, and tidying it. Kernels are `(B, 1, n, n)`."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ..._utils.tensors import per_sample, rows, sample_sum, squared
+from ...operators.blur import fast_length
+from ...operators.spectral import Basis
+
+# All were tuned on photographs under synthetic shake, for pictures of the contrast that `coarse_to_fine` sets.
+_RIDGE = 4.0
+# Errors in the edges leave a haze around the path. An L1 penalty of this share of the peak clears most of it,
+# and what is below the second share, or lies in an island with less than the third of the mass, is dropped.
+_SPARSITY = 0.015
+_FAINTEST = 0.015
+_LEAST_ISLAND = 0.008
+_ISLAND_SIDE = 5
+# In a kernel that is less concentrated than the first, the path counts as no higher than the second share of the mass.
+_SPREAD = 0.65
+_HIGHEST_PATH = 0.04
+
+
+def identity(samples: int, side: int, like: Tensor) -> Tensor:
+    return functional.pad(like.new_ones(samples, 1, 1, 1), (side // 2,) * 4)
+
+
+def _offsets(kernel: Tensor) -> Tensor:
+    return torch.arange(kernel.shape[-1], dtype=kernel.dtype, device=kernel.device) - kernel.shape[-1] // 2
+
+
+def _peak(kernel: Tensor) -> Tensor:
+    return per_sample(rows(kernel).amax(1), kernel)
+
+
+def concentration(kernel: Tensor) -> Tensor:
+    """The largest share of the mass that lies within 3×3 pixels."""
+    return rows(functional.avg_pool2d(kernel, 3, 1, 1, divisor_override=1)).amax(1) / sample_sum(kernel)
+
+
+def _path_level(kernel: Tensor) -> Tensor:
+    """The peak, unless the camera only rested there, which would make the rest of its path look like haze."""
+    capped = torch.minimum(_peak(kernel), _HIGHEST_PATH * per_sample(sample_sum(kernel), kernel))
+    return torch.where(per_sample(concentration(kernel) < _SPREAD, kernel), capped, _peak(kernel))
+
+
+def _normalised(kernel: Tensor) -> Tensor:
+    """A picture without edges gives an empty kernel, which becomes the identity."""
+    mass = per_sample(sample_sum(kernel), kernel)
+    return torch.where(mass > 0, kernel / mass.clamp(min=1e-20), identity(1, kernel.shape[-1], kernel))
+
+
+def _resampled(kernel: Tensor, row_places: Tensor, column_places: Tensor) -> Tensor:
+    """Its values at these offsets from the centre, by linear interpolation."""
+    down, across = ((1 - (places[..., None] - _offsets(kernel)).abs()).relu() for places in (row_places, column_places))
+    return _normalised(down @ kernel @ across.mT)
+
+
+def enlarged(kernel: Tensor, side: int, factor: float) -> Tensor:
+    places = _offsets(kernel.new_empty(side)) / factor
+    return _resampled(kernel, places, places)
+
+
+def centred(kernel: Tensor) -> Tensor:
+    """Moved by whole pixels, so that its centre of mass is in the middle. A shift cannot be told from the data."""
+    offsets = _offsets(kernel)
+    shifts = ((kernel.sum(axis) * offsets).sum(2, keepdim=True).round() for axis in (3, 2))
+    return _resampled(kernel, *(offsets + shift for shift in shifts))
+
+
+def _around_origin(correlation: Tensor, radius: int) -> Tensor:
+    return correlation.roll((radius, radius), (2, 3))[..., : 2 * radius + 1, : 2 * radius + 1]
+
+
+def fitted(kernel: Tensor, sharp: Tensor, blurred: Tensor, basis: Basis, steps: int) -> Tensor:
+    """From `kernel` towards the k ≥ 0 that minimises ‖k ∗ x − y‖² + ridge·‖k‖² + sparsity·Σk, by FISTA.
+
+    `sharp` and `blurred` are the spectra of the derivatives x and y. Only their correlations within the kernel's
+    reach matter, so each step is a small convolution.
+    """
+    side = kernel.shape[-1]
+    grid = (fast_length(2 * side - 1),) * 2
+    own = _around_origin(basis.inverse(squared(sharp).sum(1, keepdim=True).to(sharp.dtype)), side - 1)
+    own = functional.pad(own, (0, grid[0] - own.shape[-1]) * 2).roll((1 - side, 1 - side), (2, 3))
+    curvature = torch.fft.rfft2(own).real + _RIDGE
+    target = _around_origin(basis.inverse((sharp.conj() * blurred).sum(1, keepdim=True)), side // 2)
+    target = target - _SPARSITY * curvature.mean((2, 3), keepdim=True) * _path_level(kernel)
+    length = 1 / _peak(curvature)
+    ahead = kernel
+    for step in range(steps):
+        slope = torch.fft.irfft2(torch.fft.rfft2(ahead, grid) * curvature, grid)[..., :side, :side] - target
+        kernel, previous = (ahead - length * slope).relu(), kernel
+        ahead = kernel + step / (step + 3) * (kernel - previous)
+    kernel = kernel * (kernel > _FAINTEST * _path_level(kernel))
+    nearby = functional.avg_pool2d(kernel, _ISLAND_SIDE, 1, _ISLAND_SIDE // 2, divisor_override=1)
+    return _normalised(kernel * (nearby > _LEAST_ISLAND * per_sample(sample_sum(kernel), kernel)))
