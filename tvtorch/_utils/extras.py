@@ -4,7 +4,16 @@ import importlib
 from types import ModuleType
 
 # The extra of this package that brings each one.
-_EXTRAS = {"nibabel": "nifti", "pydicom": "dicom", "zarr": "zarr", "dask": "dask", "distributed": "dask"}
+_EXTRAS = {
+    "nibabel": "nifti",
+    "pydicom": "dicom",
+    "zarr": "zarr",
+    "dask": "dask",
+    "distributed": "dask",
+    "astropy": "fits",
+    "mrcfile": "mrc",
+    "h5py": "hdf5",
+}
 
 
 class MissingExtra(ImportError, ValueError):

@@ -7,28 +7,34 @@ import numpy as np
 from torch import Tensor
 
 from .._utils.checks import floating
-from . import features
-from .formats import STORES, TIFFS, WRITERS, Writer, check_suffix, reader_of, suffix_of
+from . import features, fits, hdf5
+from .formats import IN_PLACE, STORES, TIFFS, WRITERS, Writer, check_suffix, reader_of, suffix_of
 from .picture import FileWarning, Picture
 from .stored import Stored
 from .targets import PathLike, atomic, atomic_store, naming
 
 # Two gigapixels: above a 2048 × 2048 × 400 stack, and 8 GB as float32.
 MAX_PIXELS = 2_000_000_000
-_HOLDING_FLOATS = (*TIFFS, ".npy", ".nii", ".nii.gz", ".zarr")
+_HOLDING_FLOATS = (*TIFFS, ".npy", ".nii", ".nii.gz", ".zarr", *IN_PLACE)
 
 
 def holds_floats(path: PathLike) -> bool:
     return suffix_of(path).endswith(_HOLDING_FLOATS)
 
 
-def read_stored(path: PathLike, max_pixels: int) -> Stored:
+def read_stored(path: PathLike, max_pixels: int, dataset: str | None = None) -> Stored:
     reader = reader_of(Path(path))
     if reader is None and not Path(path).stat().st_size:
         raise ValueError("the file is empty")
+    if reader is None and Path(path).suffix.lower() == ".gz":
+        raise ValueError("of compressed files only NIfTI is read; unpack it with gunzip first")
     if reader is None:
         raise ValueError("it is not a PNG, JPEG, TIFF, .npy or other image that can be read without loss")
-    return reader(Path(path), max_pixels)
+    if dataset is None:
+        return reader(Path(path), max_pixels)
+    if reader not in (fits.read, hdf5.read):
+        raise ValueError("only FITS and HDF5 files have data sets to choose from; leave out dataset= (--dataset)")
+    return reader(Path(path), max_pixels, dataset)  # type: ignore[call-arg]
 
 
 def read(
@@ -38,6 +44,7 @@ def read(
     *,
     axes: str | None = None,
     nodata: float | None = None,
+    dataset: str | None = None,
 ) -> Picture:
     """Read an image. The format is told from the content, and a photograph is turned upright.
 
@@ -47,9 +54,10 @@ def read(
         max_pixels: a file whose header claims more is refused before decoding.
         axes: a letter for each stored axis, such as `"TZYX"`, in place of what the file says; see `Picture`.
         nodata: the stored value of pixels without a measurement, likewise.
+        dataset: which array of a file with several: its path in HDF5, or its number or name in FITS.
     """
     with naming(path):
-        return read_stored(path, max_pixels).picture(volume, axes, nodata)
+        return read_stored(path, max_pixels, dataset).picture(volume, axes, nodata)
 
 
 def write_with(writer: Writer, path: PathLike, picture: Picture, overwrite: bool) -> list[str]:

@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from . import deep, dicom, jpeg, nifti, npy, pillow, png, tiff, zarr_store
+from . import deep, dicom, fits, hdf5, in_place, jpeg, mrc, nifti, npy, pillow, png, tiff, zarr_store
 from .picture import FileError, Picture
 from .stored import Stored
 from .targets import PathLike
@@ -16,6 +16,12 @@ Writer = Callable[[Any, Picture], set[str]]
 
 TIFFS = (".tif", ".tiff", ".btf")
 STORES: dict[str, Writer] = {".zarr": zarr_store.write, ".ome.zarr": partial(zarr_store.write, as_ome=True)}
+# By suffix, the formats whose results are copies of their sources.
+IN_PLACE = {
+    **dict.fromkeys((".fits", ".fit", ".fts"), fits),
+    **dict.fromkeys(mrc.SUFFIXES, mrc),
+    **dict.fromkeys(hdf5.SUFFIXES, hdf5),
+}
 WRITERS: dict[str, Writer] = {
     ".png": png.write,
     **dict.fromkeys((".jpg", ".jpeg", ".jfif", ".jpe"), jpeg.write),
@@ -25,6 +31,7 @@ WRITERS: dict[str, Writer] = {
     ".nii": nifti.write,
     ".nii.gz": partial(nifti.write, compress=True),
     **STORES,
+    **{suffix: partial(in_place.write, module.NAME, module.write_new) for suffix, module in IN_PLACE.items()},
     ".bmp": partial(pillow.write, "BMP"),
     ".tga": partial(pillow.write, "TGA"),
     ".webp": partial(pillow.write, "WEBP"),
@@ -65,8 +72,11 @@ def reader_of(path: Path) -> Reader | None:
         (lambda: head.startswith(jpeg.SIGNATURE), jpeg.read),
         (lambda: head.startswith(tiff.SIGNATURES), tiff.read),
         (lambda: head.startswith(npy.SIGNATURE), npy.read),
+        (lambda: head.startswith(fits.SIGNATURE), fits.read),
+        (lambda: head.startswith(hdf5.SIGNATURE), hdf5.read),
         (lambda: deep.NETPBM_SIGNATURE.match(head), deep.read_netpbm),
         (lambda: nifti.version(path), nifti.read),
+        (lambda: mrc.is_mrc(path), mrc.read),
         (lambda: pillow.recognises(path), pillow.read),
     ]
     return next((reader for recognises, reader in tests if recognises()), None)

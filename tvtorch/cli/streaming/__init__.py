@@ -1,5 +1,5 @@
-"""Restores one Zarr store into another a block at a time, here or on a Dask cluster."""
+"""Restores a Zarr store or a large file a block at a time, here or on a Dask cluster."""
 
-from .run import stream
+from .run import stream, streamable
 
-__all__ = ["stream"]
+__all__ = ["stream", "streamable"]

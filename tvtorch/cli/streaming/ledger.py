@@ -23,7 +23,7 @@ def fingerprint(arguments: argparse.Namespace, source: Path) -> str:
     options = {name: value for name, value in vars(arguments).items() if name not in _INCIDENTAL}
     digest = hashlib.sha256(repr((__version__, sorted(options.items()), source.resolve())).encode())
     named = [Path(options[name]) for name in ("kernel", "checkpoint") if os.path.isfile(options.get(name) or "")]
-    for path in (*named, *sorted(path for path in source.rglob("*") if path.is_file())):
+    for path in (*named, *sorted(path for path in (source, *source.rglob("*")) if path.is_file())):
         status = path.stat()
         digest.update(repr((path.name, status.st_size, status.st_mtime_ns)).encode())
     return digest.hexdigest()
@@ -85,5 +85,11 @@ class Ledger:
         """Call once the store has its metadata."""
         self.record(*[""] if self.is_resumed else [self.fingerprint])
 
-    def publish(self, overwrite: bool) -> None:
-        publish_store(self.store, self.target, overwrite)
+    def publish(self, overwrite: bool, name: str | None = None) -> None:
+        """The store, or else the one file of this name in it."""
+        if name is None:
+            return publish_store(self.store, self.target, overwrite)
+        with naming(self.target):
+            inherit_access(self.store / name, destination(self.target))
+        publish_store(self.store / name, self.target, overwrite)
+        self.store.rmdir()

@@ -1,6 +1,8 @@
 """From the input's range to the finished output."""
 
+import argparse
 import math
+import shutil
 import sys
 from collections import Counter
 from dataclasses import replace
@@ -10,9 +12,11 @@ import numpy as np
 from tqdm import tqdm
 
 from ...io import axes as layout
-from ...io import zarr_store
+from ...io import in_place, zarr_store
+from ...io.files import read_stored
+from ...io.formats import IN_PLACE, STORES, suffix_of
 from ...io.picture import full_scale, is_shallow, used_range
-from ...io.stored import undeclared_nodata
+from ...io.stored import Stored, undeclared_nodata
 from ...io.targets import naming
 from ..job import File, Job
 from ..progress import SECONDS_BETWEEN_LOGS
@@ -22,6 +26,9 @@ from .blocks import BUDGET, block_sides, output_chunks
 from .ledger import Ledger, fingerprint
 from .runners import Here, runner
 from .views import Region, Volume
+
+# A single file with more values than this goes block by block.
+_LARGEST_IN_MEMORY = 1 << 25
 
 
 def _key(region: Region) -> str:
@@ -64,10 +71,9 @@ def _groups(volume: Volume, chunks: tuple[int, ...]) -> list[Region]:
 
 
 def _fill(
-    job: Job, source: Volume, target: Volume, ledger: Ledger, run: Here
+    job: Job, source: Volume, target: Volume, chunks: tuple[int, ...], ledger: Ledger, run: Here
 ) -> tuple[list[tasks.Group], Counter[str]]:
     """Restore what the ledger lacks. Returns the groups that were worked on, and how many pixels bear each mark."""
-    chunks = target.array().chunks
     waiting = [pages for pages in _groups(source, chunks) if _key(pages) not in ledger.done]
     total = math.prod(source.shape)
     handled = []
@@ -100,21 +106,69 @@ def _fill(
     return handled, counts
 
 
-def stream(job: Job, path: Path, output: Path) -> Report:
+class _Zarr:
+    """Reads a store, and makes one like it."""
+
+    def __init__(self, stored: Stored) -> None:
+        self.original = stored.native[zarr_store.METADATA]
+
+    def volume(self, volume: Volume, store: Path | None = None) -> Volume:
+        return replace(volume, path=(store or self.original.path) / self.original.levels[0])
+
+    def create(self, store: Path, chunks: tuple[int, ...]) -> None:
+        zarr_store.create_like(self.original, store, chunks)
+
+    def publish(self, ledger: Ledger, nodata: float | None, overwrite: bool) -> None:
+        zarr_store.fill_coarser_levels(self.original, ledger.store, nodata)
+        ledger.publish(overwrite)
+
+
+class _OneFile:
+    """Reads a file, and overwrites the array in a copy of it."""
+
+    def __init__(self, stored: Stored) -> None:
+        self.array: in_place.InFile = stored.array
+        self.name = self.array.path.name
+
+    def volume(self, volume: Volume, store: Path | None = None) -> Volume:
+        array = self.array if store is None else in_place.moved(self.array, store / self.name)
+        return replace(volume, path=array.path, in_file=array)
+
+    def create(self, store: Path, chunks: tuple[int, ...]) -> None:
+        shutil.copyfile(self.array.path, store / self.name)
+
+    def publish(self, ledger: Ledger, nodata: float | None, overwrite: bool) -> None:
+        in_place.moved(self.array, ledger.store / self.name).finish()
+        ledger.publish(overwrite, self.name)
+
+
+def streamable(arguments: argparse.Namespace, path: Path, output: Path) -> Stored | None:
+    """What is stored at `path`, if it is to go block by block into `output`."""
+    suffix = suffix_of(output)
+    with naming(path):
+        if zarr_store.is_store(path):
+            return zarr_store.opened(path) if suffix in STORES and arguments.dataset is None else None
+        if suffix not in IN_PLACE or suffix_of(path) not in IN_PLACE or arguments.scheduler is not None:
+            return None
+        stored = read_stored(path, sys.maxsize, arguments.dataset)
+    original = stored.native.get(in_place.ORIGINAL)
+    is_large = math.prod(stored.array.shape) > _LARGEST_IN_MEMORY or (arguments.tile, arguments.overlap) != (None, None)
+    return stored if is_large and original is not None and original.format == IN_PLACE[suffix].NAME else None
+
+
+def stream(job: Job, stored: Stored, path: Path, output: Path) -> Report:
     arguments = job.arguments
     with naming(path):
-        stored = zarr_store.opened(path)
         axes, notes = stored.resolved_axes(arguments.volume, arguments.axes)
-    original = stored.native[zarr_store.METADATA]
+    storage = _Zarr(stored) if zarr_store.METADATA in stored.native else _OneFile(stored)
     array = stored.array
     dtype = np.dtype(array.dtype).newbyteorder("=")
-    nodata = stored.nodata(arguments.nodata)
-    source = Volume(original.path / original.levels[0], axes, array.shape, dtype, nodata, arguments.volume)
+    source = storage.volume(Volume(path, axes, array.shape, dtype, stored.nodata(arguments.nodata), arguments.volume))
     has_depth = arguments.volume and layout.size_of("Z", axes, array.shape) > 1
     spacing, remarks = voxel_shape(arguments, stored.fields.get("spacing"), stored.fields.get("unit"), has_depth)
     notes += remarks
     chunks = output_chunks(source, array.chunks, arguments.tile)
-    if chunks != array.chunks or array.shards is not None:
+    if isinstance(storage, _Zarr) and (chunks != array.chunks or array.shards is not None):
         notes.append(f"the output has plain chunks of {chunks}, so that blocks can be written apart")
     with Ledger(output, fingerprint(arguments, path)) as ledger, runner(arguments.scheduler) as run:
         if ledger.was_other_run:
@@ -127,12 +181,11 @@ def stream(job: Job, path: Path, output: Path) -> Report:
         with naming(output):
             if not ledger.is_resumed:
                 ledger.clear()
-                zarr_store.create_like(original, ledger.store, chunks)
+                storage.create(ledger.store, chunks)
             ledger.begin()
-        groups, counts = _fill(job, source, replace(source, path=ledger.store / original.levels[0]), ledger, run)
+        groups, counts = _fill(job, source, storage.volume(source, ledger.store), chunks, ledger, run)
         with naming(output):
-            zarr_store.fill_coarser_levels(original, ledger.store, source.nodata)
-            ledger.publish(arguments.force)
+            storage.publish(ledger, source.nodata, arguments.force)
     if (error := max((group.seam_error for group in groups), default=0)) > tasks.SEAM_TOLERANCE:
         notes.append(
             f"blocks may differ from the whole image by {error:.1g} of its range; fix --iterations to lessen it"

@@ -1,4 +1,4 @@
-"""A Zarr array seen as pages, of which only the parts asked for are read."""
+"""A stored array seen as pages, of which only the parts asked for are read."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._utils.extras import require
 from ...inference.prepare.missing import with_gaps
 from ...io import axes as layout
+from ...io.in_place import InFile
 from ...io.picture import as_pixels, measured
 from ...io.samples import quantised
 from ...io.targets import naming
@@ -27,13 +28,15 @@ class Volume:
     dtype: np.dtype
     nodata: float | None
     is_volume: bool
+    # The array, if it lies in a single file and not in a Zarr store.
+    in_file: InFile | None = None
 
     @property
     def space(self) -> str:
         return "ZYX" if self.is_volume else "YX"
 
     def array(self, mode: str = "r") -> Any:
-        return require("zarr", "Zarr").open_array(self.path, mode=mode)
+        return self.in_file or require("zarr", "Zarr").open_array(self.path, mode=mode)
 
     def sizes(self, values: tuple[int, ...] | None = None) -> list[int]:
         """The entries of the shape, or of other values by axis, that belong to space."""
