@@ -3,11 +3,14 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+
+from ..operators.base import Operator
 
 Data = Tensor | tuple[Tensor, Tensor] | Mapping[str, Tensor] | Iterable[object]
 Degradation = Callable[[Tensor], Tensor]
@@ -20,10 +23,34 @@ _TARGET_KEYS = ("target", "targets", "clean")
 class Pair(NamedTuple):
     inputs: Any
     targets: Any
+    # The keywords of the model for just these samples.
+    arguments: Mapping[str, object] = MappingProxyType({})
+
+
+class _Chosen(NamedTuple):
+    parts: tuple
+    arguments: Mapping[str, object]
 
 
 class _Items(list[object]):
     """A dataset's items, not yet stacked, since they may differ in size."""
+
+
+def _operator_in(item: object) -> Operator | None:
+    values = item.values() if isinstance(item, Mapping) else item if isinstance(item, tuple | list) else ()
+    return next((value for value in values if isinstance(value, Operator)), None)
+
+
+def _of_samples(value: object, chosen: Tensor, total: int, rank: int) -> object:
+    """A keyword of the model for some samples. Whatever has a batch axis as long as the data is cut like it."""
+    if isinstance(value, Operator):
+        cut = value.copied()
+        for name, part in [*vars(value).items(), *value.named_children()]:
+            if isinstance(part, Operator) or (isinstance(part, Tensor) and part.ndim >= rank):
+                setattr(cut, name, _of_samples(part, chosen, total, rank))
+        return cut
+    is_batched = isinstance(value, Tensor) and value.ndim in (1, rank, rank + 1) and len(value) == total > 1
+    return value[chosen] if isinstance(value, Tensor) and is_batched else value
 
 
 def _parts(item: object) -> tuple:
@@ -40,7 +67,7 @@ def _parts(item: object) -> tuple:
             f"a batch must be a tensor, a pair of tensors, a dict or a list of pictures, got {type(item).__name__}; "
             "turn arrays and images into tensors, for instance with torch.as_tensor"
         )
-    return tuple(item[:2])
+    return tuple(part for part in item if not isinstance(part, Operator))[:2]
 
 
 def _stacked_by_size(items: Iterable[Any]) -> list[tuple[Any, ...]]:
@@ -57,6 +84,7 @@ class Batches:
     Attributes:
         rank: how many axes a batch of the model's inputs has.
         has_targets: whether the loss needs any.
+        arguments: the keywords of the model.
     """
 
     data: Data
@@ -65,6 +93,21 @@ class Batches:
     device: torch.device
     rank: int
     has_targets: bool = True
+    arguments: Mapping[str, object] | None = None
+
+    def _given(self, item: object) -> dict[str, object]:
+        operator = _operator_in(item)
+        return {**(self.arguments or {}), **({} if operator is None else {"operator": operator})}
+
+    def _groups(self, batch: object) -> list[_Chosen]:
+        if isinstance(batch, _Chosen):
+            return [batch]
+        if not self._is_list_of_items(batch):
+            return [_Chosen(_parts(batch), self._given(batch))]
+        items = cast(list, batch)
+        # Operators cannot be stacked, so an item that brings one is a batch by itself.
+        batches = [[item] for item in items] if any(map(_operator_in, items)) else [items]
+        return [_Chosen(parts, self._given(some[0])) for some in batches if some for parts in _stacked_by_size(some)]
 
     def _raw(self, shuffle: bool) -> Iterator[object]:
         data = self.data
@@ -76,7 +119,10 @@ class Batches:
             if len({len(part) for part in parts}) != 1:
                 raise ValueError(f"inputs and targets differ in number: {[len(part) for part in parts]}")
             for chosen in (torch.randperm if shuffle else torch.arange)(len(parts[0])).split(self.size):
-                yield tuple(part[chosen] for part in parts)
+                given = {
+                    name: _of_samples(x, chosen, len(parts[0]), self.rank) for name, x in self._given(data).items()
+                }
+                yield _Chosen(tuple(part[chosen] for part in parts), given)
         else:
             yield from data
 
@@ -108,8 +154,8 @@ class Batches:
     def once(self, shuffle: bool = False) -> Iterator[list[Pair]]:
         is_empty = True
         for batch in self._raw(shuffle):
-            groups = _stacked_by_size(cast(list, batch)) if self._is_list_of_items(batch) else [_parts(batch)]
-            pairs = [self._pair(parts) for parts in groups if getattr(parts[0], "numel", lambda: 1)()]
+            groups = [group for group in self._groups(batch) if getattr(group.parts[0], "numel", lambda: 1)()]
+            pairs = [self._pair(parts)._replace(arguments=arguments) for parts, arguments in groups]
             if pairs:
                 is_empty = False
                 yield pairs

@@ -16,11 +16,13 @@ from ..metrics import psnr
 from ..modeling.layer import Layer
 from .batches import Batches, Data, Degradation, Pair
 from .guards import CosineSchedule, evaluating, undone_on_failure
-from .self_supervised import measurement_risk
+from .self_supervised import Measurements
 
 _LAYER_RATE = 0.1
 # One step at the other rate would undo all that a shipped network has learned.
 _FINE_TUNING_RATE = 1e-4
+
+_WITHOUT_TARGETS = ("sure", "splitting", "equivariant")
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 
@@ -60,11 +62,11 @@ def _targets(pair: Pair, outputs: Tensor | None = None) -> Any:
     return pair.targets
 
 
-def _mean_psnr(model: nn.Module, restore: Callable[[Any], Tensor], batches: Batches) -> float:
+def _mean_psnr(model: nn.Module, batches: Batches) -> float:
     devices = [batches.device] if batches.device.type == "cuda" else []
     with evaluating(model), torch.no_grad(), torch.random.fork_rng(devices):
         torch.manual_seed(0)
-        restored = ((restore(pair.inputs), pair) for pairs in batches.once() for pair in pairs)
+        restored = ((model(pair.inputs, **pair.arguments), pair) for pairs in batches.once() for pair in pairs)
         return torch.cat([psnr(outputs, _targets(pair, outputs)) for outputs, pair in restored]).mean().item()
 
 
@@ -128,8 +130,8 @@ def fit(
 
     Args:
         model: a layer with `learn=`, or any module.
-        data: clean images `(N, C, H, W)` if there is a `degradation`, else a tuple `(inputs, targets)`, or noisy
-            images for `loss="sure"`. A dataset or loader of such items also works, with pictures of any sizes, and so
+        data: clean images `(N, C, H, W)` if there is a `degradation`, else a tuple `(inputs, targets)`, or
+            measurements for a loss that needs no targets. An `Operator` in the tuple says how they were taken. A dataset or loader of such items also works, with pictures of any sizes, and so
             do dicts with the keys `"input"` and `"target"`.
         degradation: makes inputs from a batch of clean images, afresh at each step. Data that comes as pairs of
             pictures has its inputs already, and is left as it is.
@@ -137,11 +139,14 @@ def fit(
         lr: the first learning rate. By default it is 0.1, which suits layer parameters, since they learn on a log
             scale, and 1e-4 for the trained network of a `Restorer`. A new network needs about 0.003.
         batch_size: images per step, unless `data` is a loader.
-        loss: `"mse"`, `"sure"` (no clean images; needs `sigma`), or a function of output and target.
-        sigma: the noise level, for `"sure"`.
+        loss: `"mse"`, or a function of output and target. Three need no clean images. `"sure"` estimates the error
+            from the noise level. `"splitting"` hides some measurements from the model, and scores it on those.
+            `"equivariant"` asks it to restore its own results, turned and shifted, from new measurements.
+        sigma: the noise level, for `"sure"`, and for `"equivariant"` on noisy data.
         validation: data like `data`, with targets. It is scored before training and ten times during it, on
             the same noise each time.
-        arguments: keywords for each call of the model, such as `operator`.
+        arguments: keywords for each call of the model, such as `operator`. If `data` is tensors, a mask, kernel or
+            other value with one entry for each of its samples is cut into batches with it.
         optimizer: replaces Adam. Its rate decays from what it is at the call, and is put back at the end.
         first_step: where to go on in the schedule, when resuming.
         callback: called as `callback(steps_taken, history)` after each step.
@@ -159,24 +164,30 @@ def fit(
     learned = [value for value in model.parameters() if value.requires_grad]
     if not learned:
         raise ValueError("the model has nothing to learn; build the layer with learn=True")
-    if not callable(loss) and choice("loss", loss, ("mse", "sure")) == "sure" and sigma is None:
+    if not callable(loss) and choice("loss", loss, ("mse", *_WITHOUT_TARGETS)) == "sure" and sigma is None:
         raise ValueError("loss='sure' needs the noise level; pass sigma=")
     optimizer = optimizer or torch.optim.Adam(_groups(model, learned, lr), betas=(0.9, 0.99))
     history = History()
     every = max(1, count("steps", steps) // 10)
     dims = next((module.spatial_dims for module in model.modules() if isinstance(module, Layer)), 2)
-    batches = Batches(data, degradation, count("batch_size", batch_size), learned[0].device, dims + 2, loss != "sure")
-
-    def restore(x: Tensor) -> Tensor:
-        return model(x, **(arguments or {}))
+    batches = Batches(
+        data,
+        degradation,
+        count("batch_size", batch_size),
+        learned[0].device,
+        dims + 2,
+        loss not in _WITHOUT_TARGETS,
+        arguments,
+    )
 
     def loss_of(pair: Pair) -> Tensor:
-        if callable(loss):
-            return loss(restore(pair.inputs), _targets(pair))
-        if loss == "sure":
-            return measurement_risk(restore, pair.inputs, sigma or 0.0, arguments or {}, dims).mean()
-        outputs = restore(pair.inputs)
-        return squared(outputs - _targets(pair, outputs)).mean()
+        if loss in _WITHOUT_TARGETS:
+            measurements = Measurements(model, pair.inputs, pair.arguments, dims)
+            if loss == "splitting":
+                return measurements.splitting().mean()
+            return (measurements.risk(sigma or 0.0) if loss == "sure" else measurements.equivariant(sigma)).mean()
+        outputs = model(pair.inputs, **pair.arguments)
+        return loss(outputs, _targets(pair)) if callable(loss) else squared(outputs - _targets(pair, outputs)).mean()
 
     def mean_loss(pairs: list[Pair]) -> Tensor:
         if len(pairs) == 1:
@@ -186,7 +197,7 @@ def fit(
 
     def validate(step: int) -> None:
         if validation is not None:
-            history.validation[step] = _mean_psnr(model, restore, replace(batches, data=validation, has_targets=True))
+            history.validation[step] = _mean_psnr(model, replace(batches, data=validation, has_targets=True))
 
     bar = tqdm(range(first_step, steps), initial=first_step, total=steps, disable=not progress)
     try:
