@@ -60,7 +60,8 @@ def short(name, **options):
 )
 def test_a_step_takes_few_calls(device, with_gradients, name, operator, most):
     x = torch.rand(1, 1, 50, 50, device=device, requires_grad=with_gradients)
-    calls = [watched(short(name, iterations=n, backend="torch").to(device), x, operator)["calls"] for n in (10, 20)]
+    options = {"backend": "torch", "solver": "auto" if operator is None else "admm"}
+    calls = [watched(short(name, iterations=n, **options).to(device), x, operator)["calls"] for n in (10, 20)]
     assert calls[1] - calls[0] <= 10 * most
 
 
@@ -76,7 +77,13 @@ def test_a_layer_that_was_not_moved_never_waits_and_copies_only_its_arrays(name)
 
 @pytest.mark.parametrize(
     "operator",
-    [ops.Matrix(rand(30, 64), (8, 8)), ops.FourierSampling(rand(8, 8) > 0.5), ops.Wavelets("db2", 1)],
+    [
+        ops.Matrix(rand(30, 64), (8, 8)),
+        ops.FourierSampling(rand(8, 8) > 0.5),
+        ops.Wavelets("db2", 1),
+        ops.Multiply(rand(8, 8)),
+        2 * ops.Blur(rand(3, 3), "unknown"),
+    ],
     ids=repr,
 )
 @needs_recent_torch
@@ -85,6 +92,19 @@ def test_an_operator_on_the_host_is_copied_once_at_most(operator):
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
         counts = watched(TV(iterations=2), torch.empty(y.shape, dtype=y.dtype, device="cuda"), operator)
     assert counts["waits"] == 0 and counts["copies"] <= 1
+
+
+@needs_recent_torch
+def test_cuda_graphs_are_told_what_they_cannot_capture(monkeypatch):
+    unsafe = torch.Tag.cudagraph_unsafe
+    assert (
+        unsafe in torch.ops.tvtorch.primal_dual_checked.default.tags
+        and unsafe not in torch.ops.tvtorch.resume.default.tags
+    )
+    monkeypatch.setattr(devices, "is_capturing", lambda: True)
+    blur, layer = ops.Blur(rand(3, 3)), TV(iterations=1)
+    with FakeTensorMode(allow_non_fake_inputs=True), pytest.raises(RuntimeError, match=r"\.to\(device\)"):
+        layer(torch.empty(1, 1, 8, 8, device="cuda"), blur)
 
 
 @pytest.mark.parametrize("name", LAYERS)

@@ -47,7 +47,14 @@ CASES = {
     "signal": (TV, {"spatial_dims": 1, "fidelity": "l1", "iterations": 1}, (1, 2, 129), None),
     "mask": (TV, {"fidelity": "huber", "iterations": 2}, (2, 1, 5, 25), holes),
     "counts": (TV, {"fidelity": "poisson", "background": 0.1, "iterations": 2}, (1, 1, 5, 7), None),
-    "blur": (TV, {"fidelity": "poisson", "iterations": 2}, (2, 1, 5, 63), lambda shape: Blur(torch.rand(3, 2))),
+    "blur": (
+        TV,
+        {"fidelity": "poisson", "iterations": 2, "solver": "admm"},
+        (2, 1, 5, 63),
+        lambda shape: Blur(torch.rand(3, 2)),
+    ),
+    "splitting": (TGV, {"iterations": 1}, (1, 1, 5, 7), lambda shape: Blur(torch.rand(3, 2), "periodic")),
+    "complex reweighted": (tvtorch.NonconvexTV, {"iterations": 1, "inner_iterations": 1}, (1, 1, 5, 7), None),
     "reweighted": (tvtorch.NonconvexTV, {"iterations": 1, "inner_iterations": 2}, (1, 1, 5, 7), None),
 }
 
@@ -56,7 +63,7 @@ CASES = {
 def test_values_and_gradients_match_the_torch_path(name):
     kind, options, shape, operator = CASES[name]
     operator = operator and operator(shape)
-    x = torch.rand(shape, dtype=torch.complex64 if name == "complex" else torch.float64, device=DEVICE)
+    x = torch.rand(shape, dtype=torch.complex64 if "complex" in name else torch.float64, device=DEVICE)
     maps = {} if kind is stated else {"weight": 0.1 * torch.rand(shape[0], 1, *shape[2:], device=DEVICE).double()}
     inputs = [value.requires_grad_() for value in (x, *maps.values())]
     results = []
@@ -65,7 +72,7 @@ def test_values_and_gradients_match_the_torch_path(name):
         assert solution.backend == backend, solution.fallback
         gradients = torch.autograd.grad(solution.image.abs().sin().sum(), inputs)
         results.append([solution.image, solution.iterations, solution.state.variables[1], *gradients])
-    torch.testing.assert_close(*results, **{"atol": 1e-5, "rtol": 1e-4} if name == "complex" else {})
+    torch.testing.assert_close(*results, **{"atol": 1e-5, "rtol": 1e-4} if "complex" in name else {})
 
 
 def test_offsets_beyond_31_bits_reach_the_right_plane():
@@ -82,7 +89,15 @@ def test_offsets_beyond_31_bits_reach_the_right_plane():
     assert torch.equal(state[Field.PRIMAL], data)
 
 
-@pytest.mark.parametrize("fault", [("tl.rsqrt(", "1.1 * tl.rsqrt("), ("tl.gather(", "tl.no_such_thing(")])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        ("tl.rsqrt(", "1.1 * tl.rsqrt("),
+        ("tl.gather(", "tl.no_such_thing("),
+        ("plane * plane_1", "0"),
+        ("+= tl.where(is_own", "-= tl.where(is_own"),
+    ],
+)
 def test_a_wrong_or_broken_kernel_falls_back_with_one_warning(monkeypatch, fault):
     monkeypatch.setattr(launch, "source", lambda variant: source.source(variant).replace(*fault))
     monkeypatch.setattr(launch, "function", launch.function.__wrapped__)
@@ -93,6 +108,17 @@ def test_a_wrong_or_broken_kernel_falls_back_with_one_warning(monkeypatch, fault
     assert len(caught) == 1 and "torch path" in str(caught[0].message)
     assert solutions[1].backend == "torch" and "Triton" in solutions[1].fallback
     close(solutions[1].image, TV(backend="torch", **options)(x), 0)
+
+
+def test_a_lack_of_memory_is_not_held_against_a_kernel(monkeypatch):
+    def exhausted(variant):
+        raise torch.OutOfMemoryError
+
+    layer, x = TV(backend="triton", spacing=1.7, iterations=2), torch.rand(6, 7, device=DEVICE)
+    with monkeypatch.context() as patch, pytest.raises(torch.OutOfMemoryError):
+        patch.setattr(launch, "function", exhausted)
+        layer(x)
+    assert layer.solve(x).backend == "triton"
 
 
 class Launches(TorchDispatchMode):

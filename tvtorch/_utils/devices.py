@@ -26,12 +26,22 @@ def wide(x: Tensor) -> Tensor:
     return x.to(widest(x.device))
 
 
+@constant_when_compiled
+def is_capturing() -> bool:
+    return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+
+
 def placed(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """`x` on `device`, without waiting for it. A single number travels as an argument of a kernel, not as a copy."""
     if x.device.type != "cpu" or device.type == "cpu":
         return x.to(device, dtype)
     if x.ndim == 0:
         return torch.zeros((), dtype=dtype, device=device) + x.to(dtype)
+    if device.type == "cuda" and is_capturing():
+        raise RuntimeError(
+            f"a tensor of shape {tuple(x.shape)} is on the CPU, and a CUDA graph cannot capture its copy; "
+            "move the operator and the layer first, with .to(device)"
+        )
     return x.to(dtype).to(device, non_blocking=True)
 
 

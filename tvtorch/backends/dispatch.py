@@ -135,7 +135,7 @@ def splitting_fallback(terms: Sequence[StencilTerm], data: Tensor, backend: str,
             planes = Planes(data, coupled=1 in power.axes)
             engine = engine_for(data, backend)
             scheme = scheme_text(False, planes, 1, [(term.stencil, Norm(power.radius[:, :, :1], power.axes))], engine)
-            reasons.append(_trial_fallback(engine, scheme, "split_step", data))
+            reasons.append(_trial_fallback(engine, scheme, "split_step", data.real))
     return next(filter(None, reasons), None)
 
 
@@ -249,7 +249,8 @@ def primal_dual_kernel(
     if fidelity_in(problem) is None or (problem.observation.data.is_complex() and not problem.is_denoising):
         return "there is no kernel for the data term"
     kernel = Fusion(problem, settings, is_fista, engine)
-    return _trial_fallback(engine, kernel.scheme, "primal_dual", kernel.radius) or kernel
+    op = "primal_dual_checked" if check_steps(settings) else "primal_dual"
+    return _trial_fallback(engine, kernel.scheme, op, kernel.radius) or kernel
 
 
 def resumed_kernel(problem: Problem, row: Sequence[float], steps: int, backend: str) -> ResumedRun | str:
@@ -259,7 +260,7 @@ def resumed_kernel(problem: Problem, row: Sequence[float], steps: int, backend: 
         return reason
     engine = engine_for(data, backend)
     kernel = ResumedRun(problem, row, steps, engine)
-    return _trial_fallback(engine, kernel.scheme, "primal_dual", kernel.radius) or kernel
+    return _trial_fallback(engine, kernel.scheme, "resume", kernel.radius) or kernel
 
 
 def nearest_patches(

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # Not `torch.library.custom_op`, whose first call imports the compiler and takes over a second.
 _LIBRARY = torch.library.Library("tvtorch", "DEF")
+# An op with a tolerance waits for the device, so a compiler must keep it out of CUDA graphs. Torch 2.8 has the tag.
+_READS_HOST = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
 def custom_op(
@@ -40,7 +42,7 @@ def custom_op(
             fill([result.numpy() for result in several], *map(_array, arguments))
             return results
 
-        name = _LIBRARY.define(fill.__name__ + schema)
+        name = _LIBRARY.define(fill.__name__ + schema, tags=_READS_HOST if "float tol" in schema else ())
         _LIBRARY.impl(name, run, "CPU")
         if has_triton:
             _LIBRARY.impl(name, run_in_triton, "CUDA")

@@ -77,5 +77,9 @@ class Multiply(Operator):
         power = torch.maximum(self._power(y), _FAINT * per_sample(self.squared_norm(y), y))
         return safe_divide(self.adjoint(y), power)
 
+    def prepared_for(self, y: Tensor) -> Operator:
+        factor, coils = self._like(y)
+        return Multiply(factor, coils is not None, self.spatial_dims)
+
     def __repr__(self) -> str:
         return f"Multiply(<{tuple(self.factor.shape)}>)"

@@ -15,7 +15,7 @@ from ..stencils.scheme import Scheme
 from ..stencils.sites import AXES
 from ..stencils.splitting import stages_of
 from ..stencils.stages import Field
-from .source import SCALARS, Variant, source
+from .source import Variant, source
 
 # Offsets within a plane are 32-bit up to here, which leaves room for a tile to hang over its end.
 _LARGEST_NARROW = 1 << 30
@@ -33,9 +33,8 @@ def function(variant: Variant) -> Any:
     linecache.cache[name] = len(text), None, text.splitlines(keepends=True), name
     scope = {"tl": triton.language, "__name__": __name__}
     exec(compile(text, name, "exec"), scope)
-    # Otherwise each size that is 1 or a multiple of 16 would compile a kernel of its own.
-    integers = [*SCALARS, *(argument for argument in variant.arguments if argument.startswith("plane_"))]
-    return triton.jit(scope["kernel"], do_not_specialize=integers)
+    # Otherwise each size that is 1 or a multiple of 16, and each alignment of a pointer, would compile its own kernel.
+    return triton.jit(scope["kernel"], do_not_specialize=list(variant.arguments))
 
 
 def warps(variant: Variant, platform: str) -> int:

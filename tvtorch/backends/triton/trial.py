@@ -14,11 +14,14 @@ from torch import Tensor
 from ..._utils.autodiff import recording
 from ..._utils.internals import constant_when_compiled, real_tensors
 from .. import ops
+from ..fused.planes import ending
 from ..stencils import reference
 from ..stencils.scheme import Scheme, parse
 
 # Images span two tiles, so that a wrong halo shows.
 _SHAPES = {1: (150,), 2: (5, 70), 3: (3, 5, 11)}
+# Two planes show a wrong stride between them.
+_PLANES = 2
 _STEPS = 3
 _TOLERANCE = 1e-3
 
@@ -36,15 +39,45 @@ def is_interpreted() -> bool:
     return os.environ.get("TRITON_INTERPRET", "0").lower() in ("1", "true", "on")
 
 
+def _checked_both_ways(scheme: Scheme, text: str, table: Tensor, counts: Tensor) -> list[Callable]:
+    """A run that is measured at its end. With the gap left out, the residual is the distance that it has covered."""
+    ones = table.new_ones(2, len(counts))
+    # The measured run ends without extrapolation.
+    ended = ending(table) if scheme.inertial else table
+
+    def kernel(data: Tensor, radius: Tensor) -> list[Tensor]:
+        checks = [0, _STEPS], ones, 0 * ones, -1.0
+        image, _, _, residuals = ops.primal_dual_checked(data, radius, table, None, text, *checks, False, False)
+        return [image, residuals]
+
+    def in_torch(data: Tensor, radius: Tensor) -> list[Tensor]:
+        image = reference.iterated(scheme, data, radius, ended, None, counts)
+        first = data
+        if scheme.inertial and scheme.bounded:
+            ends = [radius[:, [scheme.maps_of(c)[end] for c in range(scheme.channels)]] for end in (-2, -1)]
+            first = data.clamp(*ends)
+        return [image, (image - first).detach().flatten(1).norm(dim=1)]
+
+    return [kernel, in_torch]
+
+
 def _both_ways(scheme: Scheme, text: str, op: str, random: Callable[..., Tensor], radius: Tensor) -> list[Any]:
     """The inputs with gradients, the kernel, and its reference in torch."""
     primal, dual, _ = scheme.state_sizes
-    if op == "primal_dual":
+    if op in ("primal_dual", "primal_dual_checked", "resume"):
         data = random(scheme.channels)
         table = random(_STEPS, shape=(2 + len(scheme.blocks) + scheme.unknowns,)) / 4
         if scheme.inertial:
-            table[..., -1] = 1
+            table[..., 1] = table[..., -1] = 1
         counts = torch.full((len(data),), _STEPS, device=data.device)
+        if op == "primal_dual_checked":
+            return [[data, radius], *_checked_both_ways(scheme, text, table, counts)]
+        if op == "resume":
+            return [
+                [data, radius, random(primal), (random(dual) - 0.5) / 8],
+                lambda f, r, x, y: ops.resume(f, r, table, x, y, text),
+                lambda f, r, x, y: reference.resumed(scheme, f, r, table, x, y),
+            ]
         return [
             [data, radius],
             lambda f, r: ops.primal_dual(f, r, table, None, text, counts, False, False)[:1],
@@ -66,7 +99,7 @@ def _disagreement(text: str, op: str, is_uniform: bool, device: torch.device, dt
     generator = torch.Generator().manual_seed(0)
 
     def random(components: int, shape: tuple[int, ...] = _SHAPES[scheme.dims]) -> Tensor:
-        values = torch.rand((1, components, *shape), generator=generator, dtype=dtype, device="cpu")
+        values = torch.rand((_PLANES, components, *shape), generator=generator, dtype=dtype, device="cpu")
         return (0.1 + 0.8 * values).to(device)
 
     radius = random(
@@ -81,7 +114,7 @@ def _disagreement(text: str, op: str, is_uniform: bool, device: torch.device, dt
     results = []
     for way in ways:
         outputs = way(*inputs)
-        grads = torch.autograd.grad([(x * x).sum() for x in outputs], inputs)
+        grads = torch.autograd.grad([(x * x).sum() for x in outputs if x.requires_grad], inputs)
         results.append([x.detach() for x in (*outputs, *grads)])
     errors = [(ours - theirs).norm() / (theirs.norm() + _TOLERANCE) for ours, theirs in zip(*results, strict=True)]
     return float(torch.stack(errors).max())
@@ -93,6 +126,9 @@ def _verdict(text: str, op: str, is_uniform: bool, device: torch.device, dtype: 
         with recording(), torch.autocast(device.type, enabled=False):
             error = _disagreement(text, op, is_uniform, device, dtype)
         failure = None if error <= _TOLERANCE else f"a Triton kernel differs from torch by {error:.1e}"
+    except torch.OutOfMemoryError:
+        # That says nothing about the kernel, and an error is not remembered.
+        raise
     except Exception as problem:  # compilers and drivers raise all kinds
         failure = f"a Triton kernel failed with {type(problem).__name__}: {str(problem).strip()[-200:]}"
     if failure is not None:
