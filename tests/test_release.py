@@ -7,8 +7,6 @@ import release
 import torch
 from helpers import close
 
-import tvtorch
-
 PICKLES = [torch.load(path, weights_only=False) for path in sorted(release.FIXTURES.glob("pickles_*.pt"))]
 
 
@@ -29,11 +27,10 @@ def test_names_arguments_and_flags_remain(path):
 
 
 @stored("modules")
-def test_a_pickled_module_gives_the_same_result_and_trains(file, name, monkeypatch):
-    if name == "FreeEndpointContours" and file is PICKLES[0]:
-        # 0.1 returned the regions before they were joined, with jumps that were no edges.
-        monkeypatch.delattr(tvtorch.FreeEndpointContours, "result_image")
+def test_a_pickled_module_gives_the_same_result_and_trains(file, name):
     module, expected = file["modules"][name]
+    # 0.1 returned these regions before they were joined, with jumps that were no edges. It is held to 0.2's result.
+    expected = PICKLES[1]["modules"][name][1] if name == "FreeEndpointContours" else expected
     close(release.output(name, module, file["input"]), expected, 2e-4)
     assert repr(module)
     module.load_state_dict(module.state_dict())

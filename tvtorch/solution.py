@@ -21,7 +21,7 @@ class Findings:
     Attributes:
         model: the model that ran, which may be a more cautious one than was asked for; `"none"` if the picture was
             left alone.
-        noise: `"none"`, `"white"`, `"speckle"`, or some of `"counts"`, `"correlated"` and `"uneven"`.
+        noise: `"none"`, `"white"`, `"speckle"`, `"rician"`, or some of `"counts"`, `"correlated"` and `"uneven"`.
         mosaic: the period of a colour mosaic, such as 2 for Bayer's, or `None`.
         impulses: how many pixels were replaced as defects.
         level: the root mean square of what was removed, over that of the noise. It is a little under 1 for a smooth
@@ -72,7 +72,7 @@ class Solution:
         texture: its oscillating part.
         patch_rank: the rank of the texture's patch matrix, per sample (`LowPatchRank`).
         base_textures: the patterns that span it, strongest first, as `(B, C, r², r, r)`.
-        kernel: the estimated blur (`SemiBlindDeblur`), as `(B, 1, size, size)`.
+        kernel: the estimated blur (`BlindDeblur`, `SemiBlindDeblur`), as `(B, 1, size, size)`.
         kernel_parameter: its standard deviation, radius or length.
         kernel_angle: a motion blur's angle, in degrees anticlockwise from horizontal.
         max_violation: the largest excess of a coefficient over `tau` (`DictionaryTV`).

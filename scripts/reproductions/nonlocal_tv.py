@@ -18,10 +18,6 @@ from .images import Images
 _SIGMA = 25 / 255
 # What `scripts/train.py --model tv` learns at that level.
 _TV_WEIGHT = 0.073
-# The paper's h is that of code which scales distances otherwise, so ours is searched.
-_H_VALUES = (0.02, 0.03, 0.05, 0.08)
-# A small h all but cuts some pixels off, and a default call would go on for thousands of steps on their account.
-_STEPS = 300
 
 
 def _denoising(photographs: list[Tensor]) -> Iterator[list[Any]]:
@@ -48,25 +44,14 @@ def _deblurring(clean: Tensor) -> Iterator[list[Any]]:
         blur = Blur(kernel, "periodic")
         y = noisy(blur(clean), noise / 255)
         weight = 1 / (255 * fidelity)
-        layers = {h: NonlocalTV(weight, h, adjacent=True, iterations=_STEPS) for h in (None, *_H_VALUES)}
-        scores = {h: psnr(layer(y, blur), clean).item() for h, layer in layers.items()}
-        best = max(_H_VALUES, key=scores.__getitem__)
-        combined = DictionaryTV(
-            weight, tau / 255, regularizer="nonlocal", similarity={"h": best, "adjacent": True}, iterations=_STEPS
-        )
-        yield [
-            name,
-            published[0],
-            scores[None],
-            f"{scores[best]:.2f} ({best})",
-            published[1],
-            psnr(combined(y, blur), clean),
-        ]
+        plain = NonlocalTV(weight, adjacent=True)
+        combined = DictionaryTV(weight, tau / 255, regularizer="nonlocal", similarity={"adjacent": True})
+        yield [name, published[0], psnr(plain(y, blur), clean), published[1], psnr(combined(y, blur), clean)]
 
 
 def run(images: Images, out: Path) -> None:
     for _, clean in images.each("barbara256_crop"):
-        header = ["blur", "paper", "automatic h", "best h", "paper, with the dictionary", "ours, at that h"]
+        header = ["blur", "paper", "NonlocalTV", "paper, with the dictionary", "DictionaryTV"]
         table("Nonlocal deblurring of Barbara: PSNR in dB", header, _deblurring(clean))
     if photographs := images.photographs():
         table("BSD68 at σ = 25/255", ["method", "PSNR in dB"], _denoising(photographs))

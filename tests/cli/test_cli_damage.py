@@ -10,6 +10,7 @@ import torch
 from helpers import close, colour_photo, noisy, photo, rand, rms, run, same, samples
 from PIL import Image
 from scipy import ndimage
+from skimage.restoration import richardson_lucy
 
 from tvtorch import io
 from tvtorch.cli import jobs, progress
@@ -200,3 +201,17 @@ def test_avif_is_written_without_loss(channels, bits):
         file.write(imagecodecs.avif_encode(stored, level=100, bitspersample=bits))
     assert run("denoise a.avif -o b.avif --weight 0") == 0
     same(imagecodecs.imread("b.avif"), stored)
+
+
+@pytest.mark.parametrize("boundary", ["unknown", "periodic"])
+def test_a_volume_of_counts_is_deconvolved_better_than_by_richardson_and_lucy(boundary, in_scratch):
+    generator = np.random.default_rng(0)
+    clean = 20 + 4000 * ndimage.gaussian_filter((generator.random((16, 32, 32)) > 0.995) * 8.0, 0.8, mode="wrap")
+    kernel = ndimage.gaussian_filter(np.pad(np.ones((1, 1, 1)), ((6, 6), (4, 4), (4, 4))), (2, 1.2, 1.2))
+    counts = generator.poisson(ndimage.convolve(clean, kernel, mode="wrap")).astype(np.float32)
+    np.save("stack.npy", counts)
+    np.save("psf.npy", kernel)
+    assert run(f"deblur stack.npy -o clear.npy --kernel psf.npy --volume --noise poisson --boundary {boundary}") == 0
+    peers = [richardson_lucy(counts, kernel, steps, clip=False) for steps in (3, 10, 30)]
+    ours, *theirs = (np.corrcoef(x.ravel(), clean.ravel())[0, 1] for x in (np.load("clear.npy"), *peers))
+    assert ours > max(theirs) and np.load("clear.npy").sum() == pytest.approx(counts.sum(), rel=0.05)

@@ -87,6 +87,7 @@ SEGMENTERS = ("ChanVese", "PiecewiseSmooth", "AmbrosioTortorelli", "FreeEndpoint
 # Every other layer and variant must solve inverse problems.
 WITHOUT_OPERATORS = (
     *SEGMENTERS,
+    "BlindDeblur",
     "GradientConstrainedTV",
     "PeronaMalik",
     "SemiBlindDeblur",
@@ -137,7 +138,7 @@ def model_parameters(layer):
 
 
 def test_the_catalogue_is_complete():
-    assert len(LAYERS) == 31
+    assert len(LAYERS) == 32
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 7, 9), (2, 1, 17, 19), (0, 2, 5, 4)])
@@ -227,7 +228,7 @@ def test_strides_do_not_matter_and_the_input_is_untouched(make):
 
 
 def test_transposing_the_input_transposes_the_result(make):
-    if make.name == "Restorer":
+    if make.name in ("Restorer", "BlindDeblur"):
         pytest.skip("a trained network has no exact symmetry")
     layer, x = make(), rand(6, 11)
     close(result(layer, x.T).T, result(layer, x), 1e-8)
@@ -294,7 +295,7 @@ def test_round_trips_keep_learned_values(make):
 
 
 def test_a_warm_start_goes_on_exactly(make):
-    if make.name == "Restorer":
+    if make.name in ("Restorer", "BlindDeblur"):
         # Its stages depend on their number, and steps beyond them repeat the last.
         layer, x = make(), rand(2, 1, 6, 7)
         solver = layer.make_solver(layer.bind(x, None, {}))

@@ -149,7 +149,8 @@ def test_a_certain_patch_size_is_that_size_and_the_choice_is_learnable():
 def test_h_follows_the_weight_under_an_operator():
     clean, blur = photo("brick"), ops.Blur(ops.gaussian_kernel(1.5))
     y = noisy(blur(clean), 0.01)
-    close(NonlocalTV(9e-4, iterations=5)(y, blur), NonlocalTV(9e-4, 1.7 * 0.03, iterations=5)(y, blur), 1e-4)
+    chosen, given = (NonlocalTV(9e-4, h, iterations=5)(y, blur, guide=y) for h in (None, 1.7 * 0.03))
+    close(chosen, given, 1e-4)
 
 
 @pytest.mark.filterwarnings("error")

@@ -40,8 +40,8 @@ def excepted(row):
     return re.findall(r"`(\w+)`", ROWS[row])
 
 
-def working(row, *sample):
-    names = [*LAYERS, "blur"] if os.environ.get("TVTORCH_EVERY_LAYER") else sample
+def working(row, *sample, others=("blur",)):
+    names = [*LAYERS, *others] if os.environ.get("TVTORCH_EVERY_LAYER") else sample
     return pytest.mark.parametrize("name", [name for name in names if name not in excepted(row)])
 
 
@@ -59,11 +59,10 @@ def test_a_layer_compiles_as_one_graph(name):
 
 
 @needs_recent_torch
-@working("export for any image size", "L0Smoothing")
+@working("export for any image size", "L0Smoothing", others=())
 def test_one_program_serves_every_size(name):
-    if name != "blur":
-        module, other = build(name), torch.rand(3, 1, 17, 14)
-        close(for_any_size(module).module()(other), module(other), 3e-4)
+    module, other = build(name), torch.rand(3, 1, 17, 14)
+    close(for_any_size(module).module()(other), module(other), 3e-4)
 
 
 @pytest.mark.parametrize("name", [*excepted("export for any image size"), "blur"])

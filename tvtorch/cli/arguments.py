@@ -14,7 +14,8 @@ LEARNED: Final = "learned"
 RESTORERS = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank")
 POISSON: Final = "poisson"
 SPECKLE: Final = "speckle"
-NOISES = ("gaussian", POISSON, SPECKLE)
+RICIAN: Final = "rician"
+NOISES = ("gaussian", POISSON, SPECKLE, RICIAN)
 BOUNDARIES = ("unknown", "reflect", "periodic")
 IMPULSES = ("auto", "keep", "remove")
 HEADER: Final = "header"
@@ -28,6 +29,8 @@ _EXAMPLES = {
         "scans/ -o clean/ --model nonlocal --sigma 0.05",
         "stack.ome.tif -o clean.ome.tif --volume --spacing header",
         "stars.tif -o clean.tif --impulses keep",
+        "t1.nii.gz -o clean.nii.gz --volume --noise rician",
+        "movie.tif -o clean.tif --series",
         "huge.zarr -o clean.zarr --volume",
     ],
     "deblur": [
@@ -100,13 +103,16 @@ def _spacing(text: str) -> str | tuple[float, ...]:
 
 def _file_options(command: argparse.ArgumentParser, takes_volumes: bool, streams: bool) -> None:
     command.add_argument("--axes", help="what the stored axes are, such as TZCYX; S is colour and R position")
+    command.add_argument("--dataset", metavar="NAME", help="which array of an HDF5 or FITS file that has several")
     command.add_argument("--nodata", type=_number, metavar="VALUE", help="pixels to ignore and keep, like NaN ones")
     command.add_argument("--spacing", type=_spacing, metavar="Z,Y,X", help="the voxel size, or `header` for the file's")
     command.add_argument("--max-pixels", type=_positive_integer, metavar="N", help="refuse larger files (default 2e9)")
     if takes_volumes:
         command.add_argument("--volume", action="store_true", help="treat the slices along Z as one 3-D volume")
     if streams:
-        zarr = command.add_argument_group("from Zarr to Zarr, which goes block by block and resumes")
+        zarr = command.add_argument_group(
+            "from Zarr to Zarr, and for large FITS, MRC and HDF5 files, which go block by block"
+        )
         zarr.add_argument("--scheduler", metavar="ADDRESS", help="run the blocks on this Dask cluster")
         zarr.add_argument("--tile", type=_positive_integer, metavar="N", help="a block's side; less takes less memory")
         zarr.add_argument("--overlap", type=_whole_number, metavar="N", help="a block's margin; measured by default")
@@ -150,7 +156,7 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
             type=str.lower,
             choices=NOISES if name == "denoise" else NOISES[:2],
             default=NOISES[0],
-            help="poisson takes the values for counts; by default the kind of noise is measured",
+            help="poisson takes the values for counts, and rician for MRI magnitudes; by default the kind of noise is measured",
         )
         command.add_argument(
             "--impulses",
@@ -160,7 +166,7 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
         )
         command.add_argument("--nonnegative", action="store_true", help="keep the result at or above zero")
     command.set_defaults(sigma=None, noise=NOISES[0], nonnegative=False, impulses=IMPULSES[0], is_model_free=False)
-    command.set_defaults(save_kernel=None)
+    command.set_defaults(save_kernel=None, series=False)
     command.add_argument("--iterations", type=_positive_integer, help="the solver's depth")
     command.add_argument("--checkpoint", type=Path, help="a state dict with learned parameters for the model")
     command.add_argument(
@@ -180,7 +186,8 @@ def parser() -> argparse.ArgumentParser:
     )
     root.add_argument("--version", action="version", version=f"tvtorch {__version__}")
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _command(commands, "denoise", "Remove noise.", RESTORERS)
+    denoise = _command(commands, "denoise", "Remove noise.", RESTORERS)
+    denoise.add_argument("--series", action="store_true", help="restore the frames or bands together")
     deblur = _command(commands, "deblur", "Undo camera shake, or a blur that you name.", RESTORERS)
     deblur.add_argument(
         "--kernel",
@@ -250,11 +257,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             root.error(f"--model {LEARNED} cannot honour {option}; leave it out, or use --model tv")
     if arguments.noise == SPECKLE and (arguments.weight is not None or arguments.sigma is not None):
         root.error(f"--noise {SPECKLE} measures its own strength; leave out --weight and --sigma")
+    has_strength = bool(arguments.weight) or arguments.checkpoint is not None
+    for option, is_given in (("--series", arguments.series), (f"--noise {RICIAN}", arguments.noise == RICIAN)):
+        if is_given and has_strength:
+            root.error(f"{option} follows the noise level; give --sigma instead of --weight or --checkpoint")
+    if arguments.series and arguments.noise == POISSON and arguments.sigma is not None:
+        root.error(f"--series with --noise {POISSON} measures the noise itself; leave out --sigma")
     is_unset = arguments.model is None and arguments.weight is None and arguments.checkpoint is None
     has_level_of_counts = arguments.noise == POISSON and arguments.sigma is not None
     arguments.is_model_free = is_unset and not any(beyond_learned.values()) and not has_level_of_counts
     if is_inverse and arguments.iterations is not None:
         # A depth that suits TV's solver means nothing to the network's stages.
         arguments.is_model_free = False
-    arguments.model = arguments.model or RESTORERS[0]
+    arguments.model = arguments.model or ("hybrid" if arguments.noise == RICIAN and is_unset else RESTORERS[0])
     return arguments

@@ -17,7 +17,7 @@ from ..inference.prepare.missing import with_gaps
 from ..io import axes as layout
 from ..io import dicom, tiff
 from ..io.files import holds_floats, write_with
-from ..io.formats import STORES, WRITERS, check_suffix, suffix_of
+from ..io.formats import WRITERS, check_suffix, suffix_of
 from ..io.picture import extremes, is_shallow
 from ..io.targets import check_target, naming
 from ..io.zarr_store import is_store
@@ -29,8 +29,9 @@ from .jobs.blind import TABLES, BlindDeblur, write_kernel
 from .models import PREDICTORS
 from .progress import ticking
 from .reports import Report, report, voxel_shape
+from .series import Series
 from .sources import Source, find
-from .streaming import stream
+from .streaming import stream, streamable
 
 # A page with this many values may take long enough to need a sign of life.
 _LONG = 1 << 18
@@ -71,7 +72,14 @@ def _compare(arguments: argparse.Namespace, picture: io.Picture, after: Tensor, 
 def _read(arguments: argparse.Namespace, source: Source) -> io.Picture:
     limit = arguments.max_pixels or io.MAX_PIXELS
     if not source.series:
-        return io.read(source.path, arguments.volume, limit, axes=arguments.axes, nodata=arguments.nodata)
+        return io.read(
+            source.path,
+            arguments.volume,
+            limit,
+            axes=arguments.axes,
+            nodata=arguments.nodata,
+            dataset=arguments.dataset,
+        )
     with naming(source.path):
         return dicom.read_series(source.series, limit).picture(arguments.volume, arguments.axes, arguments.nodata)
 
@@ -97,14 +105,15 @@ def _restored(job: Job, picture: io.Picture, known: Tensor) -> tuple[Tensor, lis
     job.check(pixels)
     assert picture.axes is not None and picture.shape is not None
     channels = layout.channels_of_pages(picture.axes, picture.shape, job.arguments.volume)
-    pages = pixels.split(1)
+    series = Series(picture, job.arguments.volume) if job.arguments.series else None
+    pages = (pixels if series is None else series.joined(pixels)).split(1)
     quiet = job.arguments.quiet
     results = []
     for index, page in enumerate(tqdm(pages, unit="page", leave=False, disable=quiet or len(pages) == 1 or None)):
         with ticking(f"page {index + 1} of {len(pages)}", is_shown=not quiet and page.numel() >= _LONG):
             results.append(job.page(page, index, channels[index]))
     joined = results[0].pixels if len(results) == 1 else torch.cat([result.pixels for result in results])
-    return job.finished(picture.pixels, joined, known), results
+    return job.finished(picture.pixels, joined if series is None else series.apart(joined), known), results
 
 
 def _in_memory(job: Job, source: Source, targets: dict[str, Path]) -> Report:
@@ -149,12 +158,16 @@ def _process(job: Job, source: Source, targets: dict[str, Path]) -> Report:
             check_suffix(target)
         _check_apart(source.path, target)
         check_target(target, arguments.force)
-    is_zarr_to_zarr = is_store(source.path) and suffix_of(targets["image"]) in STORES
-    if is_zarr_to_zarr and arguments.command in ("denoise", "deblur") and len(targets) == 1:
-        return stream(job, source.path, targets["image"])
+    is_local = arguments.command in ("denoise", "deblur") and len(targets) == 1 and not arguments.series
+    if is_local and (stored := streamable(arguments, source.path, targets["image"])) is not None:
+        return stream(job, stored, source.path, targets["image"])
     for option in ("scheduler", "tile", "overlap"):
         if getattr(arguments, option) is not None:
-            raise ValueError(f"--{option} applies only from one Zarr store to another, without --compare; leave it out")
+            files = "" if option == "scheduler" else ", or between FITS, MRC or HDF5 files of one format"
+            raise ValueError(
+                f"--{option} applies only from one Zarr store to another{files}, without --compare or --series; "
+                "leave it out"
+            )
     return _in_memory(job, source, targets)
 
 

@@ -32,6 +32,7 @@ def denoise(
     weight: float | None = None,
     sigma: float | None = None,
     channel_axis: int | None = None,
+    series: bool = False,
     **options: Any,
 ) -> np.ndarray:
     """Denoise a signal, picture or volume, and return an array of its shape.
@@ -47,6 +48,7 @@ def denoise(
         weight: the model's weight. By default it is found from the image.
         sigma: the noise's standard deviation, on the result's scale. By default it is measured.
         channel_axis: the axis of the colour channels, such as -1 for `(H, W, 3)`.
+        series: whether the first axis, or else `channel_axis`, counts frames or bands that are restored together.
         **options: for a model given by name, or `impulses` and `noise` as for `Denoiser`.
 
     Examples:
@@ -54,6 +56,7 @@ def denoise(
         >>> denoise(np.array([0, 255], np.uint8), weight=0.1)
         array([0.1, 0.9])
     """
+    channel_axis = 0 if series and channel_axis is None else channel_axis
     values = _as_float(np.asarray(image))
     array = np.where(image.mask, np.nan, values).astype(values.dtype) if np.ma.isMaskedArray(image) else values
     batch = array[None, None] if channel_axis is None else np.moveaxis(array, channel_axis, 0)[None]
@@ -62,13 +65,17 @@ def denoise(
         raise ValueError(f"the image has {dims} spatial axes in {array.shape}; name the colour axis with channel_axis=")
     if weight is not None and (sigma is not None or model == LEARNED or isinstance(model, Denoiser)):
         raise ValueError("weight= leaves nothing for sigma= or a learned model to choose; leave one out")
+    if (series or options.get("noise") == "rician") and (weight is not None or not isinstance(model, str | None)):
+        raise ValueError("series=True and noise='rician' follow the noise level; name the model, and leave out weight=")
     x = torch.from_numpy(np.ascontiguousarray(batch))
     if model is None:
         fits_learned = options.keys() <= {"impulses", "noise"}
-        is_picture = dims == 2 and x.shape[1] in (1, 3) and min(x.shape[2:]) >= LEAST_LEARNED_SIDE
-        model = LEARNED if is_picture and weight is None and fits_learned and not x.is_complex() else "tv"
+        # Tissue is shaded, which TV would turn into steps.
+        classical: ModelName = "hybrid" if options.get("noise") == "rician" else "tv"
+        is_picture = dims == 2 and (series or x.shape[1] in (1, 3)) and min(x.shape[2:]) >= LEAST_LEARNED_SIDE
+        model = LEARNED if is_picture and weight is None and fits_learned and not x.is_complex() else classical
     if isinstance(model, str):
-        options = {"spatial_dims": dims, **options}
+        options = {"spatial_dims": dims, **options, **({"series": True} if series else {})}
         model = Denoiser(model, **options) if weight is None or model not in MODELS else MODELS[model](**options)
     elif options:
         raise ValueError(f"options {list(options)} apply to a model given by name; set them on the model itself")

@@ -40,6 +40,7 @@ from .pipeline import LARGEST_TRIED_WHOLE, Pipeline, decide
 from .restore.classical import Classical
 from .restore.learned import Learned
 from .restore.plans import Method
+from .series import denoise_series
 from .tiling.blending import blended
 from .tiling.lazy import is_lazy
 from .tiling.tiles import Marked, Tiling, as_tensor, dtype_of
@@ -60,7 +61,7 @@ LEARNED: Final = "learned"
 ModelName = Literal["tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank", "learned"]
 # The options that leave the shipped weights valid.
 _LEARNED_OPTIONS = ("learn", "iterations", "grad", "backend", "spatial_dims")
-_CHOICES = {"impulses": get_args(Policy), "noise": get_args(Family)}
+_CHOICES = {"impulses": get_args(Policy), "noise": get_args(Family), "series": (False, True)}
 _SIGMA = Declaration(NON_NEGATIVE, Extent.PIXEL, of_model=True)
 
 
@@ -111,6 +112,10 @@ class Denoiser(nn.Module, NoiseAware):
         impulses: what becomes of single bright or dark pixels. `"auto"` replaces the evident defects, which lack the
             width that optics give to a star. `"keep"` replaces none, and `"remove"` all that stand out.
         noise: `"poisson"` or `"speckle"` if you know the noise to be of that family. By default its kind is measured.
+            `"rician"` is for MRI magnitudes, and also removes the bias that brightens their dark regions. Its `sigma`
+            is that of the real and imaginary parts.
+        series: whether the channels are frames or bands, to be restored together by low rank along them. Each may
+            have a noise level of its own. No impulses are replaced, since a flash would look like one.
         **options: for the layer; see `GridOptions`. Channels are coupled unless you say otherwise, and only the
             ratios within `spacing` matter. A learned `weight` acts as a factor on the chosen one. `"learned"`
             takes only `iterations`, `grad`, `backend` and `learn=True`, which fine-tunes its network.
@@ -126,6 +131,7 @@ class Denoiser(nn.Module, NoiseAware):
     # What modules stored without these options have.
     impulses: Policy = "auto"
     noise: Family = "gaussian"
+    series = False
 
     def __init__(
         self,
@@ -133,11 +139,13 @@ class Denoiser(nn.Module, NoiseAware):
         *,
         impulses: Policy = "auto",
         noise: Family = "gaussian",
+        series: bool = False,
         **options: Unpack[GridOptions],
     ) -> None:
         super().__init__()
         self.impulses = impulses
         self.noise = noise
+        self.series = series
         if isinstance(model, Layer):
             if options:
                 raise ValueError(
@@ -228,6 +236,8 @@ class Denoiser(nn.Module, NoiseAware):
 
     def for_tiles(self, x: Any, sigma: Any = None, device: torch.device | str | None = None) -> Tiling:
         """This denoiser with its parameters chosen once for all of `x`, to run on tiles of it. `tiled` calls this."""
+        if self.series:
+            raise ValueError("series=True needs all frames whole, so it cannot run in tiles; call it on each part")
         batch = _as_batch(x, self.spatial_dims + 2)
         # A view without data is enough to check `sigma` against.
         blank = torch.zeros((), dtype=dtype_of(x).to_real()).expand(batch.shape)
@@ -255,6 +265,24 @@ class Denoiser(nn.Module, NoiseAware):
             image, counts = restored.image, {name: float(mark.sum()) for name, mark in restored.marks.items()}
         return _Outcome(image, pipeline, restored.solutions, pipeline.findings(counts, pixels))
 
+    def _solve_series(self, call: Call, sigmas: Tensor | None) -> Solution:
+        if call.data.is_complex() or self.noise == "speckle" or self.impulses == "remove":
+            raise ValueError("series=True takes real data, without noise='speckle' or impulses='remove'")
+        if sigmas is not None and (sigmas.shape[2:].numel() > 1 or self.noise == "poisson"):
+            raise ValueError("series=True takes one sigma for each frame, and none with noise='poisson'")
+        method = self._method()
+        outcomes = [
+            denoise_series(method, sample, None if sigmas is None else sigmas[index].flatten(), self.noise)
+            for index, sample in enumerate(call.data)
+        ]
+        images, levels, findings = zip(*outcomes, strict=True)
+        image = torch.stack(images)
+        if sigmas is None:
+            _warn(findings)
+        fields = _progress([[] for _ in images], image)
+        fields.update(fallback=None, sigma=torch.stack(levels))
+        return Solution(call.as_given(image), findings=findings, **fields)
+
     def solve(self, x: Tensor, sigma: Tensor | float | None = None) -> Solution:
         """Like calling, but the `Solution` also has the `findings`, and `sigma` and `weight` in the units of `x`.
 
@@ -268,6 +296,8 @@ class Denoiser(nn.Module, NoiseAware):
         with full_precision(x):
             call = Call.of(x, None, self.spatial_dims, torch.float32)
             sigmas = self._sigma(call, sigma)
+            if self.series:
+                return self._solve_series(call, sigmas)
             outcomes = [self._restore(sample, _row(sigmas, index)) for index, sample in enumerate(call.data.split(1))]
             image = torch.cat([outcome.image for outcome in outcomes])
         runs = [outcome.solutions for outcome in outcomes]

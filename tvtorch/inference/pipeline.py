@@ -13,6 +13,7 @@ from ..solution import Findings, Solution
 from .check import Expectation, Verdict, examine, returned_share
 from .noise.impulses import Impulses, Policy, study_impulses
 from .noise.model import Family, NoiseModel, of_mosaic, study_noise
+from .noise.rician import Rician, study_rician
 from .noise.white import white_level
 from .prepare.excerpts import FOR_STATISTICS, FOR_TRIALS, Layouts, excerpts
 from .prepare.layouts import Layout, Mosaic, layout_of
@@ -41,14 +42,14 @@ class Pipeline:
 
     layout: Layout
     impulses: Impulses
-    noise: NoiseModel | float
+    noise: NoiseModel | Rician | float
     plan: Plan
     verdict: Verdict | None = None
     notes: tuple[str, ...] = ()
 
     @property
     def sigma(self) -> float:
-        return self.noise.sigma if isinstance(self.noise, NoiseModel) else self.noise
+        return self.noise.sigma if isinstance(self.noise, NoiseModel | Rician) else self.noise
 
     def run(self, x: Tensor, sigma: Tensor | None, examines: bool = False) -> Restored:
         """Restore a batch of pieces of the picture. Missing pixels come back as they were."""
@@ -59,6 +60,9 @@ class Pipeline:
         if isinstance(self.noise, NoiseModel):
             expected = self.noise.expectation(data.detach())
             sigma = expected.variance.sqrt()
+        elif isinstance(self.noise, Rician):
+            sigma = self.noise.deviation(data)
+            expected = Expectation(sigma**2)
         else:
             sigma = data.real.new_full((1,) * data.ndim, self.noise) if sigma is None else _cut(sigma, self.layout, x)
             expected = Expectation(sigma.detach() ** 2)
@@ -72,6 +76,9 @@ class Pipeline:
             restored = torch.where(share < 1, restored + share * removed, data)
         is_returned = torch.zeros_like(is_impulse) if share is None else share > 0.5
 
+        if isinstance(self.noise, Rician):
+            restored = self.noise.unbiased(restored)
+
         image = self.layout.together(restored, x)
         image = torch.where(x.isfinite(), image, x) if has_gaps(x) else image
         marks = {IMPULSES: is_impulse, RETURNED: is_returned}
@@ -84,7 +91,7 @@ class Pipeline:
         returned = counts.get(RETURNED, 0) / max(pixels, 1)
         return Findings(
             model=self.plan.name,
-            noise=self.noise.kind if isinstance(self.noise, NoiseModel) else "white",
+            noise=self.noise.kind if isinstance(self.noise, NoiseModel | Rician) else "white",
             mosaic=self.layout.period if isinstance(self.layout, Mosaic) else None,
             impulses=round(counts.get(IMPULSES, 0)),
             level=verdict.level,
@@ -117,6 +124,12 @@ def _mapped(seen: Excerpts, function: Callable[[Tensor], Tensor]) -> Excerpts:
     return Excerpts(function(seen.for_statistics), function(seen.for_trials), seen.pixels)
 
 
+def _one_level(sigma: Excerpts) -> float:
+    if sigma.for_trials.numel() > 1:
+        raise ValueError("noise='rician' takes one sigma for each picture, that of the real and imaginary parts")
+    return float(sigma.for_trials)
+
+
 def _candidates(
     method: Method, seen: Excerpts, sigma: Excerpts | None, policy: Policy, family: Family
 ) -> Iterator[Pipeline]:
@@ -133,6 +146,15 @@ def _candidates(
     # One NaN would spread over a whole piece, and leave no risk to compare.
     seen = seen._replace(for_trials=mirrored_into_gaps(seen.for_trials))
 
+    if family == "rician":
+        rician = study_rician(seen.for_statistics)
+        rician = rician if sigma is None else Rician(_one_level(sigma))
+        if rician.sigma > 0:
+            levels = _mapped(seen, lambda x: rician.deviation(mirrored_into_gaps(x)))
+            yield Pipeline(layout, impulses, rician, method.for_known_noise(seen, levels))
+        else:
+            yield Pipeline(layout, impulses, 0.0, Untouched(method.has_one_weight))
+        return
     if sigma is None and seen.for_trials.is_complex():
         level = seen.for_trials.real.new_tensor(white_level(seen.for_statistics))
         sigma = Excerpts(level, level, 1)

@@ -94,13 +94,13 @@ class Deblur(InverseJob):
         return self.file.ceiling if (pieces >= self.file.ceiling).float().mean() < _WHITE_GROUND else None
 
     def _classical(self, keywords: dict[str, Any], data: Tensor, blur: Blur, known: Tensor | None) -> Tensor:
-        trust = {} if known is None else {"data_weight": known.to(data.real.dtype)}
+        keywords = keywords if known is None else keywords | {"data_weight": known.to(data.real.dtype)}
         model = self.model
         if not (self.dims == 3 and isinstance(model, ConvexLayer) and self.is_automatic()):
-            return model(data, blur, **keywords, **trust)
+            return model(data, blur, **keywords)
         steps = model.iterations or _STEPS_IN_DEPTH[self.arguments.boundary]
         with counting(steps, is_shown=not self.arguments.quiet and self.is_whole(data)) as step:
-            return model.solve(data, blur, iterations=steps, callback=step, **keywords, **trust).image
+            return model.solve(data, blur, iterations=steps, callback=step, **keywords).image
 
     def _learned(self, restorer: Restorer, level: float, data: Tensor, blur: Blur, known: Tensor | None) -> Tensor:
         return restorer(data, blur if known is None else Mask(known) @ blur, **self.learned_keywords(level))

@@ -64,12 +64,13 @@ class Denoise(Job):
 
     def _denoiser(self, x: Array) -> tuple[Denoiser, float | None]:
         """The automatic model for a page, and the `sigma` to call it with."""
-        if self.takes_learned(x):
+        if self.takes_learned(x[:, :1] if self.arguments.series else x):
             denoiser = self._learned
         else:
             denoiser = self.model if isinstance(self.model, Denoiser) else Denoiser(self.model)
         denoiser.impulses = self.arguments.impulses
         denoiser.noise = self.arguments.noise
+        denoiser.series = self.arguments.series
         return denoiser, None if self.arguments.sigma is None else self.arguments.sigma * self.file.scale
 
     def _account(self, findings: Findings, sigma: Tensor, weight: Tensor | None) -> Account:
@@ -93,7 +94,7 @@ class Denoise(Job):
         )
 
     def page(self, x: Tensor, index: int, channel: int) -> Result:
-        if self._has_own_strength() or x.shape[2:].numel() > LARGEST_TRIED_WHOLE:
+        if self._has_own_strength() or (x.shape[2:].numel() > LARGEST_TRIED_WHOLE and not self.arguments.series):
             return super().page(x, index, channel)
         # The check then sees all of the result, and needs no trial.
         denoiser, sigma = self._denoiser(x)

@@ -53,7 +53,7 @@ _ROUGHLY_KNOWN = 1.7
 _LEAST_OF_PLANE = 0.6
 _UNALIASED = 0.8
 
-Family = Literal["gaussian", "poisson", "speckle"]
+Family = Literal["gaussian", "poisson", "speckle", "rician"]
 
 
 @dataclass(frozen=True)

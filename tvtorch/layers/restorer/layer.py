@@ -114,7 +114,7 @@ class Restorer(Layer):
     has_minimiser = False
     takes_symbolic_sizes = False
     call_inputs = ("sigma", "scale")
-    shown_options = ("channels", "inner_iterations")
+    shown_options: tuple[str, ...] = ("channels", "inner_iterations")
 
     def __init__(
         self,

@@ -161,7 +161,7 @@ class ChambollePock(Solver):
             return kernel if self.kernel is None else None
         age = zero_age(self.data) if state is None else state.age
         start = None if state is None else KernelState(state.primal, state.dual, state.dual)
-        sources = [
+        sources: list[Tensor | float | str] = [
             type(self).__name__,
             *steps,
             len(self.shares),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -72,15 +72,18 @@ def estimate_width(data: Tensor, family: str, start: Tensor, size: int, reach: f
     exponents = torch.arange(-half, half + 1, device=data.device, dtype=data.dtype) / _PER_REACH
     widths = wide(start).reshape(-1, 1) * REACH**exponents
     transfer = ring_transfer(kernels(family, widths.flatten(), None, size)[:, 0], spectrum.frequency)
-    found = fit(spectrum, transfer.unflatten(0, widths.shape))
+    found = fit(spectrum, transfer.unflatten(0, widths.shape), has_zeros=family != "gaussian")
     if is_guess:
         found = found._replace(cost=found.cost + torch.where(exponents.abs() <= 1, exponents * exponents, _DISTRUST))
     place = _posterior_mean(found, exponents / exponents[-1])
-    return Estimate(_posterior_mean(found, widths), None, _posterior_mean(found, found.log_sigma).exp(), place)
+    # The geometric mean. Under heavy noise the posterior has a long tail of wide blurs, and too wide does most harm.
+    # A tiny picture says nothing either way, and keeps the plain mean.
+    width = _posterior_mean(found, widths.log()).exp() if is_large_enough(data) else _posterior_mean(found, widths)
+    return Estimate(width, None, _posterior_mean(found, found.log_sigma).exp(), place)
 
 
 def _fit_in_plane(
-    spectrum: Spectrum, family: str, widths: Tensor, angles: Tensor | None, size: int, **options: int
+    spectrum: Spectrum, family: str, widths: Tensor, angles: Tensor | None, size: int, **options: Any
 ) -> Fit:
     """For candidates (B or 1, N)."""
     parts = []

@@ -58,6 +58,8 @@ class Law(NamedTuple):
 # Typical of photographs. The amplitude and the noise are relative to the data's own level, and all but free.
 _PRIOR_MEANS = Law(amplitude=-1.0, slope=2.7, knee=-2.0, leak=-8.0, noise=-1.0)
 _PRIOR_DEVIATIONS = Law(amplitude=30.0, slope=0.35, knee=1.0, leak=2.0, noise=30.0)
+# A Gaussian has no zeros for errors to fill. With a free leak, a wide one could explain any faint blur.
+_LEAK_WITHOUT_ZEROS = 1.0
 
 
 class Spectrum(NamedTuple):
@@ -168,7 +170,7 @@ class Fit(NamedTuple):
     log_sigma: Tensor  # of the noise
 
 
-def fit(spectrum: Spectrum, transfer: Tensor, steps: int = _FIT_STEPS) -> Fit:
+def fit(spectrum: Spectrum, transfer: Tensor, steps: int = _FIT_STEPS, has_zeros: bool = True) -> Fit:
     """At the best numbers for each candidate's `transfer`, (B or 1, candidates, bins)."""
     level, _, precision = spectrum
     square = spectrum.squared_frequency
@@ -178,7 +180,8 @@ def fit(spectrum: Spectrum, transfer: Tensor, steps: int = _FIT_STEPS) -> Fit:
     )
     means = torch.stack([zero + centre + mean for centre, mean in zip(centres, _PRIOR_MEANS, strict=True)], 1)
     means = means[:, None].expand(-1, transfer.shape[1], -1)
-    stiffness = torch.stack([level.new_full((), float(deviation) ** -2) for deviation in _PRIOR_DEVIATIONS])
+    deviations = _PRIOR_DEVIATIONS if has_zeros else _PRIOR_DEVIATIONS._replace(leak=_LEAK_WITHOUT_ZEROS)
+    stiffness = torch.stack([level.new_full((), float(deviation) ** -2) for deviation in deviations])
 
     numbers = means
     for _ in range(steps):

@@ -1,0 +1,104 @@
+"""Blind deblurring, against the kernel that made the picture."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import close, colour_photo, jpeg, noisy, photo, python, rms, run
+from PIL import Image
+from scipy import signal
+
+from tvtorch import BlindDeblur, RestorationWarning, io
+from tvtorch import operators as ops
+from tvtorch.inference.prepare import shake
+from tvtorch.metrics import psnr
+
+CLEAN = photo(top=60, left=170, size=128)
+
+
+def curved(side):
+    """A hook, which differs from its mirror images."""
+    time = torch.linspace(0, 1, 300)
+    rows, columns = ((side - 3) * x + 1 for x in (0.1 + 0.8 * time**3, time))
+    path = torch.zeros(side, side).index_put((rows.round().long(), columns.round().long()), torch.tensor(1.0), True)
+    path = ops.Blur(ops.gaussian_kernel(0.5))(path)
+    return path / path.sum()
+
+
+def likeness(found, true):
+    """The cosine between two kernels, at the best shift."""
+    return signal.correlate2d(found.squeeze(), true).max() / float(found.norm() * true.norm())
+
+
+def shifted_psnr(image, clean):
+    shifts = [(a, b) for a in range(-4, 5) for b in range(-4, 5)]
+    inner = (..., slice(12, -12), slice(12, -12))
+    return max(psnr(image.roll(shift, (-2, -1))[inner], clean[inner]).item() for shift in shifts)
+
+
+def test_each_sample_gets_its_own_kernel_and_gradients_pass_the_last_step():
+    kernels = curved(11), curved(11).T.flip(0)
+    y = noisy(torch.cat([ops.Blur(kernel)(CLEAN) for kernel in kernels]), 0.004).requires_grad_()
+    layer = BlindDeblur(15, learn=["weight"])
+    found = layer.solve(y)
+    assert found.kernel.shape == (2, 1, 15, 15) and found.kernel.min() >= 0
+    close(found.kernel.sum((1, 2, 3)), [1, 1], 1e-5)
+    for index, kernel in enumerate(kernels):
+        assert likeness(found.kernel[index], kernel) > 0.85 > likeness(found.kernel[index], kernels[1 - index])
+        assert shifted_psnr(found.image[index, None].detach(), CLEAN) > shifted_psnr(y[index, None].detach(), CLEAN) + 3
+    assert all(g.isfinite().all() and g.any() for g in torch.autograd.grad(found.image.std(), [y, *layer.parameters()]))
+    close(layer.solve(255 * y[1].detach() + 9).kernel, found.kernel[1:], 5e-3)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda y: jpeg(y, 80), lambda y: (1.25 * y).clamp(max=1), lambda y: noisy(y, 0.02)],
+    ids=["jpeg", "clipped", "noise"],
+)
+def test_damage_does_not_derail_it(damage):
+    y = damage(noisy(ops.Blur(curved(11))(colour_photo(size=128)), 0.003))
+    assert likeness(BlindDeblur(15, iterations=1).solve(y).kernel, curved(11)) > 0.75
+
+
+@pytest.mark.parametrize("picture", [CLEAN, photo("grass", size=96), torch.full((1, 1, 64, 64), 0.5)])
+def test_a_sharp_picture_comes_back(picture):
+    found = BlindDeblur(15).solve(picture)
+    assert found.kernel[0, 0, 7, 7] == 1 and rms(found.image, picture) < 10 ** (-33 / 20)
+
+
+def test_a_sharp_subject_before_a_soft_background_is_left_alone():
+    y = ops.Blur(ops.disc_kernel(4.0))(CLEAN)
+    y[..., 40:88, 40:88] = photo("coins", 40, 70, 48)
+    with pytest.warns(RestorationWarning, match="one kernel cannot explain"):
+        assert rms(BlindDeblur(15)(y), y) < 0.01
+
+
+def test_it_needs_no_values_on_the_host():
+    layer, x = BlindDeblur(3, iterations=1, inner_iterations=1).to("meta"), torch.empty(2, 1, 48, 50, device="meta")
+    assert layer.solve(x).kernel.shape == (2, 1, 3, 3)
+
+
+def test_a_large_picture_has_its_kernel_sized_and_found_on_parts(monkeypatch):
+    for name, value in (("_USUAL_SIDE", 11), ("_MOST_PIXELS", 1 << 16), ("_LEAST_PART", 128)):
+        monkeypatch.setattr(shake, name, value)
+    y = noisy(ops.Blur(curved(17))(photo(top=0, left=100, size=384)), 0.003)
+    found = shake.find_shake(y, y.isfinite())
+    assert 17 <= found.kernel.shape[-1] <= 45 and likeness(found.kernel, curved(17)) > 0.8
+
+
+@pytest.mark.parametrize("name", ["kernel.png", "kernel.csv"])
+def test_the_command_saves_a_kernel_that_it_reads_again(name, in_scratch):
+    io.write("shaken.png", noisy(ops.Blur(curved(11))(CLEAN), 0.004))
+    assert "kernel=31x31" in python("-m", "tvtorch", "deblur", "shaken.png", "-o", "sharp.png", "--save-kernel", name)
+    assert likeness(io.read_kernel(name), curved(11)) > 0.85
+    assert run(f"deblur shaken.png -o again.png --kernel {name}") == 0
+    shaken, sharp, again = (io.read(f"{stem}.png").pixels for stem in ("shaken", "sharp", "again"))
+    assert shifted_psnr(sharp, CLEAN) > shifted_psnr(shaken, CLEAN) + 2 and rms(again, sharp) < 0.02
+
+
+def test_the_command_says_when_there_is_no_blur(in_scratch, capsys):
+    io.write("sharp.png", CLEAN)
+    assert run("deblur sharp.png -o same.png") == 0 and "no blur was found" in capsys.readouterr().out
+    assert np.array_equal(Image.open("same.png"), Image.open("sharp.png"))
+    for options in ("--volume", "--estimate", "--kernel disc:2 --save-kernel k.png"):
+        with pytest.raises(SystemExit):
+            run(f"deblur sharp.png -o other.png {options}")

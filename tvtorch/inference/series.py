@@ -1,0 +1,226 @@
+"""Denoises frames or bands together.
+
+Along the series most data has low rank: a few curves, mixed differently at each pixel. So the frames are aligned and
+turned into principal components, and those above the noise's own spectrum are denoised in space. Other motion and
+flashes do not have low rank. Where they are, Stein's risk estimate prefers the frames denoised one by one.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._utils.tensors import safe_divide
+from ..layers.unet import box_mean
+from ..prox.norms import safe_root
+from ..solution import Findings
+from .check import Expectation, returned_share
+from .noise.model import Family
+from .noise.rician import Rician, study_rician
+from .noise.white import white_level
+from .pipeline import decide, returned_notes
+from .prepare.excerpts import FOR_STATISTICS, excerpts
+from .prepare.missing import mirrored_into_gaps
+from .restore.plans import Method
+
+# From one frame `(1, 1, ...)` with noise of level 1, to the function that denoises it.
+Planner = Callable[[Tensor], Callable[[Tensor], Tensor]]
+
+# A component counts if its variance exceeds the edge of Marchenko and Pastur by this factor.
+_ABOVE_EDGE = 1.03
+_NOISE_ROUNDS = 5
+# The noise of a frame that one component rests on cannot be told from the others.
+_LEAST_FREE_SHARE = 0.2
+# The size of the probe that measures how a result follows the noise, in noise levels.
+_PROBE = 0.2
+# The two results are compared in windows of about 250 pixels.
+_WINDOW = {1: 251, 2: 15, 3: 7}
+# Only what exceeds this many standard errors counts as evidence for either.
+_SURE_ERRORS = 3.0
+# A flash is a spot of this side that stands out by this many.
+_SPOT = {1: 9, 2: 3, 3: 3}
+_FLASH_ERRORS = 5.0
+# A shift must match better than none by this many.
+_DRIFT_ERRORS = 8.0
+
+
+class Restored(NamedTuple):
+    image: Tensor
+    # Of each frame.
+    sigmas: Tensor
+    # The share of the pixels that got back more than noise.
+    returned: float
+
+
+def _covariance(series: Tensor) -> Tensor:
+    values = series.flatten(1)
+    values = values - values.mean(1, keepdim=True)
+    return (
+        sum((part.double() @ part.double().T for part in values.split(1 << 16, 1)), torch.zeros(())) / values.shape[1]
+    )
+
+
+def _components(covariance: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
+    """The principal axes above noise of level 1, as columns, and the variance that they leave in each frame."""
+    variances, axes = torch.linalg.eigh(covariance)
+    is_signal = variances > _ABOVE_EDGE * (1 + math.sqrt(len(covariance) / pixels)) ** 2
+    return axes[:, is_signal], (axes[:, ~is_signal] ** 2 * variances[~is_signal]).sum(1)
+
+
+def noise_levels(series: Tensor) -> Tensor:
+    """Of each frame of `(T, ...)`. Texture passes for noise within one frame, but not in what the components leave."""
+    spatial = [white_level(excerpts(x[None, None], x.ndim, layouts=FOR_STATISTICS)[:, 0]) for x in series]
+    sigmas = within_frames = series.new_tensor(spatial, dtype=torch.float64)
+    if not sigmas.all():
+        return sigmas.to(series.dtype)
+    covariance = _covariance(mirrored_into_gaps(series[None])[0])
+    for _ in range(_NOISE_ROUNDS):
+        axes, left = _components(covariance / sigmas.outer(sigmas), series[0].numel())
+        free = 1 - axes.square().sum(1)
+        factors = torch.where(free > _LEAST_FREE_SHARE, left / free, 1).clamp(min=_LEAST_FREE_SHARE**2).sqrt()
+        sigmas = torch.minimum(sigmas * factors, within_frames)
+    return sigmas.to(series.dtype)
+
+
+def _drift(frames: Tensor) -> list[tuple[int, ...]]:
+    """For each frame, the whole shift that lays it on the first. It changes from frame to frame only on evidence."""
+    space = tuple(range(frames.ndim - 1))
+    detail = frames - box_mean(frames[None], _WINDOW[len(space)])[0]
+    shifts = [(0,) * len(space)]
+    for before, after in itertools.pairwise(detail):
+        match = torch.fft.irfftn(torch.fft.rfftn(before) * torch.fft.rfftn(after).conj(), before.shape).flatten()
+        error = (before.square().sum() + after.square().sum()).sqrt()
+        best = match.argmax() * (match.max() - match[0] > _DRIFT_ERRORS * error)
+        shifts.append(
+            tuple(int(a + b) for a, b in zip(shifts[-1], torch.unravel_index(best, before.shape), strict=True))
+        )
+    return shifts
+
+
+def _shifted(frames: Tensor, shifts: list[tuple[int, ...]], sign: int) -> Tensor:
+    space = tuple(range(frames.ndim - 1))
+    return torch.stack([x.roll([sign * n for n in shift], space) for x, shift in zip(frames, shifts, strict=True)])
+
+
+def _flashes(centred: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
+    """Where one frame stands out from the components, and by how much. Left in, that would echo in all others."""
+    dims = centred.ndim - 1
+    free = (1 - axes.square().sum(1)).clamp(min=_LEAST_FREE_SHARE).view(-1, *[1] * dims)
+    left = centred - torch.tensordot(axes @ axes.T, centred, 1)
+    scores = box_mean(left[None], _SPOT[dims])[0].abs() * (_SPOT[dims] ** dims / free).sqrt()
+    is_peak = (scores > _FLASH_ERRORS) & (scores == scores.amax(0))
+    is_flash = box_mean(is_peak[None].to(left.dtype), _SPOT[dims])[0] > 0
+    return is_flash, is_flash * left / free
+
+
+def _with_response(planner: Planner, frames: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
+    """Each frame denoised, and how that follows its probe."""
+    results, responses = [frames[:0]], [frames[:0]]
+    for frame, probe in zip(frames[:, None, None], probes[:, None, None], strict=True):
+        denoise = planner(frame)
+        results.append(denoise(frame)[0])
+        with torch.no_grad():
+            responses.append((denoise(frame + _PROBE * probe)[0] - results[-1]) / _PROBE)
+    return torch.cat(results), torch.cat(responses)
+
+
+def _jointly(planner: Planner, frames: Tensor, probes: Tensor) -> tuple[Tensor, ...]:
+    """The frames from their denoised components, how that follows the probes, and where flashes were left out."""
+    shifts = _drift(frames.detach())
+    frames, probes = _shifted(frames, shifts, 1), _shifted(probes, shifts, 1)
+    means = frames.mean(tuple(range(1, frames.ndim)), keepdim=True)
+    axes = _components(_covariance(frames.detach()), frames[0].numel())[0].to(frames.dtype)
+    is_flash, flashes = _flashes((frames - means).detach(), axes)
+    parts = _with_response(planner, *(torch.tensordot(axes.T, x, 1) for x in (frames - means - flashes, probes)))
+    joint, response = (torch.tensordot(axes, x, 1) for x in parts)
+    return tuple(_shifted(x, shifts, -1) for x in (joint + means, response, is_flash))
+
+
+def _share_of_separate(evidence: Tensor, difference: Tensor) -> Tensor:
+    """The w of least risk in `joint + w·difference`, for each pixel. `evidence` estimates error times difference."""
+    axes = tuple(range(1, evidence.ndim))
+    power = difference**2 + 1e-12
+
+    def sure_part(departure: Tensor, information: Tensor) -> Tensor:
+        return departure * (1 - _SURE_ERRORS**2 / (information * departure**2)).relu().nan_to_num()
+
+    # A frame leaves its own result only on evidence, and a window its frame's mix.
+    information = power.sum(axes, keepdim=True)
+    overall = (1 + sure_part(evidence.sum(axes, keepdim=True) / information - 1, information)).clamp(0, 1)
+    side = _WINDOW[len(axes)]
+    local_evidence, local_power = (box_mean(x[None], side)[0] for x in (evidence, power))
+    return (overall + sure_part(local_evidence / local_power - overall, local_power * side ** len(axes))).clamp(0, 1)
+
+
+def restore_series(series: Tensor, sigmas: Tensor | None, planner: Planner) -> Restored:
+    """`series` is `(T, ...)`, with NaN where it is missing, and `sigmas` has a noise level for each frame if known."""
+    sigmas = noise_levels(series.detach()) if sigmas is None else sigmas
+    is_noisy = sigmas > 0
+    if not is_noisy.all():
+        some = restore_series(series[is_noisy], sigmas[is_noisy], planner) if is_noisy.any() else None
+        image = series.clone() if some is None else series.index_put((is_noisy,), some.image)
+        return Restored(image, sigmas, 0.0) if some is None else some._replace(image=image, sigmas=sigmas)
+    unit = sigmas.view(-1, *[1] * (series.ndim - 1))
+    frames = mirrored_into_gaps(series[None])[0] / unit
+    probes = torch.randn(frames.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(frames)
+    joint, joint_response, is_flash = _jointly(planner, frames, probes)
+    separate, separate_response = _with_response(planner, frames, probes)
+    with torch.no_grad():
+        difference = separate - joint
+        evidence = (frames - joint) * difference - probes * (separate_response - joint_response)
+        share = _share_of_separate(evidence, difference).masked_fill(is_flash, 1)
+    restored = torch.lerp(joint, separate, share)
+
+    returned = returned_share((frames - restored)[:, None], Expectation(frames.new_ones((1,) * (frames.ndim + 1))))
+    if returned is not None:
+        restored = torch.lerp(restored, frames, returned[:, 0])
+    image = torch.where(series.isfinite(), restored * unit, series)
+    return Restored(image, sigmas, 0.0 if returned is None else float((returned > 0.5).float().mean()))
+
+
+def denoise_series(
+    method: Method, series: Tensor, sigmas: Tensor | None, family: Family
+) -> tuple[Tensor, Tensor, Findings]:
+    """The restored `(T, ...)`, its typical noise level, and what was found."""
+    one = series.new_ones((1,) * (series.ndim + 1))
+    names = ["none"]
+
+    def planner(frame: Tensor) -> Callable[[Tensor], Tensor]:
+        pipeline = decide(method, frame.detach(), one, "keep", "gaussian")[0]
+        names.append(pipeline.plan.name)
+        return lambda x: pipeline.plan.restore(x, one)[0]
+
+    sigmas = None if sigmas is None else sigmas.detach().expand(len(series))
+    if family == "poisson":
+        if (series < 0).any():
+            raise ValueError("counts cannot be negative; leave out noise='poisson'")
+        # The root of counts has an even noise level, whatever their unit. The mean of a square adds the variance.
+        found = restore_series(safe_root(series), None, planner)
+        removed = safe_root(series) - found.image
+        variance = box_mean(removed.nan_to_num()[None] ** 2, _WINDOW[series.ndim - 1])[0]
+        image = torch.where(series.isfinite(), found.image**2 + variance, series)
+    elif family == "rician":
+        pieces = excerpts(series[None].detach(), series.ndim - 1, layouts=FOR_STATISTICS)[:, 0]
+        rician = study_rician(pieces) if sigmas is None else Rician(float(sigmas.mean()))
+        found = restore_series(series, series.new_full((len(series),), rician.sigma), planner)
+        image = (
+            rician.unbiased(found.image.nan_to_num()[None])[0].where(series.isfinite(), series)
+            if rician.sigma
+            else series
+        )
+        removed = series - found.image
+    else:
+        found = restore_series(series, sigmas, planner)
+        image = found.image
+        removed = series - image
+    sigma = found.sigmas.square().mean().sqrt()
+    removed = safe_divide(removed.detach()[series.isfinite()], sigma)
+    level, bias = float(removed.square().mean().sqrt()), float(removed.mean())
+    notes = returned_notes(found.returned)
+    findings = Findings(
+        names[-1], "white" if family == "gaussian" else family, None, 0, level, bias, 0.0, found.returned, notes
+    )
+    return image, sigma * (2 * series.nanmean().detach().sqrt() if family == "poisson" else 1), findings
