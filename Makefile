@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test quick test-oldest lint docs notebooks dist
+.PHONY: demo test quick test-every-layer test-oldest lint docs notebooks dist
 
 demo: $(INSTALLED)
 	$(BIN)/tvtorch demo --force
@@ -12,6 +12,9 @@ test: $(INSTALLED)-dev
 
 quick: $(INSTALLED)-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-every-layer: $(INSTALLED)-dev
+	TVTORCH_EVERY_LAYER=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/modeling/test_export.py
 
 # The lower bounds of pyproject.toml, in an environment of their own.
 OLDEST := torch==2.6.0 torchvision==0.21.0 numba==0.60.0 numpy==1.26.4 scipy==1.13.1

@@ -18,3 +18,13 @@ jobs:
         with:
           python-version: "3.11"
       - run: bash .ci/run
+
+  every-layer:
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: make test-every-layer
