@@ -16,6 +16,7 @@ SECTIONS = {
     "compiled-c": native.compare,
     "training": peers.training,
     "inverse": peers.inverse,
+    "mri": peers.mri,
     "others": peers.others,
     "fused": catalogue.fused,
     "solvers": catalogue.solvers,
@@ -23,7 +24,7 @@ SECTIONS = {
     "depth": accuracy.default_depth,
     "signals": accuracy.signals,
     "counts": accuracy.counts,
-    "release": release.compare,
+    "deblurring": release.compare,
     "gpu": gpu.kernels,
     "start": process.start,
     "growth": process.growth,
@@ -32,7 +33,7 @@ SECTIONS = {
 }
 
 # These measure the CPU's own solvers, or processes.
-CPU_ONLY = ("signals", "counts", "release", "compiled-c", "start", "growth", "large", "volume")
+CPU_ONLY = ("signals", "counts", "deblurring", "compiled-c", "start", "growth", "large", "volume")
 
 if __name__ == "__main__":
     parser = parser_for(SECTIONS, __doc__)

@@ -2,7 +2,7 @@
 
 python scripts/inverse.py --data DIR
 
-DIR holds colour, bsd68 and classic/levin09.npz.
+DIR holds colour, bsd68, classic/levin09.npz, real/shake (Levin et al., 2009) and science/bars_*.tif.
 """
 
 import math
@@ -12,13 +12,15 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from common import noisy, parser_for, table, timed
+from common import noisy, parser_for, rms, table, timed
+from skimage.restoration import richardson_lucy
 from torch import Tensor
 from torch.nn import functional
 
@@ -31,7 +33,10 @@ from tvtorch.operators import Blur, Downsample, FourierSampling, FunctionOperato
 Job = tuple[Callable[[Tensor], Any], float, float]
 SIDE = 256
 _ANGLES = 30
-_TV_STEPS = 150
+_TV_STEPS = 60
+# A blind result may be shifted, so it is scored at its best shift and without this frame.
+_FRAME = 15
+_LARGEST_SHIFT = 12
 
 
 def _pictures(data: Path, name: str, side: int = SIDE) -> list[Tensor]:
@@ -147,9 +152,7 @@ def files(data: Path) -> None:
     def score(line: str, y: Tensor, clean: Tensor) -> float:
         with tempfile.TemporaryDirectory() as folder:
             io.write(f"{folder}/in.png", y)
-            if command([*line.split(), f"{folder}/in.png", "-o", f"{folder}/out.png", "--quiet"]):
-                raise SystemExit(f"tvtorch {line} failed")
-            return float(psnr(io.read(f"{folder}/out.png").pixels, clean))
+            return float(psnr(_through(line, Path(folder, "in.png")), clean))
 
     pictures = _pictures(data, "colour") + _pictures(data, "bsd68")
     blur = Blur(gaussian_kernel(1.3), "valid")
@@ -189,7 +192,63 @@ def large(data: Path) -> None:
     table("1024² in colour", ["call", "seconds", "peak memory, GB"], (row(name, *calls[name]) for name in calls))
 
 
-SECTIONS = {"seen": seen, "unseen": unseen, "white": white, "files": files, "large": large}
+def _aligned_psnr(image: Tensor, clean: Tensor) -> float:
+    """At the best shift, to a quarter of a pixel."""
+    inner = (..., slice(_FRAME, -_FRAME), slice(_FRAME, -_FRAME))
+
+    def moved(x: Tensor, shift: float, axis: int) -> Tensor:
+        whole = math.floor(shift)
+        return torch.lerp(x.roll(whole, axis), x.roll(whole + 1, axis), float(shift - whole))
+
+    def error(shift: tuple[float, float]) -> float:
+        return rms(moved(moved(image, shift[0], 2), shift[1], 3)[inner], clean[inner])
+
+    row, column = min(product(range(-_LARGEST_SHIFT, _LARGEST_SHIFT + 1), repeat=2), key=error)
+    quarters = [step / 4 for step in range(-4, 5)]
+    return -20 * math.log10(min(error((row + down, column + right)) for down, right in product(quarters, repeat=2)))
+
+
+def _through(line: str, path: Path) -> Tensor:
+    with tempfile.TemporaryDirectory() as folder:
+        if command([*line.split(), str(path), "-o", f"{folder}/out{path.suffix}", "--quiet"]):
+            raise SystemExit(f"tvtorch {line} failed")
+        return io.read(f"{folder}/out{path.suffix}").pixels
+
+
+def blind(data: Path) -> None:
+    scores = []
+    for path in sorted((data / "real/shake").glob("im*_kernel*_img.png")):
+        clean = io.read(path.with_name(f"{path.name.split('_')[0]}.png")).pixels
+        sharp, seconds = timed(partial(_through, "deblur", path))
+        scores.append([_aligned_psnr(io.read(path).pixels, clean), _aligned_psnr(sharp, clean), seconds])
+    before, after, times = np.transpose(scores)
+    header = ["pictures", "shaken", "deblurred", "lowest", "seconds each"]
+    table(
+        "Real camera shake: PSNR in dB",
+        header,
+        [[len(scores), before.mean(), after.mean(), after.min(), np.median(times)]],
+    )
+
+
+def volume(data: Path) -> None:
+    """The times leave out starting Python."""
+    stack, kernel, truth = (data / f"science/bars_{name}.tif" for name in ("data", "kernel", "actual"))
+    counts, psf, actual = (io.read(path).pixels.squeeze().numpy() for path in (stack, kernel, truth))
+    methods: dict[str, Callable[[], Any]] = {
+        "Richardson–Lucy, 50 steps": lambda: richardson_lucy(counts, psf / psf.sum(), 50, clip=False),
+    }
+    for boundary in ("unknown", "periodic"):
+        line = f"deblur --kernel {kernel} --volume --noise poisson --boundary {boundary}"
+        methods[f"`--boundary {boundary}`"] = partial(_through, line, stack)
+    results = {name: timed(method) for name, method in methods.items()}
+    rows = (
+        [name, f"{np.corrcoef(np.ravel(result), actual.ravel())[0, 1]:.3f}", seconds]
+        for name, (result, seconds) in results.items()
+    )
+    table("Hollow bars", ["method", "correlation with the truth", "seconds"], rows)
+
+
+SECTIONS = {section.__name__: section for section in (seen, unseen, white, files, large, blind, volume)}
 
 if __name__ == "__main__":
     parser = parser_for(SECTIONS, __doc__)

@@ -14,7 +14,7 @@ from skimage.segmentation import chan_vese
 from torch import Tensor
 
 from tvtorch import TGV, TV, ChanVese, DictionaryTV, LowPatchRank
-from tvtorch.operators import Blur, Mask, gaussian_kernel
+from tvtorch.operators import Blur, FourierSampling, Mask, Multiply, gaussian_kernel
 
 from .problems import camera, depth_for, kept_for_backward, training_step
 
@@ -159,6 +159,26 @@ def _inverse_rows() -> Iterator[list[Any]]:
 def inverse() -> None:
     header = ["problem", "deepinv's best of 21 settings", "deepinv, ms", "tvtorch, ms", "ratio"]
     table("Inverse problems, 256², to RMS 1e-3", header, _inverse_rows())
+
+
+@torch.no_grad()
+def mri() -> None:
+    """Eight coils around a 256² image, with a quarter of the lines and the centre."""
+    line = torch.linspace(-1, 1, 256)
+    places = torch.polar(torch.ones(8), torch.arange(8) * math.pi / 4).view(1, 8, 1, 1)
+    coils = 1 / (torch.complex(*torch.meshgrid(line, line, indexing="ij")) - 1.6 * places)
+    coils = coils / torch.linalg.vector_norm(coils, dim=1, keepdim=True)
+    known = ((torch.arange(256) % 4 == 0) | (line.abs() < 0.08)).expand(256, 256)
+    ours = FourierSampling(known) @ Multiply(coils)
+    theirs = deepinv.physics.MultiCoilMRI(known.float(), coils, device=coils.device)
+    image = camera(256).to(coils)
+    # deepinv keeps the real and imaginary parts as channels.
+    parts = torch.cat([image.real, image.imag], 1)
+    seconds = best_times([lambda: theirs.A_adjoint(theirs.A(parts)), lambda: ours.adjoint(ours(image))])
+    y = noisy(ours(image), 0.01)
+    whole = best_time(lambda: TV(0.003)(y, ours))
+    header = ["AᴴA by deepinv, ms", "by tvtorch, ms", "a default `TV` call, ms"]
+    table("Multi-coil MRI", header, [[1000 * taken for taken in (*seconds, whole)]])
 
 
 def _segmentation_rows() -> Iterator[list[Any]]:

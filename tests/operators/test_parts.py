@@ -3,6 +3,7 @@
 import copy
 import pickle
 
+import deepinv
 import numpy as np
 import pytest
 import torch
@@ -49,6 +50,17 @@ def test_values_adjoint_norm_and_data_step(name):
         close(step.flatten(1), torch.linalg.solve(system, dense.mH @ y.flatten(1).T).T)
     plain = Matrix(dense, (4, 6))
     close(TV(0.02, iterations=1500)(y, operator), TV(0.02, iterations=1500)(y.reshape(2, 1, -1), plain), 2e-3)
+
+
+def test_multi_coil_mri_is_that_of_deepinv():
+    ours = FourierSampling(KNOWN) @ Multiply(COILS)
+    theirs = deepinv.physics.MultiCoilMRI(KNOWN.float(), COILS.to(torch.complex64))
+    image = rand(2, 1, 4, 6, dtype=torch.complex64)
+    measured = theirs.A(torch.cat([image.real, image.imag], 1))
+    assert torch.allclose(ours(image), torch.complex(*measured.unbind(1)), atol=1e-5)
+    assert torch.allclose(
+        ours.adjoint(ours(image))[:, 0], torch.complex(*theirs.A_adjoint(measured).unbind(1)), atol=1e-5
+    )
 
 
 def test_a_factor_is_per_channel_unless_it_has_coils():
