@@ -366,6 +366,8 @@ class Parametrised(nn.Module):
         if not (can_branch_on(shift) and (shift.abs() < _LARGEST_SHIFT / 2).all()):
             return False
         slot.shift.data = shift.to(slot.shift.dtype)
+        # The start takes up what rounding took from the shift, so that the value is exact.
+        setattr(self, f"{name}_start", slot.declaration.range.move(start, (shift - slot.shift.data).to(start)))
         return True
 
     def _describe(self, name: str) -> str:

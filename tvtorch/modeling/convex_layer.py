@@ -95,15 +95,15 @@ class ConvexLayer(RestorationLayer):
                 self.iterations = self.iterations or len(value)
                 value = value.values
             self.declare(name, value, valid, Extent.FREE, of_model=False)
+            # A depth that is raised later goes on with the last value.
+            shape = tuple(getattr(self, f"{name}_start").shape)
+            if shape and shape != (self.iterations,):
+                raise ValueError(f"{name} has shape {shape}; give one number, or one per iteration and set iterations")
         del self._schedules
         super().finish()
 
     def apply_options(self) -> None:
         self._check_solver(self.uses_penalty)
-        for name in ("step", "penalty"):
-            shape = tuple(getattr(self, f"{name}_start").shape)
-            if shape and shape != (self.iterations,):
-                raise ValueError(f"{name} has shape {shape}; give one number, or one per iteration and set iterations")
         super().apply_options()
 
     def __setattr__(self, name: str, value: object) -> None:
