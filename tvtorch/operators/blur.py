@@ -29,6 +29,8 @@ _LEAST_EVEN = 0.3
 
 def fast_length(n: int) -> int:
     """The least length from `n` on whose only prime factors are 2, 3 and 5."""
+    # Under `torch.jit.trace` a size is a tensor.
+    n = int(n) if isinstance(n, Tensor) else n
     lengths = [odd << ((n - 1) // odd).bit_length() for odd in (1, 3, 5, 9, 15, 25, 27, 45, 75)]
     return min(lengths)
 
