@@ -258,3 +258,13 @@ def test_nonnegative_forbids_ringing_and_counts_must_have_no_sign(capsys):
     free, bounded = np.load("free.npy"), np.load("bounded.npy")
     assert free.min() < 0 <= bounded.min() and rms(bounded, sky) < rms(free.clip(0), sky)
     assert run(f"{line} -o counts.npy --noise poisson") == 1 and "no counts" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("sigma", [0.005, 0.03])
+def test_the_automatic_deblurring_weight_is_near_the_best(sigma):
+    clean, kernel = photo(size=96), gaussian_kernel(1.3)
+    soft = noisy(Blur(kernel)(clean), sigma)
+    io.write("soft.npy", soft)
+    assert run("deblur soft.npy -o out.npy --kernel gaussian:1.3 --model tv") == 0
+    trials = [tvtorch.TV(factor * sigma**2)(soft, Blur(kernel, "unknown")) for factor in (2, 4, 8, 16, 32)]
+    assert psnr(pixels("out.npy"), clean) > max(psnr(trial, clean) for trial in trials) - 0.4

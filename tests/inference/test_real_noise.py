@@ -239,3 +239,18 @@ def test_the_weights_file_is_small_plain_and_versioned():
     np.savez(newer := io.BytesIO(), **entries | {"header": np.array(json.dumps(header))})
     with pytest.raises(ValueError, match="version 2.*upgrade"):
         weights_file.load(io.BytesIO(newer.getvalue()))
+
+
+def test_the_shipped_maps_mean_what_they_meant_when_they_were_released():
+    torch.manual_seed(0)
+    tiles = torch.rand(1, 3, 6, 6).repeat_interleave(8, 2).repeat_interleave(8, 3)
+    restored = Denoiser("learned")(tiles + 0.1 * torch.randn_like(tiles), 0.1)
+    # Measured with release 0.2. A weights file is read through constants in the code, which must not drift.
+    assert abs(psnr(restored, tiles) - 28.671) < 0.01
+
+
+def test_smoothing_a_faint_texture_of_counts_loses_no_light():
+    torch.manual_seed(0)
+    scene = torch.linspace(3, 30, 160) * (0.6 + 0.8 * torch.rand(1, 1, 160, 160))
+    counts = torch.poisson(scene)
+    assert abs(Denoiser("tv")(counts).mean() / counts.mean() - 1) < 5e-4

@@ -213,7 +213,9 @@ def test_a_type_checker_sees_the_real_arguments(tmp_path):
         "L0Smoothing(bounds=None)",
     ]
     (tmp_path / "use.py").write_text("import tvtorch\n" + "".join(f"tvtorch.{line}\n" for line in lines))
-    report = python("-c", "import sys, mypy.api; print(mypy.api.run(sys.argv[1:])[0])", tmp_path / "use.py", cwd=ROOT)
+    # Reading torch's own annotations would take most of a minute.
+    options = ["--no-site-packages", "--ignore-missing-imports", f"--cache-dir={tmp_path}", tmp_path / "use.py"]
+    report = python("-c", "import sys, mypy.api; print(mypy.api.run(sys.argv[1:])[0])", *options, cwd=ROOT)
     assert [line.split(":")[1] for line in report.splitlines() if "use.py" in line and ": error:" in line] == [
         "3",
         "4",

@@ -179,3 +179,10 @@ def test_large_images_are_convolved_directly_to_the_same_result(boundary, shape,
     close(*results)
     close(*[torch.autograd.grad(result.sin().sum(), x)[0] for result in results])
     assert ops.check_adjoint(operator, x.detach()) < 1e-12
+
+
+@pytest.mark.parametrize("shape", [(6, 7), (300, 270)])
+def test_the_gradient_of_the_cosine_transform_is_its_inverse(shape):
+    x, weights = rand(*shape).requires_grad_(), rand(*shape)
+    (ops.dct(x) * weights).sum().backward()
+    close(x.grad, torch.from_numpy(fft.idctn(weights.numpy(), norm="ortho")))

@@ -3,12 +3,14 @@
 A wrong step size or momentum still ends at the right minimiser, so only the iterates can show it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pytest
 import torch
 from helpers import blocks, close, matrix_of, noisy, photo, rms
 
-from tvtorch import TV
+from tvtorch import TV, Layer, modeling
 from tvtorch import operators as ops
 
 SHAPE, WEIGHT, STEPS = (5, 6), 0.1, 6
@@ -95,3 +97,33 @@ def test_the_residual_is_about_the_distance_to_the_minimiser(solver, blur, backe
     minimiser = TV(weight, iterations=600)(f, operator)
     solution = TV(weight, solver=solver, iterations=15 if solver == "auto" else 60, backend=backend).solve(f, operator)
     assert 0.5 < solution.residual / (rms(solution.image, minimiser) / f.std()) < 5
+
+
+def test_the_changes_still_to_come_are_summed():
+    class State(NamedTuple):
+        image: torch.Tensor
+        age: torch.Tensor
+
+    class Harmonic(modeling.Solver):
+        """After k steps its error is exactly 1 / (k + 1)."""
+
+        decay = 1.0
+
+        def initial(self):
+            return State(f + 1, torch.zeros(1, dtype=torch.long))
+
+        def step(self, state):
+            return State(f + 1 / (state.age + 2), state.age + 1)
+
+        def image(self, state):
+            return state.image
+
+    class Approach(Layer):
+        def make_solver(self, call):
+            return Harmonic()
+
+        def converges(self, call):
+            return True
+
+    f = photo(size=8)
+    assert 1 < Approach(iterations=99).solve(f).residual / (0.01 / f.std()) < 1.3
