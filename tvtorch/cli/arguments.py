@@ -156,7 +156,9 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
             type=str.lower,
             choices=NOISES if name == "denoise" else NOISES[:2],
             default=NOISES[0],
-            help="poisson takes the values for counts, and rician for MRI magnitudes; by default the kind of noise is measured",
+            help="poisson takes the values for counts"
+            + (", and rician for MRI magnitudes" if name == "denoise" else "")
+            + "; by default the kind of noise is measured",
         )
         command.add_argument(
             "--impulses",

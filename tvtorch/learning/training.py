@@ -131,8 +131,9 @@ def fit(
     Args:
         model: a layer with `learn=`, or any module.
         data: clean images `(N, C, H, W)` if there is a `degradation`, else a tuple `(inputs, targets)`, or
-            measurements for a loss that needs no targets. An `Operator` in the tuple says how they were taken. A dataset or loader of such items also works, with pictures of any sizes, and so
-            do dicts with the keys `"input"` and `"target"`.
+            measurements for a loss that needs no targets. An `Operator` in the tuple says how they were taken. A
+            dataset or loader of such items also works, with pictures of any sizes, and so do dicts with the
+            keys `"input"` and `"target"`.
         degradation: makes inputs from a batch of clean images, afresh at each step. Data that comes as pairs of
             pictures has its inputs already, and is left as it is.
         steps: the number of updates.

@@ -30,7 +30,7 @@ _MOSTLY = 0.9
 
 
 def _best_parts(grey: Tensor, known: Tensor, kernel_side: int) -> tuple[Tensor, Tensor]:
-    """`(1, P, h, w)` of both. Edges in one direction hide a blur along it, so a part counts by its weakest direction."""
+    """`(1, P, h, w)` of both. An edge hides a blur along it, so a part counts by its weakest direction."""
     if grey.numel() <= _MOST_PIXELS:
         return grey, known
     height, width = (min(n, max(_LEAST_PART, _PART_IN_KERNELS * kernel_side)) for n in grey.shape[2:])
