@@ -200,7 +200,7 @@ def _aligned_psnr(image: Tensor, clean: Tensor) -> float:
         whole = math.floor(shift)
         return torch.lerp(x.roll(whole, axis), x.roll(whole + 1, axis), float(shift - whole))
 
-    def error(shift: tuple[float, float]) -> float:
+    def error(shift: tuple[float, ...]) -> float:
         return rms(moved(moved(image, shift[0], 2), shift[1], 3)[inner], clean[inner])
 
     row, column = min(product(range(-_LARGEST_SHIFT, _LARGEST_SHIFT + 1), repeat=2), key=error)

@@ -17,7 +17,7 @@ from tvtorch import learning, losses, operators, potentials
 from tvtorch.cli.arguments import parser
 
 FIXTURES = Path(__file__).parent / "fixtures"
-MODULES = ["operators", "potentials", "learning", "losses", "filters", "metrics", "io", "plot", "prox"]
+MODULES = ["operators", "potentials", "learning", "losses", "filters", "metrics", "io", "plot", "prox", "modeling"]
 
 
 def _arguments(function):

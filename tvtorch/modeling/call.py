@@ -101,12 +101,12 @@ class Call:
     resumed_solver: str | None = None
     # The number of steps, if the call or the layer fixes it.
     depth: int | None = None
+    # The input's memory format, if it is channels-last.
+    memory_format: torch.memory_format | None = None
     # False if the data is the image itself, so that the objective is the regulariser alone.
     has_data_term: bool = True
     # In that case, the pixels that count, if not all do.
     known: Tensor | None = None
-    # The input's memory format, if it is channels-last.
-    memory_format: torch.memory_format | None = None
     # The caller's `autocast_dtype`. Solvers ignore it, and a user's network gets it back.
     autocast: torch.dtype | None = None
 
