@@ -187,7 +187,7 @@ class Basis:
         if self.real_fourier is not None:
             return self.real_fourier.forward(x)
         if self._is_native(x):
-            return torch.from_numpy(_scipy().rfftn(x.numpy(force=True), axes=self.axes))
+            return torch.from_numpy(_scipy().rfftn(x.numpy(force=True), axes=self.axes, workers=_workers(x)))
         return torch.fft.rfftn(x, dim=self.axes) if self.halved else torch.fft.fftn(x, dim=self.axes)
 
     def inverse(self, x: Tensor) -> Tensor:
@@ -196,7 +196,7 @@ class Basis:
         if self.real_fourier is not None:
             return self.real_fourier.inverse(x)
         if self._is_native(x):
-            return torch.from_numpy(_scipy().irfftn(x.numpy(force=True), self.shape, self.axes))
+            return torch.from_numpy(_scipy().irfftn(x.numpy(force=True), self.shape, self.axes, workers=_workers(x)))
         return torch.fft.irfftn(x, self.shape, self.axes) if self.halved else torch.fft.ifftn(x, dim=self.axes)
 
     def filter(self, x: Tensor, symbol: Tensor) -> Tensor:
