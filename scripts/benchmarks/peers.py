@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from skimage.restoration import denoise_tv_chambolle
 from skimage.segmentation import chan_vese
 from torch import Tensor
 
-from tvtorch import TGV, TV, ChanVese, DictionaryTV, LowPatchRank
+from tvtorch import TGV, TV, ChanVese, ConvergenceWarning, DictionaryTV, LowPatchRank
 from tvtorch.operators import Blur, FourierSampling, Mask, Multiply, gaussian_kernel
 
 from .problems import camera, depth_for, kept_for_backward, training_step
@@ -68,6 +69,8 @@ def training() -> None:
         "tvtorch": TV(learn=True, iterations=50),
         'tvtorch, `grad="implicit"`': TV(learn=True, iterations=50, grad="implicit"),
     }
+    # All take the same depth, at which one sample has not quite converged.
+    warnings.simplefilter("ignore", ConvergenceWarning)
     seconds = best_times([training_step(run, x) for run in runs.values()])
     rows = [
         [name, f"{1000 * s:.0f}", f"{seconds[0] / s:.1f}×", f"{kept_for_backward(run, x):.0f}×"]
