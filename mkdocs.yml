@@ -4,7 +4,6 @@ nav:
   - Home: index.md
   - Starting:
       - Installation: installation.md
-      - Gallery: gallery.md
       - Choosing a model: models.md
       - Troubleshooting: troubleshooting.md
       - Upgrading: upgrading.md
@@ -15,6 +14,8 @@ nav:
       - Denoising real images: denoising.md
       - The learned denoiser: model-card.md
       - The learned restorer: restorer.md
+      - Shaken photographs: blind.md
+      - Scans and series: scans.md
   - Layers:
       - Conventions: conventions.md
       - Operators: operators.md
