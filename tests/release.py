@@ -117,6 +117,9 @@ def record(version):
     f, modules, measurements = torch.rand(1, 2, 12, 10), _modules(), _operators()
     for value in (value for module in modules.values() for value in module.parameters()):
         value.data += 0.05 * torch.randn_like(value)
+    # The shipped network is 2 MB, and is stored once for both.
+    if "BlindDeblur" in modules:
+        modules["BlindDeblur"].network = modules["Restorer"].network
     stored = {
         "input": f,
         "modules": {name: (module, output(name, module, f)) for name, module in modules.items()},
