@@ -69,7 +69,7 @@ def _second_differences(data: Tensor, known: Tensor, axes: tuple[int, ...]) -> t
         data = data.diff(n=2, dim=axis) / 6**0.5
         whole = whole.narrow(axis, 0, length) * whole.narrow(axis, 1, length) * whole.narrow(axis, 2, length)
     share = safe_divide(sample_mean(whole), sample_mean(known))
-    return _calm_variance(squared(data), whole, _OVERLAP ** len(axes)) * bool(axes), share
+    return _calm_variance(squared(data), whole, _OVERLAP ** len(axes)) * float(bool(axes)), share
 
 
 def noise_of(data: Tensor, known: Tensor, is_picture: bool) -> Tensor:

@@ -165,7 +165,7 @@ class LearnedSplitting(Solver):
                 (age == 0).to(progress.dtype),
                 2 * noise_share - 1,
                 (level / (known.scale + level)).clamp(min=1e-3).log() / 1.5 + 2,
-                torch.full_like(progress, self.is_colour),
+                torch.full_like(progress, float(self.is_colour)),
                 known.is_inverse,
                 known.bandwidth.clamp(min=5e-3).log() / 2 + 1,
                 2 * known.flatness - 1,
