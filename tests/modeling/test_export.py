@@ -52,7 +52,7 @@ def for_any_size(module):
 
 
 @needs_recent_torch
-@working("`torch.compile(fullgraph=True)`", "blur", "ChanVese")
+@working("`torch.compile(fullgraph=True)`", "blur", "ChanVese", "MeyerTV")
 def test_a_layer_compiles_as_one_graph(name):
     module = build(name)
     close(torch.compile(module, fullgraph=True, backend="eager")(X), module(X), 3e-4)

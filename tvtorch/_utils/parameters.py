@@ -298,7 +298,7 @@ class Parametrised(nn.Module):
                 getattr(owner, f"{name}_shift").zero_()
 
     def named_parameters(self, *arguments: Any, **keywords: Any) -> Iterator[tuple[str, nn.Parameter]]:
-        if is_called_by_sharding():
+        if not torch.compiler.is_compiling() and is_called_by_sharding():
             # It cuts along the first axis, so a number gets one. `value_of` and loading allow for that.
             for shift in (Slot(self, name).shift for name in self.declared):
                 if isinstance(shift, nn.Parameter) and shift.ndim == 0:
