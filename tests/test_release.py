@@ -30,7 +30,8 @@ def test_names_arguments_and_flags_remain(path):
 def test_a_pickled_module_gives_the_same_result_and_trains(file, name):
     module, expected = file["modules"][name]
     # 0.1 returned these regions before they were joined, with jumps that were no edges. It is held to 0.2's result.
-    expected = PICKLES[1]["modules"][name][1] if name == "FreeEndpointContours" else expected
+    if name == "FreeEndpointContours" and file is PICKLES[0]:
+        expected = PICKLES[1]["modules"][name][1]
     close(release.output(name, module, file["input"]), expected, 2e-4)
     assert repr(module)
     module.load_state_dict(module.state_dict())
