@@ -54,6 +54,8 @@ def for_any_size(module):
 @needs_recent_torch
 @working("`torch.compile(fullgraph=True)`", "blur", "ChanVese", "MeyerTV")
 def test_a_layer_compiles_as_one_graph(name):
+    # All cases share one forward, which torch compiles at most eight times.
+    torch.compiler.reset()
     module = build(name)
     close(torch.compile(module, fullgraph=True, backend="eager")(X), module(X), 3e-4)
 
