@@ -63,7 +63,7 @@ class DiscrepancyFista(DualFista):
         return torch.lerp(self._recent[0][1], self._recent[1][1], per_sample(reach, self.data))
 
     def advance(self, state: DualState, ahead: tuple[Tensor, ...]) -> DualState:
-        weight, image = self._weight_and_image(ahead, None if ahead is state.dual else self._known_slope(state))
+        weight, image = self._weight_and_image(ahead, None if ahead[0] is state.dual[0] else self._known_slope(state))
         size = safe_divide(self.fraction * self.limits[0], weight)
         if self.kernel is None:
             dual = ascend(self.terms[0], ahead[0], (image,), size)
