@@ -1,4 +1,4 @@
-"""Images, timing and tables for the benchmark and reproduction scripts."""
+"""Images, timing, tables and arguments for the scripts."""
 
 import argparse
 import time
@@ -59,3 +59,12 @@ def parser_for(sections: Mapping[str, Any], description: str | None) -> argparse
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections), help="the sections to run")
     return parser
+
+
+def check_outputs(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> None:
+    """A training run replaces no file but the checkpoint that it resumes."""
+    for path in (arguments.export, None if arguments.resume else arguments.out):
+        if path is not None and path.exists():
+            parser.error(f"{path}: it exists; pass another name, or --resume to go on from --out")
+    if arguments.resume and not arguments.out.exists():
+        parser.error(f"{arguments.out}: nothing to resume")

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from common import check_outputs
 from torch import distributed, nn
 from training import blind, white_noise
 from training.recipes import RECIPES, Recipe
@@ -44,11 +45,7 @@ def parse() -> argparse.Namespace:
         parser.error("--export needs --model real-noise")
     if arguments.model.startswith("real-noise") and (arguments.test or arguments.torchvision):
         parser.error("the real-noise recipes take a folder, and are tested by scripts/real_noise.py")
-    for path in (arguments.export, None if arguments.resume else arguments.out):
-        if path is not None and path.exists():
-            parser.error(f"{path}: it exists; pass another name, or --resume to go on from --out")
-    if arguments.resume and not arguments.out.exists():
-        parser.error(f"{arguments.out}: nothing to resume")
+    check_outputs(parser, arguments)
     return arguments
 
 

@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 import torch
+from common import check_outputs
 from torch import nn
 from training import degradations, unrolled, white_noise
 from training.chance import chance, integer, pick
@@ -39,11 +40,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--save-every", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    for path in (arguments.export, None if arguments.resume else arguments.out):
-        if path is not None and path.exists():
-            parser.error(f"{path}: it exists; pass another name, or --resume to go on from --out")
-    if arguments.resume and not arguments.out.exists():
-        parser.error(f"{arguments.out}: nothing to resume")
+    check_outputs(parser, arguments)
     return arguments
 
 
