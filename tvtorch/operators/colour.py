@@ -3,25 +3,21 @@
 import torch
 from torch import Tensor
 
-# Luminance, red against blue, and green against magenta. Being orthonormal, it keeps white noise white.
-_OPPONENT = [
-    [3**-0.5, 3**-0.5, 3**-0.5],
-    [2**-0.5, 0.0, -(2**-0.5)],
-    [-(6**-0.5), 2 * 6**-0.5, -(6**-0.5)],
-]
-
-
-def mixed(matrix: Tensor, x: Tensor) -> Tensor:
-    """`matrix` applied to the channels of a batch."""
-    return (matrix.to(x) @ x.flatten(2)).unflatten(2, x.shape[2:])
+_THIRD, _HALF, _SIXTH = 3**-0.5, 2**-0.5, 6**-0.5
 
 
 def to_opponent(x: Tensor) -> Tensor:
-    return mixed(torch.tensor(_OPPONENT, dtype=x.dtype), x)
+    """Luminance, red against blue, and green against magenta. Being orthonormal, it keeps white noise white."""
+    # A matrix product would need an upload, and a GPU may round it to TF32.
+    red, green, blue = x.unbind(1)
+    magenta = red + blue
+    return torch.stack([_THIRD * (magenta + green), _HALF * (red - blue), _SIXTH * (2 * green - magenta)], 1)
 
 
 def from_opponent(x: Tensor) -> Tensor:
-    return mixed(torch.tensor(_OPPONENT, dtype=x.dtype).T, x)
+    luminance, redness, greenness = _THIRD * x[:, 0], _HALF * x[:, 1], _SIXTH * x[:, 2]
+    magenta = luminance - greenness
+    return torch.stack([magenta + redness, luminance + 2 * greenness, magenta - redness], 1)
 
 
 def is_colour(x: Tensor) -> bool:

@@ -193,8 +193,10 @@ class LearnedSplitting(Solver):
     def _prior(self, image: Tensor, correction: Tensor, memory: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
         level = per_sample(stage.level, image)
         coverage = self.conditions.coverage
+        # The prior ignores an offset, but its convolutions would lose their digits to it, above all in TF32.
+        centred = image - image.detach().mean((2, 3), keepdim=True)
         removed, next_memory = self.prior(
-            self._planes(image / level),
+            self._planes(centred / level),
             self._planes(correction / level),
             self._planes(torch.cat([coverage, coverage], 1) if image.is_complex() else coverage),
             memory.flatten(0, 1),
