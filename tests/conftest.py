@@ -10,6 +10,8 @@ import tvtorch
 os.environ.setdefault("MPLBACKEND", "agg")
 # Tests run side by side, so the processes that they start get one thread too.
 os.environ["OMP_NUM_THREADS"] = "1"
+# cuBLAS needs this to give the same bits each time.
+os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)

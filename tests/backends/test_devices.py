@@ -5,7 +5,7 @@ from collections import Counter
 import pytest
 import torch
 from benchmarks.problems import kept_for_backward
-from helpers import LAYERS, close, needs_recent_torch, noisy, photo, rand, rms
+from helpers import LAYERS, close, colour_photo, needs_recent_torch, noisy, photo, rand, rms
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -159,6 +159,25 @@ def test_tf32_does_not_reach_the_solvers(name, request):
     with TensorFloat():
         found = layer(x), *torch.autograd.grad(layer(x).square().sum(), x)
     torch.testing.assert_close(found, exact, atol=2e-5, rtol=0)
+
+
+def test_tf32_costs_the_restorer_nothing_on_an_offset():
+    layer, x = tvtorch.Restorer(0.05, iterations=2), noisy(colour_photo(size=32), 0.05)
+    with TensorFloat():
+        assert rms(layer(x + 1000) - 1000, tvtorch.Restorer(0.05, iterations=2)(x)) < 1e-3
+
+
+@pytest.mark.parametrize("layer", [tvtorch.ChanVese(), tvtorch.LowPatchRank(patch_size=2, group=3, iterations=1)])
+@needs_recent_torch
+def test_a_layer_on_a_gpu_never_claims_the_cpu_kernels(layer):
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        assert layer.solve(torch.empty(1, 1, 9, 8, device="cuda")).backend != "cpu"
+
+
+def test_a_kernel_stays_on_the_device_of_its_width():
+    width = torch.ones((), device="meta")
+    with torch.device("cpu"):
+        assert ops.gaussian_kernel(width, 5).is_meta
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])

@@ -122,9 +122,12 @@ def make(request):
 def device(request):
     if request.param == "cpu":
         yield "cpu"
-    else:
-        with torch.device(request.param):
-            yield request.param
+        return
+    # A GPU adds in any order unless told not to, and these tests ask for equal bits.
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    with torch.device(request.param):
+        yield request.param
+    torch.use_deterministic_algorithms(False)
 
 
 def result(layer, x, **parameters):
@@ -148,7 +151,8 @@ def test_any_shape_comes_back(make, shape):
     assert solution.image.shape == shape and solution.image.dtype == x.dtype and solution.image.isfinite().all()
     assert torch.equal(layer(x), solution.image)
     assert solution.iterations.tolist() == [3] * samples and solution.converged.shape == (samples,)
-    assert solution.backend in ("cpu", "torch") and (solution.fallback is None) == (solution.backend == "cpu")
+    kernels = "triton" if x.is_cuda else "cpu"
+    assert solution.backend in (kernels, "torch") and (solution.fallback is None) == (solution.backend == kernels)
     if make.variant != "Model-prior":
         energy = layer.energy(solution, x)
         assert energy.shape == (samples,) and energy.isfinite().all()

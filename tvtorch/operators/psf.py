@@ -15,7 +15,8 @@ from ..prox.norms import safe_root
 
 
 def _parameter(name: str, value: Tensor | float, positive: bool = True) -> Tensor:
-    value = torch.as_tensor(value)
+    # `as_tensor` would move a tensor to the default device.
+    value = value if isinstance(value, Tensor) else torch.as_tensor(value)
     value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
     if value.ndim > 1 or (positive and is_readable(value) and not (value > 0).all()):
         raise ValueError(f"{name} must be a positive number or a vector of them, got {value.tolist()}")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...backends.dispatch import tensor_fallback
+from ...backends.dispatch import engine_for, tensor_fallback
 from ...engine.run import run
 from ...engine.solver import Settings, Solver
 from ...problems.observation import Observation
@@ -36,6 +36,7 @@ class Alternation(Solver):
         self.texture = texture
         self.settings = Settings(inner, backend="torch" if backend == "compile" else backend, keeps_state=False)
         self.step_fallback = tensor_fallback(data, backend)
+        self.step_backend = engine_for(data, backend)
 
     def initial(self) -> Parts:
         return Parts((self.data, torch.zeros_like(self.data)))

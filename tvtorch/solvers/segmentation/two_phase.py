@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...backends.dispatch import tensor_fallback
+from ...backends.dispatch import engine_for, tensor_fallback
 from ...engine.run import run
 from ...engine.solver import Settings, Solver
 from ...operators.stencil import Stencil
@@ -52,6 +52,7 @@ class ConvexTwoPhase(Solver):
         self.inner = inner
         self.backend = backend
         self.step_fallback = tensor_fallback(energy.data, backend)
+        self.step_backend = engine_for(energy.data, backend)
 
     def _with_means(self, levels: Tensor) -> PhaseState:
         return PhaseState(tuple(region_mean(self.data, heaviside(side)) for side in (levels, -levels)), levels)
