@@ -26,6 +26,7 @@ SECTIONS = {
     "counts": accuracy.counts,
     "deblurring": release.compare,
     "gpu": gpu.kernels,
+    "gpu-times": gpu.times,
     "start": process.start,
     "growth": process.growth,
     "large": process.large,

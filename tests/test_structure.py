@@ -32,6 +32,7 @@ ORDER = [
     "io",
     "plot",
     "_api",
+    "selfcheck",
     "cli",
     "__main__",
 ]

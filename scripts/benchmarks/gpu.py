@@ -1,15 +1,16 @@
-"""What the GPU kernels need, found without a GPU by compiling them. None of it is a time."""
+"""The GPU kernels: what they need, found without a GPU by compiling them, and their times on one."""
 
 import re
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import MagicMock, patch
 
 import torch
-from common import table
+from common import best_time, table
 from torch import Tensor
 
 from tvtorch import TGV, TV, HessianTV, HybridTV
@@ -39,6 +40,9 @@ _MODELS: dict[str, Callable[..., Tensor]] = {
 }
 # The tests compile TV and one other model for each target.
 SAMPLED = {"sm_75": "TGV", "sm_80": "TV, Poisson", "sm_90": "HessianTV", "gfx942": "TV, blur"}
+_TIMED_STEPS = 100
+# The first is bound by launches, and the second by memory.
+_TIMED_SIDES = (256, 2048)
 
 
 class Resources(NamedTuple):
@@ -126,3 +130,25 @@ def _rows() -> Iterator[list[Any]]:
 def kernels() -> None:
     header = ["model", "tile", "steps a launch", "bytes a pixel and step", *TARGETS, "spilled", "shared KB"]
     table("GPU kernels in float32, with the most registers of any forward or backward kernel", header, _rows())
+
+
+def _training_step(model: Callable[..., Tensor], x: Tensor, backend: str) -> None:
+    model(x.detach().requires_grad_(), backend=backend, iterations=_TIMED_STEPS).square().sum().backward()
+
+
+def _time_rows(side: int) -> Iterator[list[Any]]:
+    x = torch.rand(1, 1, side, side)
+    for name, model in _MODELS.items():
+        row: list[Any] = [name]
+        for job in (partial(model, x, iterations=_TIMED_STEPS), partial(_training_step, model, x)):
+            fused, plain = (best_time(partial(job, backend=backend), 0.1, 3) for backend in ("triton", "torch"))
+            row += [1000 * fused, 1000 * plain, f"{plain / fused:.1f}×"]
+        yield row
+
+
+def times() -> None:
+    if not torch.empty(0).is_cuda:
+        return print("\nThe kernels' times need --device cuda.")
+    header = ["model", "call, Triton", "torch", "gain", "training step, Triton", "torch", "gain"]
+    for side in _TIMED_SIDES:
+        table(f"Milliseconds for {_TIMED_STEPS} steps on {side}², in float32", header, _time_rows(side))

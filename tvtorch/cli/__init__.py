@@ -14,6 +14,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if arguments.command == "demo":
             from .demo import run
+        elif arguments.command == "check":
+            from .check import run
         else:
             from .batch import run
         return run(arguments)

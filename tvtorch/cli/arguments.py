@@ -50,6 +50,7 @@ _EXAMPLES = {
     "decompose": ["cloth.png -o cartoon.png --texture weave.png"],
     "segment": ["cells.png -o mask.png", "wall.png -o cracks.png --model free-endpoints --compare"],
     "demo": ["-o demo.png"],
+    "check": ["--device cuda", "--only TGV Restorer"],
 }
 
 
@@ -136,7 +137,8 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
         epilog=_examples(name),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    command.add_argument("--force", action="store_true", help="replace existing files")
+    if name != "check":
+        command.add_argument("--force", action="store_true", help="replace existing files")
     command.add_argument("--device", default="cpu", help="such as cpu (default) or cuda")
     if not models:
         return command
@@ -227,6 +229,8 @@ def parser() -> argparse.ArgumentParser:
     )
     demo = _command(commands, "demo", "Learn a weight and restore a bundled photograph.")
     demo.add_argument("-o", "--output", type=Path, default=Path("tvtorch-demo.png"), help="default: %(default)s")
+    check = _command(commands, "check", "Compare every layer, operator and function on a device with torch on the CPU.")
+    check.add_argument("--only", nargs="+", default=[], metavar="WORD", help="just the cases with this in their name")
     return root
 
 
