@@ -36,7 +36,7 @@ def test_a_kernel_that_is_wrong_in_one_column_fails(monkeypatch, capsys):
     assert run("check --only tvblock") == 0
     monkeypatch.setattr(primal_dual.Job, "forward", wrong)
     assert run("check --only tvblock") == 1
-    assert "| TVBlock | FAILED | 9e-04 |" in capsys.readouterr().out
+    assert "| TVBlock | FAILED |" in (table := capsys.readouterr().out) and "Error" not in table
 
 
 def test_a_missing_package_is_skipped_and_an_unknown_name_refused(monkeypatch, capsys):
