@@ -96,3 +96,9 @@ def is_called_by_sharding() -> bool:
     return frame.f_globals.get("__name__", "").startswith(
         ("torch.distributed.fsdp._fully", "torch.distributed._composable.fsdp")
     )
+
+
+def collate_with(kind: type, join: Callable[[list], object]) -> None:
+    """Tell `default_collate` how to batch a type. Without its table, a loader needs `collate_fn`."""
+    table = getattr(sys.modules.get("torch.utils.data._utils.collate"), "default_collate_fn_map", {})
+    table[kind] = lambda batch, *, collate_fn_map=None: join(batch)

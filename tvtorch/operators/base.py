@@ -1,8 +1,8 @@
 """What every linear operator offers, and their products, sums and multiples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Number
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,8 @@ from .spectral import Basis
 
 # How many pixels lie before and after a frame, along each of the last axes.
 Margins = tuple[tuple[int, int], ...]
+
+Kind = TypeVar("Kind", bound="Operator")
 
 _POWER_ITERATIONS = 30
 # The power method approaches the norm from below.
@@ -60,6 +62,8 @@ class Operator(nn.Module):
     is_local = False
     # Whether it computes in the precision of its input, whichever that is.
     takes_any_precision = False
+    # Whether it acts entry by entry, on data of any shape.
+    is_pointwise = False
     # The border of the image that a layer solves for and then cuts off. Known once the operator is prepared.
     hidden_margins: Margins = ()
 
@@ -151,6 +155,10 @@ class Operator(nn.Module):
         """How many of the batch and channel axes `y` leaves out."""
         return spatial_dims + 2 - y.ndim
 
+    def stacked_with(self, others: Sequence["Operator"], rank: int) -> "Operator | None":
+        """One operator for a batch with `rank` axes, if this one and `others`, one for each sample, are that alike."""
+        return None
+
     def on_tile(self, cut: Callable[[Tensor], Tensor]) -> "Operator":
         """This operator on one tile, given a function that cuts the tile out of a map."""
         raise ValueError(f"{self!r} cannot be split into tiles; only masks and 'reflect' or 'unknown' blurs can")
@@ -212,7 +220,15 @@ class Composition(Operator):
         return Composition(outer, self.inner.prepared_for(outer.adjoint(y)))
 
     def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
-        return self.outer.missing_axes(y, spatial_dims)
+        return (self.inner if self.outer.is_pointwise else self.outer).missing_axes(y, spatial_dims)
+
+    def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:
+        alike = of_one_kind(self, others, Composition)
+        if not alike:
+            return None
+        outer = self.outer.stacked_with([other.outer for other in alike[1:]], rank)
+        inner = self.inner.stacked_with([other.inner for other in alike[1:]], rank)
+        return outer and inner and outer @ inner
 
     def on_tile(self, cut: Callable[[Tensor], Tensor]) -> Operator:
         return self.outer.on_tile(cut) @ self.inner.on_tile(cut)
@@ -335,6 +351,20 @@ class Sum(Operator):
 
     def __repr__(self) -> str:
         return f"({self.first!r} + {self.second!r})"
+
+
+def of_one_kind(first: Operator, others: Sequence[Operator], kind: type[Kind], *options: str) -> list[Kind]:
+    """All of them, if they are exactly of this kind and agree in these options, and else none."""
+    operators: list[Any] = [first, *others]
+    if any(type(operator) is not kind for operator in operators):
+        return []
+    agree = all(getattr(operator, name) == getattr(first, name) for operator in others for name in options)
+    return operators if agree else []
+
+
+def batched(tensors: Sequence[Tensor], rank: int) -> Tensor:
+    """The tensors of single samples as one for their batch, which has `rank` axes."""
+    return torch.cat(torch.broadcast_tensors(*[tensor[(None,) * (rank - tensor.ndim)] for tensor in tensors]))
 
 
 def noise_like(x: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from .._utils.machine import has_numba
 from .._utils.tensors import is_plain, is_readable, per_sample, rows, safe_divide, sample_sum, tiny, widened
 from .._utils.tracing import refuse_symbolic_sizes
 from ..prox.norms import safe_root
-from .base import Operator
+from .base import Operator, batched, of_one_kind
 from .padding import mirror_indices, mirrored
 from .spectral import Basis
 
@@ -54,6 +54,15 @@ def frequency_response(kernel: Tensor, basis: Basis, waves: str) -> Tensor:
             matrix = (phase.cos() if wave == "c" else phase.sin()).to(basis.dtype)
         kernel = product(kernel.to(matrix.dtype).movedim(axis, -1), matrix).movedim(-1, axis)
     return kernel
+
+
+def _centred_in(kernel: Tensor, sizes: Sequence[int]) -> Tensor:
+    """The same blur as a larger kernel."""
+    widths = []
+    for size, full in zip(kernel.shape[::-1], sizes[::-1], strict=False):
+        before = full // 2 - size // 2
+        widths += [before, full - size - before]
+    return torch.nn.functional.pad(kernel, widths)
 
 
 class Diagonal(NamedTuple):
@@ -241,10 +250,24 @@ class Blur(Operator):
     def __repr__(self) -> str:
         return f"Blur(<{tuple(self.kernel.shape)}>, boundary={self.boundary!r})"
 
+    def _dims(self, rank: int) -> int:
+        return self.spatial_dims or min(self.kernel.ndim, 3 if rank == 5 else 2)
+
+    def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:
+        blurs = of_one_kind(self, others, Blur, "boundary")
+        if len({blur._dims(rank) for blur in blurs}) != 1:
+            return None
+        dims = self._dims(rank)
+        shapes = {blur.kernel.shape[-dims:] for blur in blurs}
+        if self.boundary == "valid" and len(shapes) > 1:
+            return None
+        sizes = [max(sides) for sides in zip(*shapes, strict=True)]
+        return Blur(batched([_centred_in(blur.kernel, sizes) for blur in blurs], rank), self.boundary, dims)
+
     def _planned(self, x: Tensor, is_data: bool) -> _Plan:
         if self._plan is not None:
             return self._plan
-        dims = self.spatial_dims or min(self.kernel.ndim, 3 if x.ndim == 5 else 2)
+        dims = self._dims(x.ndim)
         refuse_symbolic_sizes("Blur", x, dims)
         kernel = placed(self.kernel, x.device, x.real.dtype)
         while kernel.ndim > x.ndim and kernel.shape[0] == 1:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._utils.autodiff import Function, linear_map, linearised
 from .._utils.parameters import POSITIVE
@@ -154,6 +154,12 @@ class _Physics(FunctionOperator):
 
     def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
         return 0
+
+
+def is_operator_like(value: object) -> bool:
+    """Whether `as_operator` is meant for it, as it is not for a picture or a label."""
+    is_function = callable(value) and (isinstance(value, nn.Module) or not hasattr(value, "to"))
+    return is_function or is_sparse_or_lazy(value) or callable(getattr(value, "A", None))
 
 
 def as_operator(operator: Any, data: Tensor | None = None, spatial_dims: int = 2) -> Operator:

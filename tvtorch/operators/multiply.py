@@ -1,12 +1,14 @@
 """Multiplication of each pixel by a factor."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .._utils.checks import choice
 from .._utils.devices import placed
 from .._utils.tensors import per_sample, rows, safe_divide, squared
-from .base import Operator
+from .base import Operator, batched, of_one_kind
 
 # Where the factor's power is below this share of its largest, the first guess fades instead of amplifying the noise.
 _FAINT = 1e-3
@@ -32,17 +34,20 @@ class Multiply(Operator):
         self.coils = choice("coils", coils, (None, False, True))
         self.spatial_dims = choice("spatial_dims", spatial_dims, (None, 1, 2, 3))
 
+    def _coil_axis(self, rank: int) -> int | None:
+        factor = self.factor
+        axis = -1 - (self.spatial_dims or (3 if rank == 5 else 2))
+        has_channels = factor.ndim >= -axis and factor.shape[axis] > 1
+        is_usual = factor.shape[axis + 1 :].numel() > 1 and (factor.is_complex() or factor.ndim > -axis)
+        return axis if has_channels and (is_usual if self.coils is None else self.coils) else None
+
     def _like(self, x: Tensor) -> tuple[Tensor, int | None]:
         """The factor for a tensor like `x`, and the axis of its coils if it has any."""
         factor = self.factor
-        axis = -1 - (self.spatial_dims or (3 if x.ndim == 5 else 2))
-        has_channels = factor.ndim >= -axis and factor.shape[axis] > 1
-        is_usual = factor.shape[axis + 1 :].numel() > 1 and (factor.is_complex() or factor.ndim > -axis)
-        has_coils = has_channels and (is_usual if self.coils is None else self.coils)
         while factor.ndim > x.ndim and factor.shape[0] == 1:
             factor = factor[0]
         dtype = torch.promote_types(x.dtype, torch.complex64) if factor.is_complex() else x.real.dtype
-        return placed(factor, x.device, dtype)[(None,) * (x.ndim - factor.ndim)], axis if has_coils else None
+        return placed(factor, x.device, dtype)[(None,) * (x.ndim - factor.ndim)], self._coil_axis(x.ndim)
 
     def _product(self, x: Tensor, factor: Tensor, spread: int | None) -> Tensor:
         """`x * factor`, if that has the shape of `x` but along the axis `spread`, where `x` has one entry."""
@@ -80,6 +85,13 @@ class Multiply(Operator):
     def prepared_for(self, y: Tensor) -> Operator:
         factor, coils = self._like(y)
         return Multiply(factor, coils is not None, self.spatial_dims)
+
+    def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:
+        alike = of_one_kind(self, others, Multiply, "spatial_dims")
+        if len({one._coil_axis(rank) for one in alike}) != 1:
+            return None
+        has_coils = self._coil_axis(rank) is not None
+        return Multiply(batched([one.factor for one in alike], rank), has_coils, self.spatial_dims)
 
     def __repr__(self) -> str:
         return f"Multiply(<{tuple(self.factor.shape)}>)"

@@ -1,6 +1,6 @@
 """Operators that keep part of an image or of its spectrum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch.nn import functional
 from .._utils.checks import broadcasts_to, choice, count
 from .._utils.devices import placed
 from .._utils.tensors import per_sample, rows, safe_divide, spatial_axes
-from .base import Operator
+from .base import Operator, batched, of_one_kind
 from .spectral import Basis
 
 LINEAR_MODES = {1: "linear", 2: "bilinear", 3: "trilinear"}
@@ -63,6 +63,7 @@ class Mask(Operator):
 
     data_stiffness = 3.0
     is_local = True
+    is_pointwise = True
     takes_any_precision = True
 
     def __init__(self, known: Tensor) -> None:
@@ -96,6 +97,10 @@ class Mask(Operator):
     def prepared_for(self, y: Tensor) -> Operator:
         return Mask(self.weights_like(y))
 
+    def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:
+        masks = of_one_kind(self, others, Mask)
+        return Mask(batched([mask.known for mask in masks], rank)) if masks else None
+
     def on_tile(self, cut: Callable[[Tensor], Tensor]) -> Operator:
         return Mask(cut(self.known[(None,) * 3]))
 
@@ -104,6 +109,9 @@ class Mask(Operator):
 
     def first_guess(self, y: Tensor) -> Tensor:
         known = self.weights_like(y)
+        if y.ndim - 2 not in LINEAR_MODES:
+            # Such as a list of projections, which have no neighbours.
+            return safe_divide(y, known)
         return fill_holes(y * known, (known * known).expand(y.shape))
 
     def regularised_inverse(self, y: Tensor, shift: Tensor) -> Tensor:
@@ -150,6 +158,9 @@ class Downsample(Operator):
     def __repr__(self) -> str:
         return f"Downsample({self.factor}, average={self.average})"
 
+    def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:
+        return self if of_one_kind(self, others, Downsample, "factor", "average", "spatial_dims") else None
+
     def first_guess(self, y: Tensor) -> Tensor:
         return block_repeat(y, self.factor, self.spatial_dims)
 
@@ -195,6 +206,14 @@ class FourierSampling(Operator):
         prepared = self.copied()
         prepared.mask = Mask(self.mask.weights_like(y))
         return prepared
+
+    def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:
+        alike = of_one_kind(self, others, FourierSampling, "centered", "real", "axes")
+        if not alike:
+            return None
+        return FourierSampling(
+            batched([one.mask.known for one in alike], rank), self.centered, self.real, len(self.axes)
+        )
 
     def zero_unmeasured(self, y: Tensor) -> Tensor:
         return self.mask.zero_unmeasured(y)
