@@ -10,7 +10,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import LAYERS, ROOT, close, needs_recent_torch, rand
+from helpers import LAYERS, ROOT, close, needs_recent_torch, photo, rand
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torchvision import tv_tensors
 
@@ -263,6 +263,38 @@ def test_gradcheck_on_the_input_and_every_parameter(make):
     assert torch.autograd.gradcheck(
         run, (x, *values.values()), eps=1e-7, atol=1e-5, rtol=1e-4, fast_mode=True, nondet_tol=1e-10
     )
+
+
+def test_gradients_are_useful_at_a_real_depth(make):
+    """An exact derivative may still be chaotic, or blind to a threshold. The slope over ±4% is neither."""
+    clean = torch.cat([photo(size=20), photo(top=140, left=260, size=20)], 1 if make.name == "TVSoftmax" else 0)
+    clean = clean + 0.5  # for the models of counts
+    x = (clean + 0.1 * torch.randn_like(clean)).requires_grad_()
+    layer = make(learn=True, iterations=20 if isinstance(make(), ConvexLayer | tvtorch.ConstrainedTV) else None)
+    layer.iterations = {"GeneralizedTV": 8, "LowPatchRank": 5}.get(make.name, layer.iterations)
+    layer.iterations = None if make.variant == "ConstrainedTV-newton" else layer.iterations
+    slots = {name: slot for name, slot in layer.parameter_slots().items() if slot.is_learned and slot.shift.ndim == 0}
+
+    def log_error(output):
+        return (output - clean).square().mean().log()
+
+    output, cotangent = layer(x), torch.randn_like(x)
+    (passed,) = torch.autograd.grad(output, x, cotangent, retain_graph=True)
+    # A segmenter sharpens a little, and to undo a blur is to amplify.
+    assert passed.norm() < 5 * cotangent.norm() or make.name == "SemiBlindDeblur"
+    gradients = torch.autograd.grad(log_error(output), [slot.shift for slot in slots.values()])
+    for (name, slot), gradient in zip(slots.items(), gradients, strict=True):
+        ends = []
+        with torch.no_grad():
+            for shift in (0.04, -0.04, 0.0):
+                slot.shift.fill_(shift)
+                ends += [log_error(layer(x))] if shift else []
+        slope = (ends[0] - ends[1]) / 0.08
+        # 0.15 is 0.05 dB over that range. Where a model is not convex, one edge that flips is worth more.
+        allowed = (0.15 if layer.has_minimiser else 0.35) + 0.2 * slope.abs()
+        # Of a discrete parameter `fit` warns, and its gradient need only be tame.
+        allowed += slope.abs() * (name in layer.discrete_parameters)
+        assert (gradient - slope).abs() < allowed, name
 
 
 def test_checkpointing_gives_the_same_gradient(make):

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import blocks, close, noisy, rand
+from helpers import blocks, close, noisy, photo, rand
 from scipy import ndimage
 from skimage import data
 
@@ -208,3 +208,19 @@ def test_the_documented_setting_finds_small_dim_nuclei():
 def test_chan_vese_never_ends_above_no_contour(options):
     moon, layer = torch.tensor(data.moon()[::4, ::4] / 255), ChanVese(**options)
     assert layer.energy(layer.solve(moon), moon) <= (moon - moon.mean()).square().sum() + 1e-6
+
+
+@pytest.mark.parametrize("kind", [PiecewiseSmooth, FreeEndpointContours])
+def test_held_contours_keep_their_values_and_still_pass_gradients(kind):
+    f = blocks(12, 12).requires_grad_()
+    start = kind().solve(f).level_sets.detach().requires_grad_()
+    solution = kind(iterations=10).solve(f, level_sets=start)
+    close(solution.edges, kind(iterations=10).solve(f.detach(), level_sets=start.detach()).edges)
+    assert all(gradient.abs().max() > 1e-3 for gradient in torch.autograd.grad(solution.edges.sum(), [f, start]))
+
+
+@pytest.mark.parametrize("layer", [PiecewiseSmooth(), FreeEndpointContours(), ChanVese(solver="level-set")])
+def test_a_descent_does_not_amplify_a_networks_gradient(layer):
+    f = noisy(torch.cat([photo(size=32), photo(top=140, left=260, size=32)]), 0.1).requires_grad_()
+    cotangent = torch.randn_like(f)
+    assert torch.autograd.grad(layer(f), f, cotangent)[0].norm() < 2 * cotangent.norm()

@@ -35,5 +35,5 @@ def run(solver: Solver, settings: Settings, state: tuple | None = None, watch: W
 
     progress = iterate(solver, solver.initial() if state is None else state, settings, watch)
     backend = "compile" if is_compiled(settings) else solver.step_backend if fused is None else "torch"
-    image = solver.image(progress.state)
-    return Outcome(image, progress.state, progress.iterations, progress.converged, backend, fused, progress.residual)
+    last = solver.at(-1).finished(progress.state)
+    return Outcome(solver.image(last), last, progress.iterations, progress.converged, backend, fused, progress.residual)

@@ -101,6 +101,10 @@ class Solver(Generic[Variables]):
         """The iterate, which is also the result."""
         raise NotImplementedError
 
+    def finished(self, state: Variables) -> Variables:
+        """The last state as a run returns it. It has the same values, and may have other gradients."""
+        return state
+
     def gauge(self, contrast: Tensor) -> Callable[[Variables], Tensor] | None:
         """From a state to the defect in its optimality conditions, as a distance over `contrast`, if it is known."""
         return None

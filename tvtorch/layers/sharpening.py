@@ -126,7 +126,8 @@ class L0Smoothing(GridLayer):
 
     Each of the `iterations` (default 24) thresholds the gradient and doubles a penalty, which starts at
     `4·weight`. It flattens an image into patches with sharp borders, and is for stylising more than for heavy
-    noise. Their `λ` is `2·weight`. `energy` counts differences above 0.002. Gradients treat the chosen edges as fixed.
+    noise. Their `λ` is `2·weight`. `energy` counts differences above 0.002. Gradients treat the chosen edges as fixed,
+    which suits a network but misses nearly all that `weight` does: find that with `learning.tune`.
 
     Args:
         weight: a number, one per sample, or a map. Learnable.
@@ -139,6 +140,7 @@ class L0Smoothing(GridLayer):
 
     has_minimiser = False
     has_local_regularizer = True
+    discrete_parameters = ("weight",)
     _STAGES = 24
 
     def __init__(self, weight: Value = 0.012, **options: Unpack[GridOptions]) -> None:

@@ -264,6 +264,8 @@ class Call:
         if not isinstance(image, Tensor):
             raise TypeError(f"{name} must be a tensor, got {type(image).__name__}")
         batched = image[(None,) * (like.ndim - image.ndim)]
+        if self.is_empty and batched.shape[0] == 0:
+            batched = torch.cat([batched, batched.new_zeros((1, *batched.shape[1:]))])
         fits = batched.shape[2:] == like.shape[2:] and batched.shape[0] in (1, like.shape[0])
         if not fits or channels not in (None, batched.shape[1]):
             wanted = (like.shape[0], channels or "C", *like.shape[2:])

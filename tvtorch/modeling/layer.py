@@ -16,7 +16,7 @@ from .._utils.devices import default_device
 from .._utils.internals import eagerly, is_beyond_compiler
 from .._utils.meta import restore_from_meta, send_to_meta
 from .._utils.parameters import REAL, Declaration, Extent, Learn, Parametrised, ScratchBuffers, learned_names
-from .._utils.tensors import is_readable, needs_gradients, tree_map
+from .._utils.tensors import is_readable, needs_gradients, tree_map, widened
 from .._utils.tracing import as_leaf, refuse_symbolic_sizes
 from ..backends.dispatch import check_backend
 from ..engine.loop import Watch
@@ -44,6 +44,16 @@ def refuse_data_options(options: Mapping[str, object]) -> None:
             )
 
 
+def _without_values(layer: "Layer", arguments: tuple, keywords: dict[str, object]) -> dict[str, Any]:
+    """A constructor's arguments by name. Those of parameters, which the layer keeps up to date, are `...`."""
+    first = next(iter(layer.described_options.values())).parameter
+    is_variadic = first.kind is first.VAR_POSITIONAL
+    given = {first.name: arguments} if is_variadic else dict(zip(layer.described_options, arguments, strict=False))
+    slots = layer.parameter_slots()
+    named = {name: value for name, value in (given | keywords).items() if name != "learn"}
+    return {name: ... if name in slots and not isinstance(x, str | None) else x for name, x in named.items()}
+
+
 def _finishing(constructor: Callable[..., None]) -> Callable[..., None]:
     """`constructor`, followed by `finish` once the most derived class has declared its parameters."""
 
@@ -56,6 +66,9 @@ def _finishing(constructor: Callable[..., None]) -> Callable[..., None]:
         with torch.device("cpu") if is_meta else nullcontext():
             constructor(self, *arguments, **keywords)
             self.finish()
+        # A user's constructor may take things that cannot be pickled.
+        if constructor.__module__.startswith("tvtorch."):
+            self.built_with = _without_values(self, arguments, keywords)
         if is_meta:
             send_to_meta(self)
 
@@ -81,6 +94,7 @@ class Layer(Parametrised):
         takes_symbolic_sizes: whether it can be exported for images of any size.
         call_inputs: the names of tensors that a call may bring besides parameters, found in `call.inputs`.
         strength_parameters: those that the regulariser is proportional to, together. `prox` scales them.
+        discrete_parameters: those that act through choices, as of edges, which their gradient does not see.
         directions: how many maps a per-direction weight has, if it may have them.
         shown_options: the attributes that `repr` shows even at their defaults.
     """
@@ -96,10 +110,13 @@ class Layer(Parametrised):
     takes_symbolic_sizes = True
     call_inputs: tuple[str, ...] = ()
     strength_parameters: tuple[str, ...] = ("weight",)
+    discrete_parameters: tuple[str, ...] = ()
     directions: int | None = None
     shown_options: tuple[str, ...] = ()
     # deepinv asks a prior whether calling it gives its value. Calling a layer restores an image instead.
     explicit_prior = False
+    # For `learning.tune`, which builds the layer anew to change an option that is fixed.
+    built_with: dict[str, Any] | None = None
     described_options: ClassVar[Mapping[str, Option]] = {}
 
     def __init__(
@@ -308,7 +325,9 @@ class Layer(Parametrised):
         refuse_data_options(parameters)
         with full_precision(x):
             known = None if mask is None else valid_pixels(mask, x)
-            call = self.bind(x if known is None else torch.where(known, x, 0), None, parameters | {WITHOUT_DATA: True})
+            call = self.bind(
+                x if known is None else self._level_in_holes(x, known), None, parameters | {WITHOUT_DATA: True}
+            )
             if call.is_empty:
                 return call.start.real.new_zeros(0)
             image = call.data
@@ -317,8 +336,15 @@ class Layer(Parametrised):
             call.known = known.reshape(image.shape)
             return self.objective_where_known(call, image, call.known)
 
+    def _level_in_holes(self, x: Tensor, known: Tensor) -> Tensor:
+        """A model may compare patches or look for edges. Next to zeros, what it found would depend on the offset."""
+        space = tuple(range(-min(self.spatial_dims, x.ndim), 0))
+        values = torch.where(known, x, 0)
+        mean = (widened(values).sum(space, keepdim=True) / known.sum(space, keepdim=True).clamp(min=1)).to(x.dtype)
+        return torch.where(known, values, mean)
+
     def objective_where_known(self, call: Call, image: Tensor, known: Tensor) -> Tensor:
-        """The regulariser of an image that is zero where it is not `known`."""
+        """The regulariser of an image that holds its mean where it is not `known`."""
         raise ValueError(f"{type(self).__name__} cannot leave pixels out; for mask=, use TVLoss or HessianTVLoss")
 
     def _whole_scene(self, call: Call, variables: tuple | None) -> Tensor:
@@ -351,6 +377,10 @@ class Layer(Parametrised):
         from .deepinv_prior import LayerPrior
 
         return LayerPrior(self)
+
+    def call_keywords(self) -> list[str]:
+        """The names that a call may bring besides the operator."""
+        return [*self.parameter_slots(), *self.call_inputs, "iterations"]
 
     def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
         """The checked arguments of one call, with every parameter at the value that it has there."""

@@ -98,6 +98,9 @@ class RestorationLayer(GridLayer):
         valid = NON_NEGATIVE if self.fidelity == "poisson" else _OF_DATA[name]
         return Declaration(valid, Extent.FREE, of_model=False)
 
+    def call_keywords(self) -> list[str]:
+        return [*super().call_keywords(), *_OF_DATA, "bounds"]
+
     def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
         if WITHOUT_DATA in parameters:
             return super().bind(f, operator, parameters)

@@ -1,7 +1,7 @@
 """The shipped model for any linear inverse problem."""
 
 from dataclasses import replace
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -142,6 +142,15 @@ class Restorer(Layer):
         if learn is not True and "network" not in names:
             freeze(self.network)
         super().mark_learned(learn if isinstance(learn, bool) else [name for name in names if name != "network"])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: object) -> None:
+        # The layer that was stored may have had a `sigma` where this one has none, or the reverse.
+        stored = state.get(f"{prefix}sigma_start")
+        if stored is not None and "sigma" not in self.declared:
+            self.declare("sigma", stored.detach().to(self.weight.device), NON_NEGATIVE, Extent.SAMPLE)
+        for name in ("sigma_start", "sigma_shift") if stored is None and "sigma" in self.declared else ():
+            state[prefix + name] = getattr(self, name)
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def default_iterations(self, call: Call) -> int:
         return _STAGES if call.observation.is_picture else _STAGES_FOR_SCANS

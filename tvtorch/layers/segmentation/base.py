@@ -9,7 +9,11 @@ from ...engine.solver import Solver
 from ...modeling import NON_NEGATIVE, Call, Layer, Options, Outcome, Value
 from ...problems.level_sets import blurred, contours, heaviside
 from ...problems.regions import RegionEnergy
+from ...solvers.segmentation.region_descent import RegionDescent
 from .starts import FINE_WIDTH, circles, principal_channel, two_means
+
+# The exact derivative of this many steps about doubles a gradient at most. That of forty multiplies it by hundreds.
+_LONGEST_EXACT_DESCENT = 3
 
 
 class SegmentationLayer(Layer):
@@ -52,6 +56,13 @@ class LevelSetLayer(SegmentationLayer):
 
     def circle_start(self, call: Call) -> Tensor:
         return torch.cat([circles(call.data, 3.0 * index) for index in range(self.level_set_count)], 1)
+
+    def descent_from(self, call: Call, levels: Tensor, sobolev: bool, flatness: float = 0.0) -> RegionDescent:
+        steps = call.depth or max(map(len, call.schedules.values()), default=self.default_iterations(call))
+        holds_contours = steps > _LONGEST_EXACT_DESCENT
+        # An automatic start is as steep a function of the data. One that the caller gave may come from a network.
+        levels = levels.detach() if holds_contours and call.inputs["level_sets"] is None else levels
+        return RegionDescent(self.region_energy(call), levels, sobolev, flatness, holds_contours)
 
     def first_levels(self, call: Call) -> Tensor:
         if call.inputs["level_sets"] is not None:

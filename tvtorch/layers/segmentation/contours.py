@@ -12,7 +12,6 @@ from ...problems.level_sets import GRADIENT, contours, crossings, heaviside
 from ...problems.phase_field import PhaseFieldEnergy
 from ...problems.regions import RegionEnergy
 from ...solvers.segmentation.phase_field import PhaseField
-from ...solvers.segmentation.region_descent import RegionDescent
 from .base import LevelSetLayer, SegmentationLayer
 from .starts import PLATEAU, circles, open_curve_start
 
@@ -88,6 +87,9 @@ class FreeEndpointContours(LevelSetLayer):
 
     For thin cracks and vessels of contrast 0.2 or more, use `FreeEndpointContours(0.003, 4.0)`. It outlines both sides.
 
+    Beyond three iterations, gradients hold the contours in place but for one last step, since the exact derivative is
+    chaotic. They suit a network and `smoothness`. To find `length_weight`, use `learning.tune`.
+
     Args:
         length_weight: jumps above about `√(2·length_weight / √smoothness)` become contours; 0.14 by default. A
             number or one per sample. Learnable.
@@ -105,7 +107,7 @@ class FreeEndpointContours(LevelSetLayer):
     """
 
     takes_symbolic_sizes = False
-
+    discrete_parameters = ("length_weight",)
     level_set_count = 2
 
     def __init__(
@@ -139,9 +141,7 @@ class FreeEndpointContours(LevelSetLayer):
         return _OPEN_CURVE_DEPTH
 
     def make_solver(self, call: Call) -> Solver:
-        return RegionDescent(
-            self.region_energy(call), self.first_levels(call), self.descent == "sobolev", self.flatness
-        )
+        return self.descent_from(call, self.first_levels(call), self.descent == "sobolev", self.flatness)
 
     def result_image(self, call: Call, outcome: Outcome) -> Tensor:
         # The regions' images also differ along borders that are no contours, since the energy does not look there.

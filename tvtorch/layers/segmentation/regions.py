@@ -11,7 +11,6 @@ from ...modeling import NON_NEGATIVE, Call, Options, Outcome, Solver, Value
 from ...modeling.options import Count, Fixed, FixedSpacing
 from ...operators.stencil import Grid
 from ...problems.regions import RegionEnergy
-from ...solvers.segmentation.region_descent import RegionDescent
 from ...solvers.segmentation.two_phase import ConvexTwoPhase
 from .base import LevelSetLayer
 
@@ -41,7 +40,8 @@ class ChanVese(LevelSetLayer):
             one per sample. Learnable.
         solver: `"convex"` finds the best region for the current colours in each of its `iterations` (default 2,
             or 12 from another start than `"auto"`).
-            `"level-set"` descends the Sobolev gradient (default 100 iterations).
+            `"level-set"` descends the Sobolev gradient (default 100 iterations), and is differentiated as
+            `PiecewiseSmooth` is.
         start: `"auto"` splits the smoothed intensities in two; `"circles"` is a grid of circles.
         inner_iterations: the TV steps in each iteration of the convex solver.
         spatial_dims: 3 segments volumes, where length is area, and a ball needs 1.5 times a disc's radius.
@@ -75,6 +75,10 @@ class ChanVese(LevelSetLayer):
         self.solver = solver
         self.inner_iterations = inner_iterations
 
+    @property
+    def discrete_parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+        return () if self.solver == "convex" else ("length_weight",)
+
     def region_energy(self, call: Call) -> RegionEnergy:
         gradient = Grid(self.spatial_dims, "reflect", self.spacing).gradient()
         return RegionEnergy(call.data, call["length_weight"], None, gradient=gradient)
@@ -93,7 +97,7 @@ class ChanVese(LevelSetLayer):
         if self.start == "circles" and call.inputs["level_sets"] is None:
             # With two equal colours every circle would just shrink away, so only the bright ones are kept.
             levels = torch.minimum(levels, self.automatic_start(call))
-        return RegionDescent(self.region_energy(call), levels, sobolev=True)
+        return self.descent_from(call, levels, sobolev=True)
 
     def _no_worse_than_blank(self, call: Call, state: Any) -> Any:
         """The state, or else one region without a contour: descent is local, and may end above that."""
@@ -125,6 +129,9 @@ class PiecewiseSmooth(LevelSetLayer):
     two level sets `φⱼ` give the regions `χᵢ`. `mask` is the region `φ > 0`, or all four as channels. A call may bring
     `level_sets=` as a start. Contours are always closed: for cracks use `FreeEndpointContours`. 2-D only.
 
+    Beyond three iterations, gradients hold the contours in place but for one last step, since the exact derivative is
+    chaotic. They suit a network and `smoothness`. To find `length_weight`, use `learning.tune`.
+
     Args:
         length_weight: a number or one per sample. Learnable.
         smoothness: the squared distance, in pixels, over which a region is smoothed. Learnable.
@@ -139,7 +146,7 @@ class PiecewiseSmooth(LevelSetLayer):
     """
 
     takes_symbolic_sizes = False
-
+    discrete_parameters = ("length_weight",)
     shown_options = ("phases",)
 
     def __init__(
@@ -161,4 +168,4 @@ class PiecewiseSmooth(LevelSetLayer):
         return _PIECEWISE_SMOOTH_DESCENT
 
     def make_solver(self, call: Call) -> Solver:
-        return RegionDescent(self.region_energy(call), self.first_levels(call), self.descent == "sobolev")
+        return self.descent_from(call, self.first_levels(call), self.descent == "sobolev")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._utils.tensors import Tree, per_sample, tree_map
+from ..._utils.tensors import Tree, needs_gradients, per_sample, tree_map
 from ...engine.solver import Solver
 from ...operators.sampling import fill_holes
 from ...operators.spectral import Basis
@@ -32,6 +32,8 @@ _START_BLUR = 1.5
 _START_PURITY = 4
 # ‖DᵀD‖ in two dimensions, which stands in for the Laplacian in plain gradient descent.
 _LAPLACIAN_BOUND = 8.0
+# Held contours answer in the backward pass as to one step of this size, about the usual one late in a descent.
+_ANSWERING_STEP = 40.0
 
 
 def infinity_laplacian(level: Tensor) -> Tensor:
@@ -78,9 +80,16 @@ class RegionDescent(Solver):
 
     The first step is safe by a bound on the curvature, and the others are checked. So the energy never rises, and
     converges to a value that depends on the start. Without `sobolev`, Δ is replaced by its bound: plain descent.
+
+    The level sets' steps are as long as the energy allows, so each amplifies a small change, and the exact derivative
+    of a whole descent is chaotic. With `holds_contours` their moves count as constants, and only a last, imagined step
+    passes gradients on.
     """
 
-    def __init__(self, energy: RegionEnergy, levels: Tensor, sobolev: bool, flatness: float = 0.0) -> None:
+    def __init__(
+        self, energy: RegionEnergy, levels: Tensor, sobolev: bool, flatness: float = 0.0, holds_contours: bool = False
+    ) -> None:
+        self.holds_contours = holds_contours
         self.energy = energy
         self.levels = levels
         self.flatness = flatness
@@ -144,16 +153,26 @@ class RegionDescent(Solver):
         evening = self.flatness * heaviside_slope(heaviside(gate)) * infinity_laplacian(gate)
         return slope - torch.cat([torch.zeros_like(gate), evening], 1)
 
+    def _direction(self, costs: list[Tensor], levels: Tensor) -> Tensor:
+        return self._smoothed(self._level_slope(costs, levels), 1.0)
+
     def step(self, state: RegionState) -> RegionState:
         moved = self._moved_images(state)
         costs = list(moved.costs)
-        direction = self._smoothed(self._level_slope(costs, state.levels), 1.0)
+        direction = self._direction(costs, state.levels)
+        direction = direction.detach() if self.holds_contours else direction
         # No level moves by more than 1 in a step, which bounds how a step can amplify gradients.
         trial = state.levels - torch.tanh(per_sample(state.size, direction) * direction)
         is_better = self.energy.value(costs, trial) <= moved.energy
         size = torch.where(is_better, state.size * _GROWTH, state.size * _SHRINKAGE)
         levels = _either(is_better, trial, state.levels)
         return RegionState(moved.images, levels, size.clamp(_SHORTEST_STEP, _LONGEST_STEP))
+
+    def finished(self, state: RegionState) -> RegionState:
+        if not (self.holds_contours and needs_gradients(self.energy.length_weight, *state.images)):
+            return state
+        move = _ANSWERING_STEP * self._direction(self.energy.costs(state.images), state.levels.detach())
+        return state._replace(levels=state.levels - (move - move.detach()))
 
     def image(self, state: RegionState) -> Tensor:
         return self.energy.composite(state.images, state.levels)
