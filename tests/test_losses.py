@@ -255,3 +255,27 @@ def test_a_flat_guide_gives_plain_tv_and_gradients_reach_any_guide():
     tiles = rand(6, 6).repeat_interleave(4, 0).repeat_interleave(4, 1)
     y = noisy(tiles, 0.2)
     assert rms(TV(0.3)(y, guide=1 - tiles), tiles) < 0.7 * min(rms(TV(w)(y), tiles) for w in (0.1, 0.15, 0.2))
+
+
+@pytest.mark.parametrize(
+    "layer", [tvtorch.NonlocalTV(patch_size=3, search_size=5), tvtorch.HybridTV(balance="edge"), tvtorch.TGV()]
+)
+def test_a_masked_regulariser_ignores_an_offset(layer):
+    x, valid = 0.3 * rand(2, 1, 10, 10), rand(2, 1, 10, 10) > 0.1
+    values = torch.stack([RegularizerLoss(layer)(x + offset, mask=valid) for offset in (0, 1, 100)])
+    close(values, values[:1].expand(3), 1e-8)
+
+
+def test_the_region_loss_has_second_derivatives():
+    inputs = rand(1, 2, 3, 4).requires_grad_(), rand(1, 2, 3, 4).requires_grad_()
+    assert torch.autograd.gradgradcheck(RegionLoss(), inputs)
+
+
+def test_complex_images_are_similar_by_their_magnitudes():
+    x, y = rand(2, 12, 12), rand(2, 12, 12)
+    close(tvtorch.metrics.ssim(x * 1j, torch.polar(y, x)), tvtorch.metrics.ssim(x, y))
+
+
+@pytest.mark.parametrize("layer", [tvtorch.TV(iterations=2), tvtorch.NonlocalTV(iterations=2)])
+def test_an_empty_batch_may_have_a_guide(layer):
+    assert layer(rand(0, 1, 6, 6), guide=rand(0, 3, 6, 6)).shape == (0, 1, 6, 6)

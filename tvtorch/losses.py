@@ -151,10 +151,8 @@ def _spread_within_classes(members: Tensor, picture: Tensor) -> Tensor:
     """Σₖ Σ pₖ·|f − cₖ|² for each sample."""
     axes = tuple(axis + 1 for axis in spatial_axes(picture))
     weights, values = members[:, :, None], picture[:, None]
-    # The means minimise the sum, so holding them fixed leaves its gradient right, and finite for an empty class.
-    with torch.no_grad():
-        # Such a class takes the picture's mean.
-        weights_of_means = weights + tiny(weights) * weights.sum(1, keepdim=True)
-        mass = weights_of_means.sum(axes, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
-        means = (weights_of_means * values).sum(axes, keepdim=True) / mass
+    # An empty class takes the picture's mean, which keeps the gradient finite.
+    weights_of_means = weights + tiny(weights) * weights.sum(1, keepdim=True)
+    mass = weights_of_means.sum(axes, keepdim=True).clamp(min=torch.finfo(weights.dtype).tiny)
+    means = (weights_of_means * values).sum(axes, keepdim=True) / mass
     return sample_sum(weights * squared(values - means))

@@ -49,8 +49,13 @@ def _local_mean(x: Tensor) -> Tensor:
 
 
 def ssim(image: Tensor, reference: Tensor, data_range: float = 1.0) -> Tensor:
-    """Structural similarity (Wang et al., 2004) of 2-D images, over 11×11 Gaussian windows inside them."""
+    """Structural similarity (Wang et al., 2004) of 2-D images, over 11×11 Gaussian windows inside them.
+
+    Complex images are compared by their magnitudes, as is usual in MRI.
+    """
     image, reference = _batches(image, reference)
+    if image.is_complex():
+        image, reference = image.abs(), reference.abs()
     if image.ndim != 4 or min(image.shape[2:]) < _WINDOW:
         raise ValueError(f"ssim needs 2-D images of at least 11×11 pixels, got shape {tuple(image.shape)}")
     dtype = image.dtype
