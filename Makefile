@@ -17,7 +17,7 @@ test-every-layer: $(INSTALLED)-dev
 	TVTORCH_EVERY_LAYER=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/modeling/test_export.py
 
 # The lower bounds of pyproject.toml, in an environment of their own.
-OLDEST := torch==2.6.0 torchvision==0.21.0 numba==0.60.0 numpy==1.26.4 scipy==1.13.1
+OLDEST := torch==2.6.0 torchvision==0.21.0 numba==0.60.0 numpy==1.26.4 scipy==1.14.0
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest

@@ -1,8 +1,9 @@
 """Pictures of results, through matplotlib. Each function returns its figure, and saves it if given a path."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -10,13 +11,19 @@ from torch import Tensor
 from .io.targets import PathLike, atomic
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from .learning import History
+    from .learning import History, Tuning
 
-__all__ = ["history", "images", "outlined"]
+__all__ = ["history", "images", "outlined", "trials"]
 
 _LONGEST_SIDE = 2048
+# Values that span more than this factor are drawn on a log scale.
+_WIDE_SPAN = 10
+# A map's colours end at this many times the best loss, 3 dB, or the valley would have one colour.
+_WORST_SHOWN = 2
+_PANELS_IN_A_ROW = 4
 
 
 def _shown(image: Tensor) -> Tensor:
@@ -82,4 +89,84 @@ def history(record: "History", path: PathLike | None = None, overwrite: bool = F
     for name, values in record.values.items():
         right.plot(values, label=name)
         right.legend()
+    return _finished(figure, path, overwrite)
+
+
+def _scale(values: Sequence[float]) -> Any:
+    return "log" if min(values) > 0 and max(values) > _WIDE_SPAN * min(values) else "linear"
+
+
+def _numbers(values: Mapping[str, Any], choices: Sequence[str]) -> dict[str, float]:
+    """A parameter with several entries is drawn as their mean."""
+    return {name: float(torch.as_tensor(x).double().mean()) for name, x in values.items() if name not in choices}
+
+
+def _curves(axis: "Axes", groups: Mapping[str, list[dict[str, float]]], name: str, is_joined: bool) -> None:
+    for label, rows in groups.items():
+        points = sorted((row[name], row["loss"]) for row in rows if name in row)
+        axis.plot([x for x, _ in points], [y for _, y in points], ".-" if is_joined else ".", label=label)
+    rows = [row for group in groups.values() for row in group if name in row]
+    axis.set(xlabel=name, ylabel="loss", xscale=_scale([row[name] for row in rows]))
+    axis.set_yscale(_scale([row["loss"] for row in rows]))
+
+
+def _map(axis: "Axes", rows: list[dict[str, float]], names: Sequence[str], lowest: float) -> Any:
+    """Each point of the plane has the colour of the nearest trial, so nothing is shown that was not measured."""
+    edges, distances = [], torch.zeros(())
+    for index, name in enumerate(names):
+        values = torch.tensor([row[name] for row in rows], dtype=torch.float64)
+        scale = _scale(values.tolist())
+        places = values.log() if scale == "log" else values
+        span = float(places.max() - places.min()) or 1.0
+        grid = torch.linspace(places.min() - span / 20, places.max() + span / 20, 200, dtype=torch.float64)
+        distances = distances + ((grid[:, None] - places) / span).square().unsqueeze(index)
+        edges.append(grid.exp() if scale == "log" else grid)
+        axis.set(**{f"{'xy'[index]}label": name, f"{'xy'[index]}scale": scale})
+    losses = torch.tensor([row["loss"] for row in rows], dtype=torch.float64)[distances.argmin(2)]
+    highest = lowest + (_WORST_SHOWN - 1) * abs(lowest) or None
+    mesh = axis.pcolormesh(*edges, losses, vmin=lowest, vmax=highest, cmap="viridis_r", shading="nearest")
+    axis.plot(*([row[name] for row in rows] for name in names), ".", color="white", markersize=3)
+    return mesh
+
+
+def trials(found: "Tuning", path: PathLike | None = None, overwrite: bool = False) -> "Figure":
+    """The trials of a `tune`, with a star on the best.
+
+    One parameter gives a curve of the loss for each set of choices, and two give a map for each. More give the loss
+    against each one, and choices alone give bars.
+    """
+    from matplotlib import pyplot
+
+    groups: dict[str, list[dict[str, float]]] = {}
+    for values, loss in found.trials:
+        label = ", ".join(f"{name}={values[name]}" for name in found.choices)
+        if math.isfinite(loss):
+            groups.setdefault(label, []).append(_numbers(values, found.choices) | {"loss": loss})
+    best = _numbers(found.values, found.choices)
+    names = list(best)
+    is_map = len(names) == 2 and all(set(names) <= set(rows[0]) for rows in groups.values())
+    panels = len(groups) if is_map else max(len(names), 1)
+    columns = min(panels, _PANELS_IN_A_ROW)
+    rows = -(-panels // columns)
+    size = (3.2 * columns + 1, 2.9 * rows)
+    figure, grid = pyplot.subplots(rows, columns, figsize=size, dpi=80, squeeze=False, layout="constrained")
+    axes = list(grid.flat)
+    for unused in axes[panels:]:
+        unused.set_axis_off()
+    if is_map:
+        for axis, (label, group) in zip(axes, groups.items(), strict=False):
+            mesh = _map(axis, group, names, found.loss)
+            axis.set_title(label, fontsize=9)
+            if any(row["loss"] == found.loss for row in group):
+                axis.plot(*best.values(), "r*", markersize=11)
+        figure.colorbar(mesh, ax=axes, label="loss", extend="max")
+    elif names:
+        for axis, name in zip(axes, names, strict=False):
+            _curves(axis, groups, name, is_joined=len(names) == 1)
+            axis.plot(best[name], found.loss, "r*", markersize=11)
+        if found.choices:
+            axes[0].legend(fontsize=8)
+    else:
+        axes[0].barh(list(groups), [group[0]["loss"] for group in groups.values()])
+        axes[0].set_xlabel("loss")
     return _finished(figure, path, overwrite)

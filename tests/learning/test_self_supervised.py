@@ -35,7 +35,9 @@ def test_most_of_the_supervised_gain_is_had_without_the_truth(kind):
     before, supervised = psnr(TV(0.2, iterations=10)(y, operator), CLEAN).mean(), trained((y, CLEAN))
     assert supervised > before + 2
     for loss in ("splitting", "equivariant"):
-        assert trained(y, loss=loss, sigma=SIGMA) - before > 0.7 * (supervised - before), loss
+        assert trained(y, loss=loss, sigma=None if loss == "splitting" else SIGMA) - before > 0.7 * (
+            supervised - before
+        ), loss
 
 
 class Spy(TV):

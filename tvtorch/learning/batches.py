@@ -1,80 +1,108 @@
-"""Reads training and validation data, in whatever form it comes, as checked pairs of inputs and targets."""
+"""Turns training and validation data into batches of inputs, targets and the keywords for the model."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from types import MappingProxyType
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import torch
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
+from .._utils.tensors import is_continuous
 from ..operators.base import Operator
+from ..operators.generic import FunctionOperator, as_operator, is_operator_like
+from ..operators.per_sample import OfSamples, PerSample, with_tensors
+from .samples import Sample, read_batch, stacked_by_kind
 
-Data = Tensor | tuple[Tensor, Tensor] | Mapping[str, Tensor] | Iterable[object]
-Degradation = Callable[[Tensor], Tensor]
+Data = Tensor | tuple[Any, ...] | Mapping[str, Any] | Iterable[object]
+Degradation = Callable[[Tensor], Any]
 
-# The keys under which a dict may hold each part. Alone, either kind is the first.
-_INPUT_KEYS = ("input", "inputs", "noisy", "image", "images")
-_TARGET_KEYS = ("target", "targets", "clean")
+# Far above rounding, and far below the difference between two samples' operators.
+_MISMATCH = 1e-3
 
 
 class Pair(NamedTuple):
     inputs: Any
     targets: Any
-    # The keywords of the model for just these samples.
-    arguments: Mapping[str, object] = MappingProxyType({})
+    # What else describes just these samples, such as `operator` and `sigma`.
+    keywords: Mapping[str, Any]
 
+    def spread(self) -> float:
+        """The unit of the inputs."""
+        return float(self.inputs.detach().nan_to_num().std()) or 1.0 if isinstance(self.inputs, Tensor) else 1.0
 
-class _Chosen(NamedTuple):
-    parts: tuple
-    arguments: Mapping[str, object]
+    def kept(self) -> "Pair":
+        """For later use. A degradation may draw its next mask into the same operator, as deepinv's do."""
+        operator = self.keywords.get("operator")
+        if not isinstance(operator, nn.Module):
+            return self
+        return self._replace(keywords={**self.keywords, "operator": with_tensors(operator, Tensor.clone)})
 
 
 class _Items(list[object]):
     """A dataset's items, not yet stacked, since they may differ in size."""
 
 
-def _operator_in(item: object) -> Operator | None:
-    values = item.values() if isinstance(item, Mapping) else item if isinstance(item, tuple | list) else ()
-    return next((value for value in values if isinstance(value, Operator)), None)
+def _is_transparent(operator: object) -> bool:
+    """Whether all that it knows about the samples is in tensors that `with_tensors` reaches."""
+    parts = operator.modules() if isinstance(operator, Operator) else [operator]
+    return all(type(part).__module__.startswith("tvtorch.") and type(part) is not FunctionOperator for part in parts)
 
 
-def _of_samples(value: object, chosen: Tensor, total: int, rank: int) -> object:
-    """A keyword of the model for some samples. Whatever has a batch axis as long as the data is cut like it."""
-    if isinstance(value, Operator):
-        cut = value.copied()
-        for name, part in [*vars(value).items(), *value.named_children()]:
-            if isinstance(part, Operator) or (isinstance(part, Tensor) and part.ndim >= rank):
-                setattr(cut, name, _of_samples(part, chosen, total, rank))
-        return cut
-    is_batched = isinstance(value, Tensor) and value.ndim in (1, rank, rank + 1) and len(value) == total > 1
-    return value[chosen] if isinstance(value, Tensor) and is_batched else value
+@dataclass
+class _Whole:
+    """Data that is given as tensors, to be cut into batches. So is each keyword that has an entry for each sample."""
 
+    sample: Sample
+    rank: int
+    has_measurements: bool
 
-def _parts(item: object) -> tuple:
-    """The pictures of one item or batch, and perhaps their targets."""
-    if isinstance(item, Mapping):
-        found = [next((item[key] for key in keys if key in item), None) for keys in (_INPUT_KEYS, _TARGET_KEYS)]
-        if all(part is None for part in found):
-            raise ValueError(f"a batch has the keys {list(item)}; name them 'input' and 'target', or give a tuple")
-        return tuple(part for part in found if part is not None)
-    if hasattr(item, "to"):
-        return (item,)
-    if not isinstance(item, Sequence) or not item or not hasattr(item[0], "to"):
-        raise TypeError(
-            f"a batch must be a tensor, a pair of tensors, a dict or a list of pictures, got {type(item).__name__}; "
-            "turn arrays and images into tensors, for instance with torch.as_tensor"
-        )
-    return tuple(part for part in item if not isinstance(part, Operator))[:2]
+    def __len__(self) -> int:
+        return len(self.sample.parts[0])
 
+    def _cut(self, value: Any, chosen: Tensor) -> Any:
+        def cut_tensor(x: Tensor, ranks: tuple[int, ...] = (self.rank, self.rank + 1)) -> Tensor:
+            return x[chosen] if x.ndim in ranks and len(x) == len(self) else x
 
-def _stacked_by_size(items: Iterable[Any]) -> list[tuple[Any, ...]]:
-    groups = defaultdict(list)
-    for parts in map(_parts, items):
-        groups[tuple(getattr(part, "shape", None) for part in parts)].append(parts)
-    return [tuple(default_collate(group)) for group in groups.values()]
+        if isinstance(value, PerSample):
+            return PerSample([value.operators[index] for index in chosen])
+        if isinstance(value, nn.Module):
+            return with_tensors(value, cut_tensor)
+        return cut_tensor(value, (1, self.rank, self.rank + 1)) if isinstance(value, Tensor) else value
+
+    @cached_property
+    def _indivisible(self) -> Operator | None:
+        """The operator, if it hides what it has for each sample, as a function does. One sample's adjoint tells."""
+        operator = self.sample.keywords.get("operator")
+        if not self.has_measurements or not is_operator_like(operator) or _is_transparent(operator):
+            return None
+        y, last = self.sample.parts[0], torch.tensor([len(self) - 1])
+        # Other libraries raise all kinds.
+        try:
+            whole = as_operator(operator, y, self.rank - 2).prepared_for(y)
+            expected = whole.adjoint(y)[last]
+        except Exception:
+            return None  # it is for the user's own model
+        try:
+            found = as_operator(self._cut(operator, last), y[last], self.rank - 2).adjoint(y[last])
+        except Exception:
+            return whole
+        is_same = found.shape == expected.shape and not (found - expected).norm() > _MISMATCH * expected.norm()
+        return None if is_same else whole
+
+    def batches(self, size: int, shuffle: bool) -> Iterator[Sample]:
+        parts, keywords = self.sample
+        if len({len(part) for part in parts}) != 1:
+            raise ValueError(f"inputs and targets differ in number: {[len(part) for part in parts]}")
+        if len(self) <= size:
+            yield self.sample
+            return
+        for chosen in (torch.randperm if shuffle else torch.arange)(len(self), device="cpu").split(size):
+            cut = {name: self._cut(value, chosen) for name, value in keywords.items()}
+            if self._indivisible is not None:
+                cut["operator"] = OfSamples(self._indivisible, chosen, len(self))
+            yield Sample(tuple(part[chosen] for part in parts), cut)
 
 
 @dataclass
@@ -82,9 +110,9 @@ class Batches:
     """Each batch is a list of pairs, with one for each size of picture in it.
 
     Attributes:
-        rank: how many axes a batch of the model's inputs has.
+        rank: how many axes a batch of the model's images has.
         has_targets: whether the loss needs any.
-        arguments: the keywords of the model.
+        keywords: those for all the data. An item's own take their place.
     """
 
     data: Data
@@ -93,38 +121,13 @@ class Batches:
     device: torch.device
     rank: int
     has_targets: bool = True
-    arguments: Mapping[str, object] | None = None
+    keywords: Mapping[str, object] = field(default_factory=dict)
 
-    def _given(self, item: object) -> dict[str, object]:
-        operator = _operator_in(item)
-        return {**(self.arguments or {}), **({} if operator is None else {"operator": operator})}
-
-    def _groups(self, batch: object) -> list[_Chosen]:
-        if isinstance(batch, _Chosen):
-            return [batch]
-        if not self._is_list_of_items(batch):
-            return [_Chosen(_parts(batch), self._given(batch))]
-        items = cast(list, batch)
-        # Operators cannot be stacked, so an item that brings one is a batch by itself.
-        batches = [[item] for item in items] if any(map(_operator_in, items)) else [items]
-        return [_Chosen(parts, self._given(some[0])) for some in batches if some for parts in _stacked_by_size(some)]
-
-    def _raw(self, shuffle: bool) -> Iterator[object]:
-        data = self.data
-        if isinstance(data, Dataset):
-            is_shuffled = shuffle and not isinstance(data, IterableDataset) and len(data) > 0  # type: ignore[arg-type]
-            yield from DataLoader(data, self.size, is_shuffled, collate_fn=_Items)
-        elif isinstance(data, Tensor | tuple | Mapping):
-            parts = _parts(data)
-            if len({len(part) for part in parts}) != 1:
-                raise ValueError(f"inputs and targets differ in number: {[len(part) for part in parts]}")
-            for chosen in (torch.randperm if shuffle else torch.arange)(len(parts[0])).split(self.size):
-                given = {
-                    name: _of_samples(x, chosen, len(parts[0]), self.rank) for name, x in self._given(data).items()
-                }
-                yield _Chosen(tuple(part[chosen] for part in parts), given)
-        else:
-            yield from data
+    @cached_property
+    def _whole(self) -> _Whole:
+        parts, keywords = read_batch(self.data)
+        sample = Sample(parts, {**self.keywords, **keywords})
+        return _Whole(sample, self.rank, has_measurements=not self._is_clean(sample))
 
     def _is_list_of_items(self, batch: object) -> bool:
         """A loader gives a pair as a list too, but of tensors that have a batch axis."""
@@ -140,22 +143,54 @@ class Batches:
             return False
         return ranks.pop() < self.rank or (len(batch) > 2 and self.degradation is not None)
 
-    def _pair(self, parts: tuple) -> Pair:
-        first, *others = (part.to(self.device) if hasattr(part, "to") else part for part in parts)
-        second: Any = others[0] if others else None
-        if self.degradation is None:
-            return Pair(first, second)
-        # Beside clean pictures, a dataset may give labels, which are of no use here. Pictures are targets.
-        is_picture = isinstance(second, Tensor) and second.ndim == first.ndim and second.dtype == first.dtype
-        if is_picture and not torch.equal(first, second):
-            return Pair(first, second)
-        return Pair(self.degradation(first), first)
+    def _samples(self, shuffle: bool) -> Iterator[list[Sample]]:
+        data = self.data
+        if isinstance(data, Tensor | tuple | Mapping):
+            yield from ([sample] for sample in self._whole.batches(self.size, shuffle))
+            return
+        if isinstance(data, Dataset):
+            is_shuffled = shuffle and not isinstance(data, IterableDataset) and len(data) > 0  # type: ignore[arg-type]
+            data = DataLoader(data, self.size, is_shuffled, collate_fn=_Items)
+        for batch in data:
+            groups = stacked_by_kind(cast(list, batch)) if self._is_list_of_items(batch) else [read_batch(batch)]
+            yield [Sample(parts, {**self.keywords, **keywords}) for parts, keywords in groups]
+
+    def _is_clean(self, sample: Sample) -> bool:
+        """Whether it is for the degradation. A second part may be labels, but if it is pictures they are targets."""
+        first, second = sample.parts[0], sample.parts[-1]
+        if self.degradation is None or not (isinstance(second, Tensor) and is_continuous(second)) or second is first:
+            return self.degradation is not None
+        if first.shape == second.shape and first.dtype == second.dtype:
+            return torch.equal(first, second)
+        is_picture = second.ndim == self.rank or (second.ndim == first.ndim and second.dtype == first.dtype)
+        return not is_picture
+
+    def _degraded(self, clean: Tensor) -> Pair:
+        assert self.degradation is not None
+        made = self.degradation(clean)
+        if not isinstance(made, Mapping | tuple | list) or hasattr(made, "to"):
+            return Pair(made, clean, {})
+        parts, keywords = read_batch(made)
+        if len(parts) > 1 and not isinstance(made, Mapping):
+            raise ValueError(
+                "the degradation returned two values, and the second is no operator; return (y, Mask(known)), "
+                "or a dict such as {'input': y, 'sigma': 0.1}"
+            )
+        return Pair(parts[0], parts[1] if len(parts) > 1 else clean, keywords)
+
+    def _pair(self, sample: Sample) -> Pair:
+        parts = [part.to(self.device) if hasattr(part, "to") else part for part in sample.parts]
+        keywords = {name: x.to(self.device) if type(x) is Tensor else x for name, x in sample.keywords.items()}
+        if not self._is_clean(sample):
+            return Pair(parts[0], parts[1] if len(parts) > 1 else None, keywords)
+        pair = self._degraded(parts[0])
+        return pair._replace(keywords={**keywords, **pair.keywords})
 
     def once(self, shuffle: bool = False) -> Iterator[list[Pair]]:
         is_empty = True
-        for batch in self._raw(shuffle):
-            groups = [group for group in self._groups(batch) if getattr(group.parts[0], "numel", lambda: 1)()]
-            pairs = [self._pair(parts)._replace(arguments=arguments) for parts, arguments in groups]
+        for samples in self._samples(shuffle):
+            samples = [sample for sample in samples if getattr(sample.parts[0], "numel", lambda: 1)()]
+            pairs = [self._pair(sample).kept() if len(samples) > 1 else self._pair(sample) for sample in samples]
             if pairs:
                 is_empty = False
                 yield pairs

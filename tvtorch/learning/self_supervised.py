@@ -41,9 +41,18 @@ class Measurements:
         whole = mirrored(image, self.call.margins)
         return self.measured(self.call.observation.predict(whole) + self.arguments.get("background", 0))
 
-    def risk(self, sigma: float) -> Tensor:
+    def _levels(self, sigma: Tensor | float) -> Tensor:
+        levels = torch.as_tensor(sigma, dtype=self.data.real.dtype, device=self.data.device)
+        if levels.numel() not in (1, len(self.data)):
+            raise ValueError(
+                f"this loss needs one sigma, or one for each of {len(self.data)} samples, got shape "
+                f"{tuple(levels.shape)}; for uneven noise use loss='splitting'"
+            )
+        return levels
+
+    def risk(self, sigma: Tensor | float) -> Tensor:
         """Stein's estimate of ‖A(u − truth)‖², up to a constant. Only that much of the error shows in the data."""
-        return sure(lambda data: self.predicted(self.restored(data)), self.data, sigma)
+        return sure(lambda data: self.predicted(self.restored(data)), self.data, self._levels(sigma))
 
     def splitting(self) -> Tensor:
         """The error on measurements that the model was not given (Yaman et al., 2020). It needs no noise level."""
@@ -61,16 +70,17 @@ class Measurements:
         held_out = self.measured((~is_given).to(draws.dtype))
         return safe_divide(sample_sum(held_out * squared(self.predicted(image) - self.data)), sample_sum(held_out))
 
-    def equivariant(self, sigma: float | None) -> Tensor:
+    def equivariant(self, sigma: Tensor | float | None) -> Tensor:
         """The misfit, plus the error in restoring a turned and shifted result (Chen, Tachella and Davies, 2021).
 
         With noise the misfit is Stein's estimate, since the plain one would teach the model to keep the noise.
         """
         image = self.restored(self.data)
-        misfit = sample_mean(squared(self.predicted(image) - self.data)) if not sigma else self.risk(sigma)
+        levels = self._levels(0.0 if sigma is None else sigma)
+        misfit = self.risk(levels) if levels.any() else sample_mean(squared(self.predicted(image) - self.data))
         # A constant, or the model could win by making images that are easy to restore.
         moved = _moved(image.detach(), self.axes)
-        data = self.predicted(moved) + self.measured((sigma or 0.0) * torch.randn_like(self.data))
+        data = self.predicted(moved) + self.measured(per_sample(levels, self.data) * torch.randn_like(self.data))
         return misfit + sample_mean(squared(self.restored(data) - moved))
 
 

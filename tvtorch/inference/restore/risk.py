@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._utils.parameters import NON_NEGATIVE, Declaration, Extent
 from ..._utils.tensors import per_sample, sample_dot, sample_mean, squared
 
 
@@ -16,7 +17,8 @@ def sure(
     It needs no clean image, only the deviation `sigma` of white Gaussian noise. The divergence is estimated
     along one random `probe` of unit variance (Ramani, Blu and Unser, 2008).
     """
-    sigma = torch.as_tensor(sigma).to(noisy.real).flatten()
+    sigma = torch.as_tensor(sigma, dtype=noisy.real.dtype, device=noisy.device).flatten()
+    Declaration(NON_NEGATIVE, Extent.SAMPLE, of_model=True).check("sigma", sigma)
     probe = torch.randn_like(noisy) if probe is None else probe
     restored = model(noisy)
     nudge = 0.02 * sigma

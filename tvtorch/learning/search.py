@@ -1,0 +1,165 @@
+"""Minimises a function of a few numbers without its gradient."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+Point = tuple[float, ...]
+
+# On a log scale, the scan looks a factor of eight to each side.
+_STRIDE = math.log(8)
+# With more numbers than this, a grid of three values each has too many points, so they move two at a time, and
+# beyond the second limit one at a time.
+_MOST_ON_A_GRID = 3
+_MOST_IN_PAIRS = 6
+# The trust region starts at a factor of e, and ends at 5%, which is worth about 0.01 dB.
+_FIRST_RADIUS = 1.0
+_LAST_RADIUS = 0.05
+_CALLS_PER_NUMBER = 12
+# A descent ends once this many calls for each number have gained less than this share, 0.01 dB.
+_PATIENCE = 5
+_PROGRESS = 0.002
+# Losses that differ by less than this share are equal, and ones within the second, 0.04 dB, about as good.
+_EQUAL = 1e-6
+_CLOSE = 0.01
+# A second descent starts from the best point at least this far from the first one's end, if its loss is within 3 dB.
+_OTHER_BASIN = 1.5
+_PROMISING = 1.0
+
+
+class _Stalled(Exception):
+    """Ends a descent."""
+
+
+class Search:
+    """A coarse scan, and then SciPy's trust-region method COBYQA (Ragonneau and Zhang), within bounds.
+
+    Attributes:
+        seen: the loss at each point so far. None is computed twice.
+    """
+
+    def __init__(self, function: Callable[[Point], float], bounds: Sequence[tuple[float, float]]) -> None:
+        self.function = function
+        self.bounds = bounds
+        self.seen: dict[Point, float] = {}
+
+    def _inside(self, point: Iterable[float]) -> Point:
+        return tuple(round(min(max(float(x), low), high), 6) for x, (low, high) in zip(point, self.bounds, strict=True))
+
+    def loss(self, point: Iterable[float]) -> float:
+        point = self._inside(point)
+        if point not in self.seen:
+            self.seen[point] = self.function(point)
+        return self.seen[point]
+
+    @property
+    def best(self) -> Point:
+        """Of equal points, the one that was tried first."""
+        lowest = min(self.seen.values())
+        return next(point for point, loss in self.seen.items() if not _is_lower(lowest, loss))
+
+    @property
+    def _nearly_best(self) -> Point:
+        """Of points that are about as good, the one that was tried first. Later ones lie further out on a plateau."""
+        lowest = min(self.seen.values())
+        return next(point for point, loss in self.seen.items() if not _is_lower(lowest, loss, _CLOSE))
+
+    def _moved(self, point: Point, direction: Iterable[float], strides: float) -> Point:
+        return self._inside(x + strides * _STRIDE * step for x, step in zip(point, direction, strict=True))
+
+    def _scan_line(self, direction: Sequence[float]) -> None:
+        """From the best point, both ways for as long as the loss falls."""
+        centre = self._nearly_best
+        for sign in (-1, 1):
+            last, point = centre, self._moved(centre, direction, sign)
+            while _is_lower(self.loss(point), self.loss(last), _CLOSE):
+                last, point = point, self._moved(point, direction, sign)
+            # Where it has stopped falling without rising again, the end of the range may be as good.
+            if len(centre) == 1 and last != centre and not _is_lower(self.loss(last), self.loss(point)):
+                self.loss([sign * math.inf])
+
+    def _leave_plateau(self, start: Point) -> None:
+        """Far from the data's scale, nothing depends on the numbers. Look ever further out until something does."""
+        directions = [*np.eye(len(start)), np.ones(len(start))]
+        longest = max(high - low for low, high in self.bounds)
+        for strides in range(2, math.ceil(longest / _STRIDE) + 1):
+            if _is_lower(min(self.seen.values()), self.loss(start), _CLOSE):
+                return
+            # Only where the loss has not risen can it still fall.
+            for direction, sign in itertools.product(directions, (-1, 1)):
+                inner = self.seen.get(self._moved(start, direction, sign * (strides - 1)))
+                if inner is not None and not _is_lower(self.loss(start), inner, _CLOSE):
+                    self.loss(self._moved(start, direction, sign * strides))
+
+    def _scan(self, start: Point, is_warm: bool) -> None:
+        size = len(start)
+        if size > _MOST_ON_A_GRID:
+            # All may be too large, or too small.
+            self._scan_line([1] * size)
+        if not is_warm:
+            centre = self._nearly_best
+            at_once = size if size <= _MOST_ON_A_GRID else 2 if size <= _MOST_IN_PAIRS else 1
+            for axes in itertools.combinations(np.eye(size), at_once):
+                for signs in itertools.product((0, -1, 1), repeat=at_once):
+                    self.loss(self._moved(centre, np.dot(signs, axes), 1))
+            self._leave_plateau(start)
+        for axis in np.eye(size):
+            self._scan_line(list(axis))
+
+    def _descend(self, start: Point) -> None:
+        from scipy.optimize import minimize
+
+        level = self.loss(start)
+        if not 0 < abs(level) < math.inf:
+            return
+
+        losses = []
+        patience = _PATIENCE * len(start)
+
+        def height(point: np.ndarray) -> float:
+            if len(losses) > patience and not _is_lower(min(losses), min(losses[:-patience]), _PROGRESS):
+                raise _Stalled
+            losses.append(self.loss(point))
+            # It has no unit, and grows like a logarithm, so one very bad trial does not bend the quadratic model.
+            return math.asinh((min(losses[-1], level + 1e6 * abs(level)) - level) / abs(level))
+
+        radii = {"initial_tr_radius": _FIRST_RADIUS, "final_tr_radius": _LAST_RADIUS}
+        options = {"maxfev": _CALLS_PER_NUMBER * (len(start) + 1), **radii}
+        with suppress(_Stalled):
+            minimize(height, np.array(start), method="COBYQA", bounds=self.bounds, options=options)
+
+    def run(self, start: Iterable[float], is_warm: bool = False) -> None:
+        """`is_warm` says that `start` was the best point of a similar function, so that less of a scan will do."""
+        start = self._inside(start)
+        self.loss(start)
+        if not start:
+            return
+        self._scan(start, is_warm)
+        scanned = sorted(self.seen, key=self.seen.__getitem__)
+        self._descend(self._nearly_best)
+        if len(start) == 1 or is_warm:
+            return
+        # Two or more numbers can have several valleys, and plateaus on which one of them does nothing.
+        found = self.best
+        others = [point for point in scanned if math.dist(point, found) > _OTHER_BASIN]
+        others = [point for point in others if _is_lower(self.loss(scanned[0]), self.loss(point))]
+        if others and not _is_lower(self.loss(found), self.loss(others[0]), _PROMISING):
+            self._descend(others[0])
+
+    def ends_reached(self) -> dict[int, float]:
+        """For each number that is at its best on an end of its range, that end."""
+        lowest = self.loss(self.best)
+        as_good = [point for point, loss in self.seen.items() if not _is_lower(lowest, loss)]
+        pairs = itertools.product(as_good, enumerate(self.bounds))
+        return {i: end for point, (i, ends) in pairs for end in ends if abs(point[i] - end) < _LAST_RADIUS}
+
+    @property
+    def is_flat(self) -> bool:
+        return len(self.seen) > 1 and not _is_lower(min(self.seen.values()), max(self.seen.values()))
+
+
+def _is_lower(loss: float, other: float, share: float = _EQUAL) -> bool:
+    return loss < other - share * abs(loss)
