@@ -1,8 +1,10 @@
 """The three gradient methods, learned step sizes, and the compiler."""
 
+import math
+
 import pytest
 import torch
-from helpers import blocks, close, needs_recent_torch, rand
+from helpers import blocks, close, needs_recent_torch, noisy, photo, rand
 from torchvision.transforms import v2
 
 import tvtorch
@@ -185,3 +187,23 @@ def test_a_layer_is_a_torchvision_transform():
     pixels = torch.randint(256, (3, 12, 12), dtype=torch.uint8)
     pipeline = v2.Compose([v2.ToImage(), v2.ToDtype(torch.float32, scale=True), TV(), v2.CenterCrop(8)])
     close(pipeline(pixels).as_subclass(torch.Tensor), TV()(pixels / 255)[:, 2:10, 2:10], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "weight", "options"),
+    [(tvtorch.HessianTV, 0.5, {}), (tvtorch.HybridTV, 0.7, {}), (tvtorch.HessianTV, 0.5, {"tol": 2e-3})],
+)
+def test_a_run_that_goes_on_for_thousands_of_steps_has_the_minimisers_slope(kind, weight, options):
+    clean = torch.cat([photo(size=40), photo(top=140, left=260, size=40)])
+    y, weights = noisy(clean, 0.1), torch.tensor([weight, 0.03], requires_grad=True)
+
+    def errors(weights):
+        return (kind(**options)(y, weight=weights) - clean).square().mean((1, 2, 3)).log()
+
+    (gradient,) = torch.autograd.grad(errors(weights).sum(), weights)
+    with torch.no_grad():
+        assert kind(**options).solve(y, weight=weights).iterations[0] > 1000
+        slope = (errors(weights * 1.04) - errors(weights / 1.04)) / (2 * math.log(1.04))
+    close(gradient * weights.detach(), slope, 0.05)
+    with pytest.warns(UserWarning, match="2000 accelerated steps.*implicit"):
+        kind(iterations=2000)(y, weight=weights)

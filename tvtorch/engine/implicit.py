@@ -85,7 +85,10 @@ class _FixedPoint(torch.autograd.Function):
 
 def refuse_second_derivative() -> None:
     if torch.is_grad_enabled():
-        raise RuntimeError("grad='implicit' gives first derivatives only; use grad='unroll' with create_graph=True")
+        raise RuntimeError(
+            "grad='implicit', which a very long run takes by itself, gives first derivatives only; "
+            "use grad='unroll' and set iterations, with create_graph=True"
+        )
 
 
 def attach(solver: Solver, state: Variables, settings: Settings, taken: Tensor) -> Variables:

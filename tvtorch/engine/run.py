@@ -5,14 +5,34 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._utils.tensors import is_transformed, leaves, tree_map
+from .._utils.tensors import can_branch_on, is_transformed, leaves, per_sample, tree_map
 from .implicit import attach
 from .loop import Watch, is_compiled, iterate
 from .solver import Outcome, Settings, Solver
 
 
 def run(solver: Solver, settings: Settings, state: tuple | None = None, watch: Watch | None = None) -> Outcome:
-    """Run `solver` from `state`, or from its start. `watch` sees every step."""
+    """Run `solver` from `state`, or from its start. `watch` sees every step.
+
+    A sample that needs too many steps to reach a tolerance gets the gradient of the minimiser that it has reached.
+    """
+    outcome = _run(solver, settings, state, watch)
+    limit = solver.longest_unrolled
+    is_unrolled = outcome.image.requires_grad and settings.grad != "implicit" and not settings.differentiates_state
+    if limit is None or not is_unrolled or settings.tol is None or not can_branch_on(outcome.iterations):
+        return outcome
+    is_long = outcome.iterations > limit
+    if not is_long.any():
+        return outcome
+    # Kernels take the implicit gradient of a run with a least depth.
+    image = _run(solver, replace(settings, grad="implicit", least=max(settings.least, 2)), state, None).image
+    image = outcome.image.detach() + (image - image.detach())
+    return outcome._replace(
+        image=image if is_long.all() else torch.where(per_sample(is_long, image), image, outcome.image)
+    )
+
+
+def _run(solver: Solver, settings: Settings, state: tuple | None, watch: Watch | None) -> Outcome:
     if torch.is_grad_enabled():
         has_history = state is not None and any(leaf.requires_grad for leaf in leaves(state))
         settings = replace(settings, differentiates_state=settings.differentiates_state or has_history)

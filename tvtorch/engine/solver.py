@@ -69,6 +69,8 @@ class Solver(Generic[Variables]):
 
     # How many steps the adjoint of `frozen_step` needs, if not as many as the forward pass.
     adjoint_iterations: int | None = None
+    # The derivative of more steps than this is chaotic, though the steps themselves converge.
+    longest_unrolled: int | None = None
     # How many steps of an inner method one step takes.
     inner = 1
     # Whether a step may be taken twice without anybody noticing. A user's network may count its calls.

@@ -29,7 +29,7 @@ from ..solution import Solution, State
 from .call import WITHOUT_DATA, Call, autocast_dtype, full_precision, valid_pixels
 from .depth import DEFAULT_TOL, open_depth, scheduled_depth
 from .description import Option, full_signature, options_of, options_section
-from .misreads import outgrows_single_precision, warn_if_unconverged, warn_of_misreads
+from .misreads import outgrows_single_precision, warn_if_chaotic, warn_if_unconverged, warn_of_misreads
 from .options import Backend, GradientMethod, OptionalCount, Tolerance
 from .warm_start import fingerprint, resumed
 
@@ -445,6 +445,7 @@ class Layer(Parametrised):
         if self.backend == "triton" and outcome.fallback is not None and "Triton kernel" not in outcome.fallback:
             warnings.warn(f"{name} runs without backend='triton': {outcome.fallback}", stacklevel=3)
         warn_if_unconverged(name, outcome, settings, self.tol)
+        warn_if_chaotic(name, solver, outcome, settings)
         return outcome
 
     def _restored(self, call: Call) -> Tensor:

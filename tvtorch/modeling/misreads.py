@@ -6,7 +6,7 @@ import warnings
 import torch
 
 from .._utils.tensors import can_branch_on, is_readable, rows
-from ..engine.solver import Outcome, Settings
+from ..engine.solver import Outcome, Settings, Solver
 from ..solution import ConvergenceWarning
 from .call import Call
 from .depth import DEFAULT_TOL
@@ -59,6 +59,18 @@ def warn_if_unconverged(layer: str, outcome: Outcome, settings: Settings, tol: f
                 ConvergenceWarning,
                 stacklevel=5,
             )
+
+
+def warn_if_chaotic(layer: str, solver: Solver, outcome: Outcome, settings: Settings) -> None:
+    """A fixed depth is differentiated as it ran, however long."""
+    is_unrolled = settings.grad != "implicit" and settings.tol is None and outcome.image.requires_grad
+    limit = solver.longest_unrolled
+    if is_unrolled and limit is not None and settings.iterations > 2 * limit and not torch.compiler.is_compiling():
+        warnings.warn(
+            f"{layer}: the gradient of {settings.iterations} accelerated steps can be huge and wrong in sign; "
+            "use grad='implicit', or leave out iterations",
+            stacklevel=5,
+        )
 
 
 def outgrows_single_precision(call: Call, accuracy: float) -> bool:

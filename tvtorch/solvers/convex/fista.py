@@ -25,6 +25,9 @@ _HEAD_START = 7
 # iterations. They are taken only at first, which leaves the proof of convergence intact.
 _BOOST = 1.3
 _BOOSTED_STEPS = 300
+# As the momentum nears 1, it no longer damps the swings of the dual in a wide flat region. Their derivative grows
+# tenfold by step 1,000 and a thousandfold by step 2,000, as measured at six times the best weight.
+_LONGEST_UNROLLED = 600
 # Accelerated steps on a strongly convex problem leave little error beyond what the last ones removed.
 ACCELERATED_DECAY = 4.0
 
@@ -51,6 +54,8 @@ class DualFista(Solver):
     def __init__(self, problem: Problem, step: Tensor) -> None:
         self.problem = problem
         self.is_repeatable = not problem.has_denoiser
+        # The implicit gradient would not reach learned steps, and a denoiser need have no minimiser.
+        self.longest_unrolled = None if problem.has_denoiser or step.requires_grad else _LONGEST_UNROLLED
         self.terms = problem.terms
         self.data = problem.observation.data
         self.fraction = step
