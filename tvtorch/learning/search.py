@@ -25,9 +25,10 @@ _PROGRESS = 0.002
 # Losses that differ by less than this share are equal, and ones within the second, 0.04 dB, about as good.
 _EQUAL = 1e-6
 _CLOSE = 0.01
-# A second descent starts from the best point at least this far from the first one's end, if its loss is within 3 dB.
-_OTHER_BASIN = 1.5
-_PROMISING = 1.0
+# Another descent starts at least this far from the first one's end, where the loss is within 5 dB of it.
+_OTHER_VALLEY = 1.5
+_PROMISING = 2.0
+_NEIGHBOURS = 1.1 * _STRIDE
 
 
 class _Stalled(Exception):
@@ -116,7 +117,7 @@ class Search:
         if not 0 < abs(level) < math.inf:
             return
 
-        losses = []
+        losses: list[float] = []
         patience = _PATIENCE * len(start)
 
         def height(point: np.ndarray) -> float:
@@ -140,14 +141,24 @@ class Search:
         self._scan(start, is_warm)
         scanned = sorted(self.seen, key=self.seen.__getitem__)
         self._descend(self._nearly_best)
-        if len(start) == 1 or is_warm:
-            return
-        # Two or more numbers can have several valleys, and plateaus on which one of them does nothing.
+        if len(start) > 1 and not is_warm:
+            for point in self._other_starts(scanned):
+                self._descend(point)
+
+    def _other_starts(self, scanned: list[Point]) -> list[Point]:
+        """Two or more numbers can have several valleys. `scanned` has the best point first.
+
+        One start is the second best point, for a rough loss. Another is the best that lies below all its neighbours.
+        """
         found = self.best
-        others = [point for point in scanned if math.dist(point, found) > _OTHER_BASIN]
-        others = [point for point in others if _is_lower(self.loss(scanned[0]), self.loss(point))]
-        if others and not _is_lower(self.loss(found), self.loss(others[0]), _PROMISING):
-            self._descend(others[0])
+        others = [point for point in scanned if math.dist(point, found) > _OTHER_VALLEY]
+        others = [x for x in others if _is_lower(self.loss(scanned[0]), self.loss(x))]
+        others = [x for x in others if not _is_lower(self.loss(found), self.loss(x), _PROMISING)]
+
+        def is_bottom(point: Point) -> bool:
+            return all(math.dist(point, better) > _NEIGHBOURS for better in scanned[: scanned.index(point)])
+
+        return list(dict.fromkeys(others[:1] + [point for point in others if is_bottom(point)][:1]))
 
     def ends_reached(self) -> dict[int, float]:
         """For each number that is at its best on an end of its range, that end."""

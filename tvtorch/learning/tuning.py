@@ -70,9 +70,9 @@ class _Number(NamedTuple):
             raise ValueError(f"ranges gives {self.name} {ends!r}; it needs (low, high) within {valid}")
         now = self.slot.value().detach().double().cpu().flatten()
         now = now if self.entry is None else now[self.entry : self.entry + 1]
-        low, high = (valid.shift_between(now, torch.full_like(now, end)) / self.unit for end in ends)
+        lows, highs = (valid.shift_between(now, torch.full_like(now, end)) / self.unit for end in ends)
+        low, high = float(lows.max()), float(highs.min())
         # An end of the valid range itself is infinitely far away.
-        low, high = low.max().item(), high.min().item()
         return low if low > -math.inf else min(high, 0) - reach, high if high < math.inf else max(low, 0) + reach
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import _api as api
 from .. import filters, learning, losses, metrics
 from .. import operators as ops
+from ..modeling.options import Backend
 
 # Wider and higher than two tiles of any GPU kernel, and no multiple of one.
 _PICTURES = (2, 1, 101, 135)
@@ -42,7 +43,7 @@ class Setting:
 
     device: torch.device
     dtype: torch.dtype
-    backend: str
+    backend: Backend
 
     def placed(self, x: Tensor) -> Tensor:
         dtype = self.dtype.to_complex() if x.is_complex() else self.dtype if x.is_floating_point() else x.dtype
@@ -161,7 +162,7 @@ def _layers() -> Iterator[Case]:
             is_nested = kind in _NETWORKS or "inner_iterations" in kind.described_options
             shape = _COLOUR if kind is api.TVSoftmax else _PICTURES
             # Left to itself, it takes another solver on the CPU than elsewhere.
-            solver = {"solver": "admm"} if kind is api.GeneralizedTV else {}
+            solver: dict[str, Any] = {"solver": "admm"} if kind is api.GeneralizedTV else {}
             run = _layer(kind, shape, iterations=_FEWER_STEPS if is_nested else _DEPTH, **solver)
             yield Case(name, run, has_network=kind in _NETWORKS)
 
