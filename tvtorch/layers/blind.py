@@ -1,6 +1,7 @@
 """Blind deblurring."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Literal, Unpack
 
@@ -8,15 +9,17 @@ from torch import Tensor
 
 from .._utils.checks import count
 from .._utils.tensors import is_readable
-from ..modeling import Call, Observation, Options, Outcome, Solver, Value
+from ..modeling import Call, Outcome, RestorationOptions, Solver, Value
 from ..modeling.options import OptionalCount
 from ..operators.blur import Blur
 from ..operators.generic import OperatorLike
+from ..operators.padding import mirrored
+from ..prox.misfits import Box
 from ..prox.norms import safe_root
 from ..solution import RestorationWarning
 from ..solvers.blind import kernels
 from ..solvers.blind.verdict import LEAST_SIDE, find_blur
-from .restorer.layer import Restorer
+from .restorer.layer import Noise, Restorer
 
 # The errors of a kernel that was found act as noise of this share of the picture's standard deviation.
 KERNEL_ERROR = 0.03
@@ -55,7 +58,7 @@ class BlindDeblur(Restorer):
         weight: as for `Restorer`. Learnable.
         channels: likewise.
         inner_iterations: likewise.
-        **options: see `Options`. `iterations` counts the stages of the last step.
+        **options: see `GridOptions` and `DataOptions`. `iterations` counts the stages of the last step.
 
     Examples:
         >>> tiles = torch.rand(12, 12).repeat_interleave(9, 0).repeat_interleave(9, 1)
@@ -68,6 +71,7 @@ class BlindDeblur(Restorer):
     is_global = True
     takes_operator = False
     takes_complex = False
+    fidelities = ("l2",)
     shown_options = ("kernel_size",)
 
     def __init__(
@@ -77,10 +81,14 @@ class BlindDeblur(Restorer):
         weight: Value = 1.0,
         channels: Literal["colour", "independent"] = "colour",
         inner_iterations: OptionalCount = None,
-        **options: Unpack[Options],
+        **options: Unpack[RestorationOptions],
     ) -> None:
         super().__init__(sigma, weight, channels, inner_iterations, **options)
         self.kernel_size = kernel_size
+
+    @classmethod
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
+        return {**super().narrowed_options(), "spatial_dims": (2,)}
 
     def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
         call = super().bind(f, operator, parameters)
@@ -89,18 +97,26 @@ class BlindDeblur(Restorer):
             return replace(
                 call, inputs=call.inputs | {"kernel": kernels.identity(data.shape[0], self.kernel_size, data)}
             )
-        picture = data.detach()
-        found = find_blur(picture, super().levels(call)[0].detach(), self.kernel_size)
+        picture = call.start.detach()
+        found = find_blur(picture, super().noise(call).sigma.detach(), self.kernel_size)
         if is_readable(picture) and not found.is_uniform.all():
             warnings.warn(f"BlindDeblur: {NOT_UNIFORM}", RestorationWarning, stacklevel=5)
         blur = Blur(found.kernel, "unknown").prepared_for(data)
         error = KERNEL_ERROR * call.observation.contrast() * (found.is_blurred & found.is_uniform)
         inputs = call.inputs | {"kernel": found.kernel, "error": error}
-        return replace(call, observation=Observation(data, blur, blur.first_guess(data)), inputs=inputs)
+        observation = replace(call.observation, operator=blur, start=blur.first_guess(call.start))
+        box = call.box and Box(
+            *(end if end is None else mirrored(end, blur.hidden_margins, True) for end in (call.box.low, call.box.high))
+        )
+        return replace(call, box=box, observation=observation, inputs=inputs)
 
-    def levels(self, call: Call) -> tuple[Tensor, Tensor]:
-        sigma, scale = super().levels(call)
-        return safe_root(sigma**2 + call.inputs["error"] ** 2) if "error" in call.inputs else sigma, scale
+    def noise(self, call: Call) -> Noise:
+        noise = super().noise(call)
+        return (
+            noise._replace(sigma=safe_root(noise.sigma**2 + call.inputs["error"] ** 2))
+            if "error" in call.inputs
+            else noise
+        )
 
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         return super().report(call, solver, outcome) | {"kernel": call.inputs["kernel"]}

@@ -1,13 +1,14 @@
 """The proximal map of the least-squares data term."""
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._utils.tensors import per_sample
+from .._utils.tensors import per_sample, sample_mean
 from ..linalg.conjugate_gradient import conjugate_gradient
 from ..operators.base import Composition, Operator
 from ..operators.blur import Blur, fast_length, frequency_response
-from ..operators.sampling import Mask, cropped
+from ..operators.sampling import Downsample, FourierSampling, Mask, cropped
 from ..operators.spectral import Basis
 from .observation import Observation
 
@@ -53,6 +54,8 @@ class DataStep:
 
     It is exact where the operator has a `regularised_inverse`. Otherwise it takes conjugate gradients: on the second
     form under a blur, where they converge four times as fast, and else on the first.
+
+    The penalty is one number for each sample, or one for each measurement, which then counts with its inverse.
     """
 
     def __init__(self, observation: Observation, iterations: int | None = None) -> None:
@@ -65,14 +68,19 @@ class DataStep:
         observation = self.observation
         operator = observation.operator
         residual = observation.data - observation.predict(x)
+        is_map = penalty.ndim > 1
+        shift = penalty if is_map else per_sample(penalty, residual)
         if operator is None:
-            return x + residual / (1 + per_sample(penalty, x))
-        exact = operator.regularised_inverse(residual, penalty)
+            return x + residual / (1 + shift)
+        exact = None if is_map else operator.regularised_inverse(residual, penalty)
         if exact is not None:
             return x + exact
         if self.blur is not None:
-            return x + operator.adjoint(self._in_data(operator, self.blur, residual, per_sample(penalty, residual)))
-        return x + self._in_image(operator, operator.adjoint(residual), per_sample(penalty, x))
+            return x + operator.adjoint(self._in_data(operator, self.blur, residual, shift))
+        if is_map and has_orthogonal_rows(operator):
+            power = operator(operator.adjoint(torch.ones_like(residual))).real
+            return x + operator.adjoint(residual / (power + shift))
+        return x + self._in_image(operator, residual, shift)
 
     def _in_data(self, operator: Operator, blur: _MaskedBlur, residual: Tensor, shift: Tensor) -> Tensor:
         def system(y: Tensor) -> Tensor:
@@ -80,11 +88,32 @@ class DataStep:
                 blur.filtered(y, blur.power, blur.mask) if blur.is_exact else operator(operator.adjoint(y))
             ) + shift * y
 
-        gain = 1 / (blur.power + shift)
-        steps = self.iterations or _STEPS_UNDER_A_BLUR * (1 if blur.is_exact else 2)
+        gain = 1 / (blur.power + _typical(shift))
+        is_easy = blur.is_exact and shift.shape[1:].numel() == 1
+        steps = self.iterations or _STEPS_UNDER_A_BLUR * (1 if is_easy else 2)
         return conjugate_gradient(system, residual, lambda y: blur.filtered(y, gain, blur.mask != 0), steps)
 
-    def _in_image(self, operator: Operator, slope: Tensor, shift: Tensor) -> Tensor:
+    def _in_image(self, operator: Operator, residual: Tensor, shift: Tensor) -> Tensor:
+        typical = _typical(shift)
+        trust = None if typical is shift else typical / shift
+
+        def pulled(y: Tensor) -> Tensor:
+            return operator.adjoint(y if trust is None else trust * y)
+
+        slope = pulled(residual)
+        ridge = per_sample(typical, slope)
         return conjugate_gradient(
-            lambda v: operator.adjoint(operator(v)) + shift * v, slope, lambda v: v, self.iterations or _STEPS
+            lambda v: pulled(operator(v)) + ridge * v, slope, lambda v: v, self.iterations or _STEPS
         )
+
+
+def _typical(shift: Tensor) -> Tensor:
+    """The geometric mean of each sample's penalties."""
+    return shift if shift.shape[1:].numel() == 1 else per_sample(sample_mean(shift.log()).exp(), shift)
+
+
+def has_orthogonal_rows(operator: Operator) -> bool:
+    """Whether AAᴴ is diagonal."""
+    while isinstance(operator, Composition) and isinstance(operator.outer, Mask):
+        operator = operator.inner
+    return isinstance(operator, Mask | Downsample) or (isinstance(operator, FourierSampling) and not operator.real)

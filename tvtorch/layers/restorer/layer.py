@@ -1,27 +1,39 @@
 """The shipped model for any linear inverse problem."""
 
-from dataclasses import replace
-from typing import Any, Literal, Unpack
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, Unpack
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ..._utils.parameters import Declaration, Learn, freeze, learned_names
-from ..._utils.tensors import is_readable, per_sample, safe_divide, sample_sum, squared
-from ...modeling import NON_NEGATIVE, POSITIVE, Call, Extent, Layer, Options, Outcome, Solver, Value
+from ..._utils.tensors import is_readable, per_sample, safe_divide, sample_mean, sample_sum, squared
+from ...modeling import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Call,
+    Extent,
+    Outcome,
+    RestorationLayer,
+    RestorationOptions,
+    Solver,
+    Value,
+)
 from ...modeling.call import full_precision
 from ...modeling.options import OptionalCount
 from ...modeling.prior import NoiseAware
 from ...operators.sampling import Mask, block_mean, cropped
-from ...problems.data_step import DataStep
 from ...problems.observation import Observation
 from ...prox.norms import safe_root
 from ..tv import TV
 from ..unet import box_mean
 from . import weights_file
-from .levels import measured_noise, noise_in_image, scale_of
-from .splitting import Conditions, LearnedSplitting, Weights
+from .conditions import Conditions, traits_like
+from .data_fit import CountsFit, DataFit, NoData
+from .levels import gain_of, noise_in_image, noise_of, scale_of
+from .splitting import LearnedSplitting, SlicedSplitting, Weights
 
 # The depth that it was trained at most often.
 _STAGES = 6
@@ -29,9 +41,11 @@ _STAGES = 6
 # multiples of the noise's variance and of ‖A‖², for a scale of 1. Tuned on training photographs.
 _STAGES_FOR_SCANS = 12
 _PILOT_WEIGHTS = (15.0, 3e-4)
-# It has nothing to learn or store, so it is no part of the layer.
+# A step through a volume is three stages, so it takes this many times fewer.
+_FEWER_IN_VOLUMES = 3
+# They have nothing to learn or store, so they are no part of the layer.
 with torch.device("cpu"), torch.inference_mode(False):
-    _PILOT = TV(iterations=40)
+    _PILOTS = {2: TV(iterations=40), 3: TV(iterations=40, spatial_dims=3)}
 # A hole is wide if a square of this side fits in. It is first filled at half the size, up to this many times over.
 _WIDE = 7
 _HALVINGS = 3
@@ -39,11 +53,12 @@ _HALVINGS = 3
 TILE = 1024
 OVERLAP = 32
 _LEVEL = Declaration(NON_NEGATIVE, Extent.SAMPLE, of_model=True)
+_LEVELS = Declaration(NON_NEGATIVE, Extent.FREE, of_model=True)
 _SCALE = Declaration(POSITIVE, Extent.SAMPLE, of_model=True)
 
 
 def _is_colour(image: Tensor, channels: str) -> bool:
-    return channels == "colour" and image.shape[1] == 3 and not image.is_complex()
+    return channels == "colour" and image.shape[1] == 3 and image.ndim == 4 and not image.is_complex()
 
 
 def _one_per_sample(call: Call, name: str, value: Tensor | float, declaration: Declaration) -> Tensor:
@@ -51,29 +66,60 @@ def _one_per_sample(call: Call, name: str, value: Tensor | float, declaration: D
     return call.parameter(name, value, declaration).flatten().expand(call.start.shape[0])
 
 
-class LearnedPrior(nn.Module, NoiseAware):
-    """`Restorer`'s prior as a denoiser of `(x, sigma)`, in one pass of its network. It shares the layer's weights."""
+def _splitting(
+    network: Weights,
+    fit: DataFit,
+    start: Tensor,
+    conditions: Conditions,
+    steps: int,
+    channels: str,
+    spacing: tuple[float, ...],
+) -> LearnedSplitting:
+    shared = network, fit, start, conditions, steps, _is_colour(start, channels)
+    counts = float(isinstance(fit, CountsFit))
+    if start.ndim == 5:
+        return SlicedSplitting(*shared, traits_like(start, counts=counts), spacing=spacing)
+    return LearnedSplitting(*shared, traits_like(start, counts=counts, aspect=math.log(spacing[0] / spacing[1])))
 
-    def __init__(self, network: Weights, channels: str) -> None:
+
+class Noise(NamedTuple):
+    """The noise in the data of one call."""
+
+    # One for each sample. For counts it is the level at a value of 1.
+    sigma: Tensor
+    # Each measurement's level over that, if they differ for another reason than that they are counts.
+    relative: Tensor | None
+    # 1 for the measurements that count, and 0 for the others.
+    known: Tensor
+
+
+class LearnedPrior(nn.Module, NoiseAware):
+    """`Restorer`'s prior as a denoiser of `(x, sigma)`, in one step of its network. It shares the layer's weights."""
+
+    # What modules stored without it have.
+    spacing: tuple[float, ...] = (1.0, 1.0)
+
+    def __init__(self, network: Weights, channels: str, spacing: tuple[float, ...] = (1.0, 1.0)) -> None:
         super().__init__()
         self.network = network
         self.channels = channels
+        self.spacing = spacing
 
     def noise_in(self, call: Call) -> Tensor:
         return noise_in_image(call.observation)
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         with full_precision(x):
-            call = Call.of(x, None, 2, torch.float32)
+            call = Call.of(x, None, len(self.spacing), torch.float32)
             level = _one_per_sample(call, "sigma", sigma, _LEVEL) * (0.5**0.5 if x.is_complex() else 1)
             conditions = Conditions.of(call.observation, level, scale_of(call.data))
-            is_colour = _is_colour(call.data, self.channels)
-            solver = LearnedSplitting(self.network, lambda image, _: image, call.data, conditions, _STAGES, is_colour)
+            fit, steps = (NoData(), _STAGES) if call.data.ndim == 4 else (DataFit(call.observation, None), 1)
+            solver = _splitting(self.network, fit, call.data, conditions, steps, self.channels, self.spacing)
             return call.as_given(solver.step(solver.initial()).image)
 
 
-class Restorer(Layer):
-    """Restores a picture from any linear measurement `f = Au + noise`, with a learned prior that ships with tvtorch.
+class Restorer(RestorationLayer):
+    """Restores a picture or a volume from any linear measurement, with a learned prior that ships with tvtorch.
 
     It is half-quadratic splitting, unrolled for `iterations` stages (default 6; it was trained with 3 to 8). Each stage
     fits the data, by `z = argmin ‖Az − f‖² + μ·‖z − u‖²`, and then takes `u = z − Gᵀ(g ⊙ Hz)`. `H` and `G` are banks of
@@ -84,23 +130,33 @@ class Restorer(Layer):
     conjugate gradients. Data that is no picture, such as a scan, starts from a quick `TV` result and takes 12 stages.
     Wide holes in a `Mask` are first filled at a coarser scale.
 
-    Images are 2-D, real or complex, and of any size, offset and scale. The stages minimise no one energy: `energy` is
-    the data term plus half the squared distance by which `prior` moves the image.
+    Under a map of noise levels or a `data_weight`, each measurement counts with the inverse of its variance, and the
+    prior follows the level from place to place. Under `fidelity="poisson"` each stage takes that map from the image so
+    far. The result is then not negative, and each channel keeps the light that was measured above the `background`.
 
-    Take `TV` or its relatives for volumes and signals, for Poisson data and bounds, and where the result must be the
-    minimiser of a stated model. The [model card](restorer.md) has the training data, figures and limits.
+    With `spatial_dims=3`, each of the `iterations` (default 2, or 4 for a scan) is three stages, which see the slices
+    across each axis in turn. Each channel is then restored by itself. Only the ratios within `spacing` matter; it was
+    trained with up to 5.
+
+    Images are real or complex, and of any size, offset and scale. The stages minimise no one energy: `energy` is the
+    data term plus half the squared distance by which `prior` moves the image.
+
+    Take `TV` or its relatives for signals, for outliers, and where the result must be the minimiser of a stated model.
+    The [model card](restorer.md) has the training data, figures and limits.
 
     Args:
-        sigma: the standard deviation of the white noise in `f`: a number or one per sample, here or in the call.
-            Learnable if given here. By default it is read from the calmest parts of the data, and `solve` reports it.
-            For data that is no picture, such as random projections, that is a guess, so give it.
+        sigma: the standard deviation of the white noise in `f`: a number, one per sample, or a map that broadcasts
+            against `f`, here or in the call. Learnable if given here. By default it is read from the calmest parts of
+            the data, and `solve` reports it. For data that is no picture, such as random projections, that is a guess,
+            so give it. For counts it is the deviation at a value of 1: that is 1 for photons, and `1 / √peak` for
+            photons that were divided by `peak`.
         weight: a factor on the prior, which acts as a factor on `sigma²`. A number or one per sample. Learnable.
         channels: `"colour"` takes three real channels for RGB. `"independent"` restores each channel as a grey
             picture, as is done anyway for other numbers of channels.
         inner_iterations: the conjugate-gradient steps of each data step that is not exact; by default 6 under a
-            blur, 12 if that reflects, and else 16.
-        **options: see `Options`. `learn` also takes `"network"`, which `learn=True` includes. A call may bring
-            `scale=`, the spread of the picture's values, which is otherwise measured.
+            blur, 12 if that reflects or the noise is uneven, and else 16.
+        **options: see `GridOptions` and `DataOptions`. `learn` also takes `"network"`, which `learn=True` includes. A
+            call may bring `scale=`, the spread of the picture's values, which is otherwise measured.
 
     Examples:
         >>> from tvtorch.operators import Mask
@@ -113,6 +169,7 @@ class Restorer(Layer):
 
     has_minimiser = False
     takes_symbolic_sizes = False
+    fidelities: tuple[str, ...] = ("l2", "poisson")
     call_inputs = ("sigma", "scale")
     shown_options: tuple[str, ...] = ("channels", "inner_iterations")
 
@@ -122,20 +179,35 @@ class Restorer(Layer):
         weight: Value = 1.0,
         channels: Literal["colour", "independent"] = "colour",
         inner_iterations: OptionalCount = None,
-        **options: Unpack[Options],
+        **options: Unpack[RestorationOptions],
     ) -> None:
+        for name in {"boundary", "norm"} & options.keys():
+            raise TypeError(f"{type(self).__name__} has no option {name!r}; a Blur has a boundary of its own")
         super().__init__(**options)
         self.channels = channels
         self.inner_iterations = inner_iterations
         self.declare("weight", weight, NON_NEGATIVE, Extent.SAMPLE)
         if sigma is not None:
-            self.declare("sigma", sigma, NON_NEGATIVE, Extent.SAMPLE)
+            self.declare("sigma", sigma, NON_NEGATIVE, Extent.FREE)
         self.network = weights_file.shipped().to(self.weight.device)
+
+    @classmethod
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
+        return {**super().narrowed_options(), "boundary": (), "norm": (), "spatial_dims": (2, 3)}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Release 0.3 had no grid.
+        super().__setstate__({"spacing": (1.0, 1.0), **state})
+
+    def apply_options(self) -> None:
+        if not isinstance(self.fidelity, str):
+            raise ValueError(f"the prior is trained for the data terms {self.fidelities}; for another, use TV")
+        super().apply_options()
 
     @property
     def prior(self) -> LearnedPrior:
         """The prior alone, as a denoiser of `(x, sigma)` for `Prior` or for deepinv."""
-        return LearnedPrior(self.network, self.channels)
+        return LearnedPrior(self.network, self.channels, self.spacing)
 
     def mark_learned(self, learn: Learn) -> None:
         names = learned_names(learn)
@@ -147,35 +219,102 @@ class Restorer(Layer):
         # The layer that was stored may have had a `sigma` where this one has none, or the reverse.
         stored = state.get(f"{prefix}sigma_start")
         if stored is not None and "sigma" not in self.declared:
-            self.declare("sigma", stored.detach().to(self.weight.device), NON_NEGATIVE, Extent.SAMPLE)
+            self.declare("sigma", stored.detach().to(self.weight.device), NON_NEGATIVE, Extent.FREE)
         for name in ("sigma_start", "sigma_shift") if stored is None and "sigma" in self.declared else ():
             state[prefix + name] = getattr(self, name)
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def default_iterations(self, call: Call) -> int:
-        return _STAGES if call.observation.is_picture else _STAGES_FOR_SCANS
+        stages = _STAGES if call.observation.is_picture else _STAGES_FOR_SCANS
+        return stages if self.spatial_dims == 2 else stages // _FEWER_IN_VOLUMES
+
+    def _given_sigma(self, call: Call) -> Tensor | None:
+        """In the rank of the data."""
+        given = call.values.get("sigma", call.inputs["sigma"])
+        if given is None:
+            return None
+        value = call.checked("sigma", given, _LEVELS)
+        is_per_sample = isinstance(value, Tensor) and value.ndim > 1 and value.shape[1:].numel() == 1
+        return call.per_measurement(
+            "sigma", value.flatten() if is_per_sample and value.ndim != call.data.ndim - call.missing_axes else value
+        )
+
+    def noise(self, call: Call) -> Noise:
+        """As given, or else as measured."""
+        observation = call.observation
+        operator, weight = observation.operator, observation.weight
+        known = torch.ones_like(observation.data.real)
+        known = known if operator is None else operator.zero_unmeasured(known)
+        known = known if weight is None else known * (weight > 0)
+
+        def mean(values: Tensor) -> Tensor:
+            return safe_divide(sample_mean(values * known), sample_mean(known))
+
+        given = self._given_sigma(call)
+        relative = None
+        if weight is not None:
+            trust = safe_divide(weight, per_sample(mean(weight), weight))
+            relative = torch.where(weight > 0, trust, 1).clamp(min=1e-12).rsqrt()
+        if given is not None and given.shape[1:].numel() > 1:
+            largest = given.detach().flatten(1).amax(1)
+            unit = per_sample(torch.where(largest > 0, largest, 1), given)
+            share = mean(given / unit)
+            levels = safe_divide(given / unit, per_sample(share, given))
+            sigma, relative = share * unit.flatten(), levels if relative is None else levels * relative
+        elif given is not None:
+            sigma = given.flatten().expand(len(known))
+        elif self.fidelity == "poisson":
+            counts = observation.data + (0 if observation.background is None else observation.background)
+            sigma = safe_root(gain_of(counts, known, observation.is_picture))
+        else:
+            sigma = noise_of(observation.data, known, observation.is_picture)
+        # A level that is given is that of a measurement of weight 1. One that is measured is the data's own.
+        if weight is not None and given is not None:
+            sigma = safe_divide(sigma, safe_root(mean(weight)))
+        return Noise(sigma, relative, known)
 
     def levels(self, call: Call) -> tuple[Tensor, Tensor]:
         """The noise level and the scale of each sample, as given or else as measured."""
-        if "sigma" in call.values:
-            sigma = call["sigma"].flatten().expand(call.start.shape[0])
-        elif call.inputs["sigma"] is not None:
-            sigma = _one_per_sample(call, "sigma", call.inputs["sigma"], _LEVEL)
-        else:
-            sigma = measured_noise(call.observation)
-        if call.inputs["scale"] is None:
-            return sigma, scale_of(call.start)
-        return sigma, _one_per_sample(call, "scale", call.inputs["scale"], _SCALE)
+        return self.noise(call).sigma, self._scale(call, call.start)
 
-    def make_solver(self, call: Call) -> Solver:
-        observation = call.observation
-        sigma, scale = self.levels(call)
+    def _scale(self, call: Call, start: Tensor) -> Tensor:
+        given = call.inputs["scale"]
+        return scale_of(start) if given is None else _one_per_sample(call, "scale", given, _SCALE)
+
+    def make_solver(self, call: Call) -> LearnedSplitting:
+        given = call.observation
+        sigma, relative, known = self.noise(call)
         sigma = sigma * safe_root(call["weight"].flatten())
+        operator = given.operator
+        if given.weight is not None:
+            counted = Mask((given.weight > 0).to(known.dtype))
+            operator = counted if operator is None else counted @ operator
+        observation = Observation(given.data if given.weight is None else counted(given.data), operator, given.start)
+
+        def fit_for(observation: Observation) -> DataFit:
+            if self.fidelity != "poisson":
+                return DataFit(observation, self.inner_iterations, relative, call.box)
+            return CountsFit(observation, self.inner_iterations, sigma**2, known, given.background, relative, call.box)
+
+        fit = fit_for(observation)
+        level = fit.sigma if isinstance(fit, CountsFit) else sigma
+        start, scale = given.start, self._scale(call, given.start)
+        steps = call.depth or self.default_iterations(call)
         if not (observation.is_picture or call.margins):
-            observation = replace(observation, start=self._pilot(observation, sigma, scale))
-            scale = scale_of(observation.start) if call.inputs["scale"] is None else scale
-        stages = call.depth or self.default_iterations(call)
-        return self._splitting(observation, sigma, scale, stages, _HALVINGS)
+            start = fit.feasible(self._pilot(observation, level, scale))
+            scale = self._scale(call, start)
+        elif isinstance(operator, Mask) and self.spatial_dims == 2:
+            start = self._with_wide_holes_filled(observation, level, scale, steps, _HALVINGS)
+        conditions = self._conditions(observation, level, scale)
+        if given.operator is None and given.weight is not None:
+            # Weights without a zero leave it a denoising problem.
+            conditions = conditions._replace(is_inverse=(sample_mean(known) < 1).to(known.dtype))
+        return _splitting(self.network, fit, start, conditions, steps, self.channels, self.spacing)
+
+    @staticmethod
+    def _conditions(observation: Observation, sigma: Tensor, scale: Tensor) -> Conditions:
+        # The network sees real and imaginary parts apart, and each has half the variance.
+        return Conditions.of(observation, sigma * (0.5**0.5 if observation.data.is_complex() else 1), scale)
 
     def _pilot(self, observation: Observation, sigma: Tensor, scale: Tensor) -> Tensor:
         """A start for data that is no picture. The stages can mend a blur, but not the artefacts of Aᴴf."""
@@ -183,16 +322,7 @@ class Restorer(Layer):
         per_variance, least = _PILOT_WEIGHTS
         gain = observation.operator.squared_norm(observation.start)
         weight = per_variance * safe_divide(sigma**2, scale) + least * gain * scale
-        return _PILOT(observation.data, observation.operator, weight=weight)
-
-    def _splitting(self, observation: Observation, sigma: Tensor, scale: Tensor, stages: int, halvings: int) -> Solver:
-        start = observation.start
-        if isinstance(observation.operator, Mask) and halvings and min(start.shape[2:]) > 2 * _WIDE:
-            start = self._with_wide_holes_filled(observation, sigma, scale, stages, halvings)
-        # The network sees real and imaginary parts apart, and each has half the variance.
-        conditions = Conditions.of(observation, sigma * (0.5**0.5 if observation.data.is_complex() else 1), scale)
-        data_step = DataStep(observation, self.inner_iterations)
-        return LearnedSplitting(self.network, data_step, start, conditions, stages, _is_colour(start, self.channels))
+        return _PILOTS[self.spatial_dims](observation.data, observation.operator, weight=weight)
 
     def _with_wide_holes_filled(
         self, observation: Observation, sigma: Tensor, scale: Tensor, stages: int, halvings: int
@@ -200,6 +330,8 @@ class Restorer(Layer):
         """The first guess. A stage carries an edge only a few pixels into a hole, but twice as far at half the size."""
         assert isinstance(observation.operator, Mask)
         start = observation.start
+        if not halvings or min(start.shape[2:]) <= 2 * _WIDE:
+            return start
         known = (observation.operator.weights_like(start) != 0).to(start.real.dtype).expand(start.shape)
         is_wide = box_mean((box_mean(known, _WIDE) == 0).to(known.dtype), _WIDE) > 0
         if start.is_complex() or (is_readable(is_wide) and not is_wide.any()):
@@ -207,18 +339,18 @@ class Restorer(Layer):
         shares = block_mean(known, 2, 2)
         mask = Mask((shares > 0).to(shares.dtype))
         data = safe_divide(block_mean(start * known, 2, 2), shares)
-        coarse = self._splitting(
-            Observation(data, mask, mask.first_guess(data)), sigma / 2, scale, stages, halvings - 1
-        )
-        state = coarse.initial()
-        for _ in range(stages):
-            state = coarse.step(state)
-        guess = functional.interpolate(coarse.image(state), scale_factor=2, mode="bicubic")
+        coarse = Observation(data, mask, mask.first_guess(data))
+        first = self._with_wide_holes_filled(coarse, sigma / 2, scale, stages, halvings - 1)
+        conditions = self._conditions(coarse, sigma / 2, scale)
+        solver = _splitting(self.network, DataFit(coarse, None), first, conditions, stages, self.channels, self.spacing)
+        guess = functional.interpolate(solver.result(), scale_factor=2, mode="bicubic")
         return torch.where(is_wide, cropped(guess, start.shape[2:]), start)
 
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
-        return {"sigma": self.levels(call)[0]}
+        return {"sigma": self.noise(call).sigma}
 
     def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
-        sigma = per_sample(self.levels(call)[0], image) * safe_root(call["weight"])
-        return call.observation.misfit(image) + sample_sum(squared(image - self.prior(image, sigma))) / 2
+        sigma = self.noise(call).sigma * safe_root(call["weight"].flatten())
+        if self.fidelity == "poisson":
+            sigma = sigma * safe_root(sample_mean(image.abs()))
+        return self.misfit(call, image) + sample_sum(squared(image - self.prior(image, sigma))) / 2

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._utils.tensors import rows, safe_divide, sample_mean, squared, tiny
+from ..._utils.tensors import per_sample, rows, safe_divide, sample_mean, squared, tiny
 from ...operators.sampling import block_mean
 from ...problems.observation import Observation
 from ...prox.norms import safe_root
@@ -27,6 +27,10 @@ _LEAST_WHOLE = 0.07
 # to be this share of them.
 _ROUGH = 0.5
 _ASSUMED_NOISE = 0.01
+# Below this mean count, the root of counts does not have an even variance. Nor does it in this share of the mean.
+_FEW_PHOTONS = 3.0
+_LEAST_LIGHT = 0.01
+_LEAST_GAIN = 1.6
 
 
 def scale_of(image: Tensor) -> Tensor:
@@ -72,9 +76,13 @@ def _second_differences(data: Tensor, known: Tensor, axes: tuple[int, ...]) -> t
     return _calm_variance(squared(data), whole, _OVERLAP ** len(axes)) * float(bool(axes)), share
 
 
+def _as_planes(x: Tensor) -> Tensor:
+    return x.reshape(x.shape[0], -1, *x.shape[2:][-2:]) if x.ndim > 3 else x.reshape(x.shape[0], -1, 1, x.shape[-1])
+
+
 def noise_of(data: Tensor, known: Tensor, is_picture: bool) -> Tensor:
     """The deviation of the white noise in each sample of `data`, of which only the entries that are `known` count."""
-    data, known = (x.reshape(x.shape[0], -1, *x.shape[2:][-2:]) if x.ndim > 3 else x[:, :, None] for x in (data, known))
+    data, known = _as_planes(data), _as_planes(known)
     if data.shape[1] == 3:
         # Fine detail nearly cancels in the differences between colours, and white noise does not.
         data = torch.cat([data, data.diff(dim=1) / 2**0.5], 1)
@@ -99,6 +107,24 @@ def measured_noise(observation: Observation) -> Tensor:
     ones = torch.ones_like(observation.data.real)
     known = ones if operator is None else operator.zero_unmeasured(ones)
     return noise_of(observation.data, known, observation.is_picture)
+
+
+def gain_of(counts: Tensor, known: Tensor, is_picture: bool) -> Tensor:
+    """For each sample, the variance of counts over their expectation: the value of one photon."""
+    counts, known = (_as_planes(x) for x in (counts * known, known))
+    mean = safe_divide(sample_mean(counts), sample_mean(known))
+    local = safe_divide(_square_sum(counts), _square_sum(known))
+    # Where photons are few, the calmest blocks are the emptiest. But the scene then hardly shows beside the noise.
+    others = _square_sum(known) - known
+    surprise = counts - (_square_sum(counts) - counts) / others.clamp(min=1)
+    overall = safe_divide(sample_mean(surprise**2 * others / (others + 1) * known), sample_mean(counts))
+    steady = counts.clamp(min=0) + per_sample(_LEAST_LIGHT * mean + tiny(mean) ** 0.5, counts)
+    is_lit = (local > per_sample(_LEAST_LIGHT * mean, counts)) * known
+    calm = noise_of(2 * steady.sqrt(), is_lit, True) ** 2
+    gain = torch.where(mean < _FEW_PHOTONS * overall, overall, calm)
+    # Whole numbers are photons, unless they vary far more, as those of a camera with a gain do.
+    are_whole = (rows(counts) == rows(counts).round()).all(1) & (mean > 0)
+    return torch.where(are_whole & ((gain < _LEAST_GAIN) | (not is_picture)) & (gain > 1 / _LEAST_GAIN**2), 1, gain)
 
 
 def noise_in_image(observation: Observation) -> Tensor:

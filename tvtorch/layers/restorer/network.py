@@ -2,7 +2,9 @@
 
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from operator import itemgetter
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,8 @@ from ...operators.colour import from_opponent, to_opponent
 from ...operators.filter_bank import cosine_atoms
 from ...operators.padding import mirrored
 from ..unet import BLOCK, box_mean, channels_last
+
+Part = TypeVar("Part", bound=nn.Module)
 
 # Sizes are padded to a multiple of this. A tile that starts at such a multiple matches the whole picture.
 STRIDE = BLOCK**2
@@ -44,6 +48,27 @@ _FIRST_SHARES = {4: 0.17, 6: 0.05}
 _FIRST_COARSE_SHARE = 0.1
 # In noise levels. Beside a lamp, responses are far beyond any in training, and the gates cannot be trusted.
 _MOST_REMOVED = 60.0
+
+
+class Hints(NamedTuple):
+    """Maps that only some problems have."""
+
+    # The stage's level at each pixel, over the one that the image is divided by.
+    level: Tensor | None = None
+    # The logarithm of the noise's share of that level, less that of the whole sample.
+    noise: Tensor | None = None
+    # 1 beside a seam between JPEG's blocks, and 2 where two cross.
+    seams: Tensor | None = None
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Hints":
+        return Hints(*(None if x is None else function(x) for x in self))
+
+
+def silent(layer: Part) -> Part:
+    """`layer`, with all its parameters at zero."""
+    for value in layer.parameters():
+        nn.init.zeros_(value)
+    return layer
 
 
 def _starting_filters(number: int) -> tuple[Tensor, Tensor]:
@@ -120,6 +145,8 @@ class Analysis(NamedTuple):
     energies: Tensor
     # What the U-Net reads from both.
     features: Tensor
+    # What the responses were divided by, if the level is a map.
+    level: Tensor | None
 
 
 class GatedFilters(nn.Module):
@@ -146,7 +173,7 @@ class GatedFilters(nn.Module):
         nn.init.zeros_(self.gates.weight)
         nn.init.constant_(self.gates.bias, _GATE_OFFSET)  # type: ignore[arg-type]
 
-    def analyse(self, image: Tensor) -> Analysis:
+    def analyse(self, image: Tensor, level: Tensor | None) -> Analysis:
         channels = image.shape[1]
         number = len(self.analysis) if channels == 3 else len(self.analysis) // 2
         filters = self.analysis[:number, :channels]
@@ -154,6 +181,8 @@ class GatedFilters(nn.Module):
         # On 2×2 blocks the strided filters are 3×3 convolutions, which are much faster.
         blocks = functional.pixel_unshuffle(mirrored(image, ((_MARGIN, _MARGIN),) * 2), BLOCK)
         responses = functional.conv2d(channels_last(blocks), functional.pixel_unshuffle(filters, BLOCK))
+        # Dividing the image by a map would turn the map's own edges into responses.
+        responses = responses if level is None else responses / level
         # These are the largest tensors of a call, so fresh ones are worth avoiding.
         is_in_place = is_plain(responses)
         energies = (responses * responses).add_(1)
@@ -163,11 +192,11 @@ class GatedFilters(nn.Module):
         signed = signed.mul_(responses) if is_in_place else signed * responses
         features = functional.conv2d(energies, self.reader.weight[:, :number])
         features.add_(functional.conv2d(signed, self.signed_reader.weight[:, :number]))
-        return Analysis(responses, energies, features)
+        return Analysis(responses, energies, features, level)
 
     def synthesise(self, analysis: Analysis, features: Tensor, channels: int) -> Tensor:
         """`Gᵀ(g ⊙ Hu)`: what to remove from the image."""
-        responses, energies, _ = analysis
+        responses, energies, _, level = analysis
         number = responses.shape[1]
         scores = functional.conv2d(features, self.gates.weight[:number], self.gates.bias[:number])  # type: ignore[index]
         if is_plain(scores, responses):
@@ -175,6 +204,7 @@ class GatedFilters(nn.Module):
         else:
             gated = torch.addcmul(scores, self.slope[:number], energies, value=-1).sigmoid() * responses
         gated = functional.hardtanh(gated, -_MOST_REMOVED, _MOST_REMOVED, inplace=True)
+        gated = gated if level is None else gated * level
         filters = functional.pixel_unshuffle(self.synthesis[:number, :channels], BLOCK)
         removed = functional.pixel_shuffle(functional.conv_transpose2d(gated, filters).contiguous(), BLOCK)
         return _folded(_folded(removed, 2), 3)
@@ -201,22 +231,39 @@ class PriorNetwork(nn.Module):
         self.up = nn.ConvTranspose2d(coarse, fine, BLOCK, stride=BLOCK)
         self.decoder = GatedBlocks(fine, 1)
 
+    def add_later_parts(self, traits: int) -> None:
+        fine, coarse = _WIDTHS
+        self.traits = silent(nn.Linear(traits, coarse, bias=False))
+        self.hints = silent(nn.Conv2d((3 + 1) * BLOCK**2, fine, 1, bias=False))
+
     def forward(
-        self, image: Tensor, correction: Tensor, coverage: Tensor, memory: Tensor, context: Tensor
+        self, image: Tensor, correction: Tensor, coverage: Tensor, memory: Tensor, context: Tensor, hints: Hints
     ) -> tuple[Tensor, Tensor]:
         """What to remove from `image`, and the next memory. Without gradients, a large image goes in pieces."""
         if not is_plain(image, memory, context, *self.parameters()) or image.shape[2:].numel() <= _PIECE**2:
-            return self._whole(image, correction, coverage, memory, context)
+            return self._whole(image, correction, coverage, memory, context, hints)
         removed, next_memory = torch.empty_like(image), torch.empty_like(memory)
         for spans in itertools.product(*map(_pieces, image.shape[2:])):
             wide, kept, inner = ((slice(None), slice(None), *part) for part in zip(*spans, strict=True))
-            piece, recalled = self._whole(image[wide], correction[wide], coverage[wide], memory[_halved(wide)], context)
+            maps = image[wide], correction[wide], coverage[wide], memory[_halved(wide)]
+            piece, recalled = self._whole(*maps, context, hints.mapped(itemgetter(wide)))
             removed[kept] = piece[inner]
             next_memory[_halved(kept)] = recalled[_halved(inner)]
         return removed, next_memory
 
+    def _hinted(self, hints: Hints) -> Tensor | float:
+        """The features for the seams, which come first, and for the noise in each channel."""
+        # Distributed training waits for a gradient to every parameter.
+        features: Tensor | float = 0.0 if is_plain(self.hints.weight) else 0 * self.hints.weight.sum()
+        noise = hints.noise if hints.noise is None or hints.noise.shape[1] == 1 else to_opponent(hints.noise) / 3**0.5
+        for first, values in ((0, None if hints.seams is None else hints.seams[:, :1]), (BLOCK**2, noise)):
+            if values is not None:
+                blocks = channels_last(functional.pixel_unshuffle(values, BLOCK))
+                features = features + functional.conv2d(blocks, self.hints.weight[:, first : first + blocks.shape[1]])
+        return features
+
     def _whole(
-        self, image: Tensor, correction: Tensor, coverage: Tensor, memory: Tensor, context: Tensor
+        self, image: Tensor, correction: Tensor, coverage: Tensor, memory: Tensor, context: Tensor, hints: Hints
     ) -> tuple[Tensor, Tensor]:
         channels, height, width = image.shape[1:]
         if channels == 3:
@@ -225,15 +272,23 @@ class PriorNetwork(nn.Module):
         margins = ((0, padded_height - height), (0, padded_width - width))
         if (padded_height, padded_width) != (height, width):
             image, correction, coverage = (mirrored(x, margins) for x in (image, correction, coverage))
+            hints = hints.mapped(lambda x: mirrored(x, margins))
 
-        fine = self.fine_filters.analyse(image)
+        level = hints.level
+        halved, quartered = (None if level is None else functional.avg_pool2d(level, n) for n in (BLOCK, STRIDE))
+        fine = self.fine_filters.analyse(image, halved)
         # The factor keeps white noise at level one.
-        coarse = self.coarse_filters.analyse(BLOCK * functional.avg_pool2d(image, BLOCK))
+        coarse = self.coarse_filters.analyse(BLOCK * functional.avg_pool2d(image, BLOCK), quartered)
         detail = image - box_mean(image, _TREND_SIDE)
+        if level is not None:
+            detail, correction = detail / level, correction / level
         pixels = torch.stack([_compressed(detail), _compressed(correction), coverage], 2).flatten(1, 2)
         pixels = channels_last(functional.pixel_unshuffle(pixels, BLOCK))
         pixel_features = functional.conv2d(pixels, self.pixels.weight[:, : pixels.shape[1]], self.pixels.bias)
-        first, second, third = self.context(context)[:, :, None, None].split([*_WIDTHS, _WIDTHS[0]], 1)
+        pixel_features += self._hinted(hints)
+        reader, activation, writer = self.context
+        biases = writer(activation(reader(context[:, :CONTEXT]) + self.traits(context[:, CONTEXT:])))
+        first, second, third = biases[:, :, None, None].split([*_WIDTHS, _WIDTHS[0]], 1)
 
         upper = self.encoder(torch.addcmul(fine.features, self.recall, memory).add_(pixel_features).add_(first))
         lower = self.bottom(self.down(upper).add_(coarse.features).add_(second))

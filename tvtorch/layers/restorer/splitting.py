@@ -1,18 +1,19 @@
 """The stages of `Restorer`."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ..._utils.tensors import per_sample, rows, safe_divide, sample_dot, sample_mean, tiny
+from ..._utils.parameters import freeze
+from ..._utils.tensors import is_plain, per_sample, tiny
 from ...engine.solver import Solver, zero_age
-from ...operators.base import noise_like
-from ...problems.observation import Observation
 from ...prox.norms import safe_root
-from ..unet import bound_like
-from .network import CONTEXT, PriorNetwork, blank_memory
+from ..unet import bound_like, box_mean
+from .conditions import TRAITS, Conditions, traits_like
+from .data_fit import DataFit, Unevenness
+from .network import CONTEXT, Hints, PriorNetwork, blank_memory, silent
 
 # The error that the first and the last stage expect besides the noise, as shares of the image's scale. These and
 # the penalty follow Zhang et al. (2021), and training learns a factor on the penalty.
@@ -30,70 +31,76 @@ _LARGEST_LOG_FACTOR = 4.0
 _HIDDEN = 32
 # The network is not told of more stages than it was trained with.
 _MOST_TRAINED = 8
-
-
-class Conditions(NamedTuple):
-    """What the stages know of a problem besides its data. All but `coverage` hold one number per sample."""
-
-    # ‖A‖².
-    gain: Tensor
-    # The noise level over ‖A‖, which is in the image's units.
-    noise: Tensor
-    # The spread of the image's values.
-    scale: Tensor
-    # 0 for denoising, else 1.
-    is_inverse: Tensor
-    # AᴴA applied to a flat image, over ‖A‖²: 1 where the image is measured and 0 in holes.
-    coverage: Tensor
-    # How much of white noise A passes, compared with a flat image: 1 for a mask, little for a wide blur.
-    bandwidth: Tensor
-    # 1 if A keeps a component wholly or not at all, as sampling does, and less if it weakens some, as a blur does.
-    flatness: Tensor
-
-    @staticmethod
-    def of(observation: Observation, sigma: Tensor, scale: Tensor) -> "Conditions":
-        start = observation.start
-        operator = observation.operator
-        one = start.real.new_ones(start.shape[0])
-        if operator is None:
-            return Conditions(one, sigma * one, scale * one, 0 * one, torch.ones_like(start.real), one, one)
-        gain = operator.squared_norm(start) * one
-        gain = torch.where(gain > 0, gain, 1)
-
-        def gram(x: Tensor) -> Tensor:
-            return operator.adjoint(operator(x)) / per_sample(gain, x)
-
-        signs = (2 * (noise_like(start.real) > 0.2).to(start.dtype) - 1).contiguous()
-        passed = gram(signs)
-        first_moment = sample_dot(signs, passed) / rows(signs).shape[1]
-        second_moment = sample_dot(passed, passed) / rows(signs).shape[1]
-        coverage = gram(torch.ones_like(start)).real
-        # An operator that misses the mean, such as a derivative, must not look like one large hole.
-        coverage = coverage + per_sample((first_moment - sample_mean(coverage)).relu(), coverage)
-        bandwidth = safe_divide(first_moment, sample_mean(coverage))
-        flatness = safe_divide(second_moment, first_moment)
-        return Conditions(gain, sigma / gain.sqrt(), scale * one, one, coverage, bandwidth, flatness)
+_LATER_PARTS = ("traits", "levels", "hints")
+# The prior's level follows uneven noise as it is on average over a square of this side.
+_LEVEL_SIDE = 3
+# A volume keeps no memory between its stages. Instead its level falls by this factor, and its data holds it this many
+# times less. Training learns a factor on both.
+_FALL_IN_VOLUMES = 0.4
+_SLACK_IN_VOLUMES = 10.0
+# Without gradients, slices go through the network in batches of this many pixels.
+_PIXELS_AT_ONCE = 1 << 18
 
 
 class Weights(nn.Module):
-    """All that `Restorer` has learned: the prior, and each stage's penalty and momentum."""
+    """All that `Restorer` has learned: the prior, and each stage's penalty, momentum and level."""
 
     def __init__(self) -> None:
         super().__init__()
         self.prior = PriorNetwork()
-        self.steps = nn.Sequential(nn.Linear(CONTEXT, _HIDDEN), nn.SiLU(), nn.Linear(_HIDDEN, 3))
-        for value in self.steps[-1].parameters():
-            nn.init.zeros_(value)
+        self.steps = nn.Sequential(nn.Linear(CONTEXT, _HIDDEN), nn.SiLU(), silent(nn.Linear(_HIDDEN, 3)))
+        self.add_later_parts()
+
+    def add_later_parts(self) -> None:
+        """Those that release 0.3 lacks. At zero they change nothing, so what it stored works as it did."""
+        self.traits = silent(nn.Linear(len(TRAITS), _HIDDEN, bias=False))
+        self.levels = silent(nn.Linear(_HIDDEN, 1))
+        self.prior.add_later_parts(len(TRAITS))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "traits" not in self._modules:
+            like, is_frozen = self.prior.recall, not list(self.parameters())
+            with torch.random.fork_rng([]):
+                self.add_later_parts()
+            self.to(like)
+            if is_frozen:
+                freeze(self)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if f"{prefix}steps.0.weight" in state and f"{prefix}traits.weight" not in state:
+            later = {key: x for key, x in self.state_dict(prefix=prefix).items() if key.split(".")[-2] in _LATER_PARTS}
+            state.update(
+                {key: torch.zeros_like(x, device=state[f"{prefix}steps.0.weight"].device) for key, x in later.items()}
+            )
+        super()._load_from_state_dict(state, prefix, *arguments)
+
+
+class _StageNumbers(nn.Module):
+    """The part of the `Weights` that is not the prior."""
+
+    def __init__(self, weights: Weights) -> None:
+        super().__init__()
+        self.steps, self.traits, self.levels = weights.steps, weights.traits, weights.levels
+
+    def forward(self, context: Tensor, traits: Tensor) -> tuple[Tensor, ...]:
+        """A stage's factors on its penalty, on the closing one and on its level, and its momentum."""
+        first, activation, last = self.steps
+        hidden = activation(first(context) + self.traits(traits))
+        penalty, closing, momentum = last(hidden).unbind(1)
+        factors = ((_LARGEST_LOG_FACTOR * (x / 2).tanh()).exp() for x in (penalty, closing))
+        return *factors, self.levels(hidden)[:, 0].tanh().exp(), momentum.tanh()
 
 
 class Stage(NamedTuple):
-    """The numbers of one stage, for each sample."""
+    """The numbers of one stage, for each sample. Under uneven noise the penalties have one for each measurement."""
 
     level: Tensor
     penalty: Tensor
     closing_penalty: Tensor
     momentum: Tensor
     context: Tensor
+    hints: Hints
 
 
 class SplittingState(NamedTuple):
@@ -110,8 +117,8 @@ class LearnedSplitting(Solver):
         z = argmin ‖Az − f‖² + μₖ·‖z − v‖²
         u = z − σₖ·prior(z / σₖ)
 
-    The level σₖ falls geometrically over the `stages`, and μₖ is proportional to σ² / σₖ². Further steps repeat the
-    last stage. The result is u after one more data step, which makes it agree with data that has little noise.
+    The level σₖ falls geometrically over the `stages`, and μₖ is proportional to σ² / σₖ². Under uneven noise all three
+    are maps. Further steps repeat the last stage. The result is u after one more data step.
     """
 
     is_repeatable = True
@@ -119,19 +126,24 @@ class LearnedSplitting(Solver):
     def __init__(
         self,
         weights: Weights,
-        data_step: Callable[[Tensor, Tensor], Tensor],
+        fit: DataFit,
         start: Tensor,
         conditions: Conditions,
         stages: int,
         is_colour: bool,
+        traits: Tensor | None = None,
+        seams: Tensor | None = None,
     ) -> None:
         self.prior = bound_like(weights.prior, start.real)
-        self.steps = bound_like(weights.steps, start.real)
-        self.data_step = data_step
+        self.steps = bound_like(_StageNumbers(weights), start.real)
+        self.learned = list(weights.parameters())
+        self.fit = fit
         self.start = start
         self.conditions = conditions
         self.stages = stages
         self.is_colour = is_colour
+        self.traits = traits_like(start) if traits is None else traits
+        self.seams = seams
 
     def initial(self) -> SplittingState:
         memory = blank_memory(self._planes(self.start))
@@ -139,24 +151,79 @@ class LearnedSplitting(Solver):
         return SplittingState(self.start, self.start, memory, zero_age(self.start))
 
     def step(self, state: SplittingState) -> SplittingState:
-        stage = self._stage(state.age)
-        ahead = state.image + per_sample(stage.momentum, state.image) * (state.image - state.previous)
-        fitted = self.data_step(ahead, stage.penalty)
-        removed, memory = self._prior(fitted, fitted - ahead, state.memory, stage)
-        return SplittingState(fitted - removed, state.image, memory, state.age + 1)
+        return self._staged(state, self.traits)
 
     def image(self, state: SplittingState) -> Tensor:
-        closed = self.data_step(state.image, self._stage(state.age).closing_penalty)
-        return torch.lerp(state.image, closed, per_sample(self.conditions.is_inverse, closed).to(closed.dtype))
+        penalty = self._stage(state, self.traits).closing_penalty
+        return self.fit.closed(state.image, penalty, self.conditions.is_inverse)
 
-    def _stage(self, age: Tensor) -> Stage:
+    def result(self) -> Tensor:
+        """The image after all stages, for a caller that needs no more."""
+        state = self.initial()
+        for _ in range(self.stages // self.inner):
+            state = self.step(state)
+        return self.image(state)
+
+    def _staged(self, state: SplittingState, traits: Tensor, axis: int = 2) -> SplittingState:
+        stage = self._stage(state, traits)
+        ahead = state.image + per_sample(stage.momentum, state.image) * (state.image - state.previous)
+        fitted = self.fit(ahead, stage.penalty)
+        level = per_sample(stage.level, fitted)
+        # The prior ignores an offset, but its convolutions would lose their digits to it, above all in TF32.
+        centred = (fitted - fitted.detach().mean(tuple(range(2, fitted.ndim)), keepdim=True)) / level
+        inputs = centred, (fitted - ahead) / level, self.conditions.coverage, *stage.hints
+        planes = [None if x is None else self._planes(x) for x in inputs]
+        context = torch.cat([stage.context, traits], 1).repeat_interleave(len(planes[0]) // len(fitted), 0)  # type: ignore[arg-type]
+        removed, memory = self._removed(planes, state.memory, context, axis)
+        removed = removed.reshape(fitted.shape[0], -1, *fitted.shape[2:])
+        removed = torch.complex(*removed.chunk(2, 1)) if fitted.is_complex() else removed
+        return SplittingState(self.fit.feasible(fitted - level * removed), state.image, memory, state.age + 1)
+
+    def _removed(self, planes: list[Any], memory: Tensor, context: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+        removed, recalled = self.prior(*planes[:3], memory.flatten(0, 1), context, Hints(*planes[3:]))
+        return removed, recalled.unflatten(0, memory.shape[:2])
+
+    def _level(self, noise: Tensor, progress: Tensor) -> Tensor:
+        """For a noise level of each sample, or for a map of them."""
         known = self.conditions
+        scale, is_inverse, progress = (per_sample(x, noise) for x in (known.scale, known.is_inverse, progress))
+        floor = _LEAST_LEVEL * scale + tiny(noise) ** 0.5
+        first, last = (
+            safe_root(noise**2 + (share * scale * is_inverse) ** 2) + floor for share in (_FIRST_ERROR, _LAST_ERROR)
+        )
+        return first * (last / first) ** progress
+
+    def _relative_level(self, relative: Tensor, progress: Tensor) -> Tensor:
+        """The prior's level at each place over the sample's, from the noise's. Colours share one."""
+        precision = box_mean(relative**-2, _LEVEL_SIDE)
+        precision = precision.mean(1, keepdim=True) if self.is_colour else precision
+        noise = per_sample(self.conditions.noise, relative)
+        return self._level(noise * precision.rsqrt(), progress) / self._level(noise, progress)
+
+    def _under(self, uneven: Unevenness, stage: Stage, progress: Tensor) -> Stage:
+        """The stage under uneven noise."""
+        on_data, hints = uneven.data, stage.hints
+        if uneven.image is not None:
+            on_image = self._relative_level(uneven.image, progress)
+            hints = hints._replace(level=on_image, noise=(uneven.image / on_image).log())
+            on_data = on_data / (on_image if uneven.data is uneven.image else self._relative_level(on_data, progress))
+        penalty, closing = (per_sample(x, on_data) for x in (stage.penalty, stage.closing_penalty))
+        least = _LEAST_PENALTY * per_sample(self.conditions.gain, on_data)
+        return stage._replace(
+            penalty=(penalty - least) * on_data**2 + least,
+            closing_penalty=(closing - least) * uneven.data**2 + least,
+            hints=hints,
+        )
+
+    def _base(self, progress: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """Factors on the level and on the penalty, before the learned ones."""
+        return 1.0, 1.0
+
+    def _stage(self, state: SplittingState, traits: Tensor) -> Stage:
+        known, age = self.conditions, state.age
         progress = age.to(known.noise.dtype) / (self.stages - 1) if self.stages > 1 else torch.ones_like(known.noise)
         progress = progress.clamp(max=1)
-        floor = _LEAST_LEVEL * known.scale + tiny(known.noise) ** 0.5
-        first_error, last_error = (share * known.scale * known.is_inverse for share in (_FIRST_ERROR, _LAST_ERROR))
-        first, last = (safe_root(known.noise**2 + error**2) + floor for error in (first_error, last_error))
-        level = first * (last / first) ** progress
+        level = self._level(known.noise, progress)
         noise_share = known.noise / level
         context = torch.stack(
             [
@@ -172,36 +239,68 @@ class LearnedSplitting(Solver):
             ],
             1,
         )
-        penalty, closing, momentum = self.steps(context).unbind(1)
-        factor, closing_factor = ((_LARGEST_LOG_FACTOR * (x / 2).tanh()).exp() for x in (penalty, closing))
+        factor, closing_factor, level_factor, momentum = self.steps(context, traits)
+        level_base, base = self._base(progress)
+        floor = _LEAST_LEVEL * known.scale + tiny(known.noise) ** 0.5
         closing_share = known.noise / (_LAST_ERROR * (known.scale + known.noise) + floor)
-        return Stage(
-            level,
-            known.gain * (_PENALTY * factor * noise_share**2 + _LEAST_PENALTY),
+        stage = Stage(
+            level * level_base * level_factor,
+            known.gain * (_PENALTY * base * factor * noise_share**2 + _LEAST_PENALTY),
             known.gain * (_CLOSING_PENALTY * closing_factor * closing_share**2 + _LEAST_PENALTY),
-            momentum.tanh(),
+            momentum,
             context,
+            Hints(seams=self.seams),
         )
+        uneven = self.fit.unevenness(state.image, age)
+        return stage if uneven is None else self._under(uneven, stage, progress)
 
     def _planes(self, x: Tensor) -> Tensor:
-        """A batch of RGB images as it is, and anything else as grey images."""
+        """A batch of RGB images as it is, and anything else as grey images. A real map serves both complex parts."""
         if self.is_colour:
             return x
-        parts = torch.cat([x.real, x.imag], 1) if x.is_complex() else x
-        return parts.flatten(0, 1)[:, None]
+        if self.start.is_complex():
+            x = torch.cat([x.real, x.imag if x.is_complex() else x], 1)
+        return x.flatten(0, 1)[:, None]
 
-    def _prior(self, image: Tensor, correction: Tensor, memory: Tensor, stage: Stage) -> tuple[Tensor, Tensor]:
-        level = per_sample(stage.level, image)
-        coverage = self.conditions.coverage
-        # The prior ignores an offset, but its convolutions would lose their digits to it, above all in TF32.
-        centred = image - image.detach().mean((2, 3), keepdim=True)
-        removed, next_memory = self.prior(
-            self._planes(centred / level),
-            self._planes(correction / level),
-            self._planes(torch.cat([coverage, coverage], 1) if image.is_complex() else coverage),
-            memory.flatten(0, 1),
-            stage.context[:, None].expand(-1, memory.shape[1], -1).flatten(0, 1),
-        )
-        removed = removed.reshape(image.shape[0], -1, *image.shape[2:])
-        removed = torch.complex(*removed.chunk(2, 1)) if image.is_complex() else removed
-        return level * removed, next_memory.unflatten(0, memory.shape[:2])
+
+class SlicedSplitting(LearnedSplitting):
+    """For volumes. A step is three stages, in which the prior sees the slices across each axis in turn."""
+
+    inner = 3
+
+    def __init__(self, *arguments: Any, spacing: tuple[float, ...], **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        self.stages *= self.inner
+        self.traits_by_axis = {}
+        # The slices with the finest pixels come first.
+        for axis in sorted(range(3), key=lambda axis: -spacing[axis]):
+            height, width = (math.log(step) for other, step in enumerate(spacing) if other != axis)
+            geometry = {"aspect": height - width, "thickness": math.log(spacing[axis]) - (height + width) / 2}
+            self.traits_by_axis[2 + axis] = self.traits + traits_like(self.start, volume=1.0, **geometry)
+        *_, self.traits = self.traits_by_axis.values()
+
+    def initial(self) -> SplittingState:
+        return SplittingState(self.start, self.start, self.conditions.gain[:, None], zero_age(self.start))
+
+    def step(self, state: SplittingState) -> SplittingState:
+        for axis, traits in self.traits_by_axis.items():
+            state = self._staged(state, traits, axis)
+        return state
+
+    def _base(self, progress: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        is_denoising = 1 - self.conditions.is_inverse
+        return _FALL_IN_VOLUMES ** (progress * is_denoising), _SLACK_IN_VOLUMES**is_denoising
+
+    def _removed(self, planes: list[Any], memory: Tensor, context: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+        volumes = [None if x is None else x.movedim(axis, 1) for x in planes]
+        whole: Tensor = volumes[0]  # type: ignore[assignment]
+        number = whole.shape[1]
+        if is_plain(whole, context, *self.learned):
+            number = max(_PIXELS_AT_ONCE // whole[:, 0].numel(), 1)
+        removed = []
+        for first in range(0, whole.shape[1], number):
+            slices: list[Any] = [None if x is None else x[:, first : first + number].flatten(0, 1) for x in volumes]
+            contexts = context.repeat_interleave(len(slices[0]) // len(context), 0)
+            piece, _ = self.prior(*slices[:3], blank_memory(slices[0]), contexts, Hints(*slices[3:]))
+            removed.append(piece.unflatten(0, (len(whole), -1)))
+        return torch.cat(removed, 1).movedim(1, axis), memory
