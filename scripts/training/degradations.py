@@ -92,31 +92,44 @@ def white_noise_level() -> float:
     return uniform(0.06, 0.14) if chance(0.65) else log_uniform(0.008, 0.25)
 
 
-def problem(channels: int, side: int, iterative_share: float) -> tuple[Operator | None, float]:
-    """An operator for images of this size, and a noise level. Those without an exact data step cost more."""
-    if chance(iterative_share):
-        kernel = shake_kernel(5 + 2 * integer(6)) if chance(0.5) else gaussian_kernel(uniform(0.7, 2))
-        blur = Blur(kernel, "valid")
-        kind = pick({"frame": 4, "holes": 1.5, "coarse": 1})
+def kernel_and_guess() -> tuple[Tensor, Tensor]:
+    """A kernel, and one as an estimate or a data sheet would give it."""
+    if chance(0.4):
+        family, width = (gaussian_kernel, uniform(0.8, 2.2)) if chance(0.6) else (disc_kernel, uniform(1.5, 5))
+        return family(width), family(width * log_uniform(0.87, 1.15))
+    kernel = shake_kernel(7 + 2 * integer(9))
+    guess = blurred((kernel * torch.exp(uniform(0, 0.4) * torch.randn_like(kernel)))[None], uniform(0.1, 0.55))[0]
+    guess = (guess - uniform(0, 0.06) * guess.max()).clamp(min=0)
+    return kernel, guess / guess.sum()
+
+
+def problems(kind: str, number: int, channels: int, side: int) -> list[tuple[Operator | None, float]]:
+    """Operators of one kind, which can be stacked, for images of this size, each with a noise level."""
+    factor = pick({2: 7, 3: 1.5, 4: 1.5})
+    size = 5 + 2 * integer(6)
+    has_holes = chance(0.25)
+
+    def draw() -> tuple[Operator | None, float]:
+        if kind == "shake":
+            return Blur(
+                shake_kernel(2 * math.ceil(uniform(7, 14) if chance(0.65) else uniform(1, 7)) + 1), "periodic"
+            ), _blur_noise()
+        if kind == "lens":
+            return Blur(lens_kernel(), "periodic"), _blur_noise()
+        if kind == "frame":
+            blur = Blur(shake_kernel(size) if chance(0.5) else gaussian_kernel(uniform(0.7, 2), size), "valid")
+            return Mask(
+                _holes(channels, side)[..., : 1 - size, : 1 - size]
+            ) @ blur if has_holes else blur, _blur_noise()
         if kind == "coarse":
-            factor = pick({2: 2, 4: 1})
             lens = Blur(gaussian_kernel(factor * uniform(0.3, 0.7)), "periodic")
             return Downsample(factor, average=False) @ lens, _blur_noise() / 2
         if kind == "holes":
-            return Mask(_holes(channels, side)[..., : 1 - len(kernel), : 1 - len(kernel)]) @ blur, _blur_noise()
-        return blur, _blur_noise()
-    odds = {"shake": 30, "lens": 16, "holes": 17, "blocks": 15, "fourier": 3, "noise": 28 if channels == 1 else 7}
-    kind = pick(odds)
-    if kind == "shake":
-        size = 2 * math.ceil(uniform(7, 14) if chance(0.65) else uniform(1, 7)) + 1
-        return Blur(shake_kernel(size), "periodic"), _blur_noise()
-    if kind == "lens":
-        return Blur(lens_kernel(), "periodic"), _blur_noise()
-    if kind == "holes":
-        return Mask(_holes(channels, side)), _sampling_noise()
-    if kind == "blocks":
-        factor = pick({2: 7, 3: 1.5 * (side % 3 == 0), 4: 1.5})
-        return Downsample(factor), _sampling_noise()
-    if kind == "fourier":
-        return FourierSampling(_frequencies(side), real=True), _sampling_noise()
-    return None, white_noise_level()
+            return Mask(_holes(channels, side)), _sampling_noise()
+        if kind == "blocks":
+            return Downsample(factor), _sampling_noise()
+        if kind == "fourier":
+            return FourierSampling(_frequencies(side), real=True), 2**0.5 * _sampling_noise()
+        return None, white_noise_level()
+
+    return [draw() for _ in range(number)]

@@ -242,6 +242,12 @@ class SharpLibrary:
         self.collages = [collage(photos) for _ in range(_COLLAGES // 2)]
         self.leaves = [leaves(photos) for _ in range(_COLLAGES)]
         self.textures = [texture() for _ in range(_TEXTURES // 4)]
+        self.specimens = [specimen(photos) for _ in range(_TEXTURES // 4)]
+
+    def stained(self, channels: int, side: int) -> Tensor:
+        """As under a fluorescence microscope."""
+        stains = [view(self.specimens[integer(len(self.specimens))], side, 1) for _ in range(channels)]
+        return torch.cat([stain / stain.max().clamp(min=0.2) for stain in stains])
 
     def scene(self, channels: int, side: int) -> Tensor:
         def candidate() -> Tensor:

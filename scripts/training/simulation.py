@@ -95,13 +95,8 @@ def _sensor_noise(clean: Tensor) -> Tensor:
     return torch.cat([luminance, blurred(noise[1:], log_uniform(0.3, 3)) * uniform(0.6, 1.5)])
 
 
-def camera(library: Library, channels: int, side: int) -> Example:
-    # At full resolution a photograph is far softer than the reduced ones in the library.
-    clean = library.scene(channels, side, log_uniform(1.2, 5) if chance(0.88) else 1)
-    if chance(0.3):
-        clean = blurred(clean, log_uniform(0.5, 3))
-    if chance(0.2):
-        clean = library.with_fabric(clean)
+def camera_noise(clean: Tensor) -> Tensor:
+    """Of unit variance, after a camera has processed it."""
     noise = _sensor_noise(clean) if chance(0.5) else _blurred_noise(clean)
     noise = noise + uniform(0, 0.3) * noise.std() * _unit(blurred(noise, uniform(1.5, 4)))
     if chance(0.3):  # sharpening
@@ -111,11 +106,21 @@ def camera(library: Library, channels: int, side: int) -> Example:
         noise[:1] *= 1 + uniform(0.2, 1.5) * torch.tanh(activity / log_uniform(0.01, 0.06))
     if chance(0.3):  # and that lets the largest specks through
         noise[:1] *= 1 + uniform(0.1, 0.5) * _unit(noise[:1]).abs().clamp(max=4)
-    noise = from_opponent(noise[None])[0] if channels == 3 else noise[:1]
+    return _unit(from_opponent(noise[None])[0] if len(clean) == 3 else noise[:1])
+
+
+def camera(library: Library, channels: int, side: int) -> Example:
+    # At full resolution a photograph is far softer than the reduced ones in the library.
+    clean = library.scene(channels, side, log_uniform(1.2, 5) if chance(0.88) else 1)
+    if chance(0.3):
+        clean = blurred(clean, log_uniform(0.5, 3))
+    if chance(0.2):
+        clean = library.with_fabric(clean)
+    noise = camera_noise(clean)
     level = (log_uniform(2.5, 9) if chance(0.75) else log_uniform(1, 25)) / 255
     # Correlated noise with no scene behind it cannot be told from a rough surface, which must not be erased.
     level = min(level, 0.6 * float(grey(clean).std()) + 0.5 / 255)
-    example = _stored(clean + level * _unit(noise), clean, jpeg_share=0.75)
+    example = _stored(clean + level * noise, clean, jpeg_share=0.75)
     return example._replace(sigma=torch.tensor(level)) if chance(0.1) else example
 
 

@@ -1,22 +1,22 @@
 """The batches, the loss and the optimiser with which `Restorer` is trained."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from tvtorch import Restorer
+from tvtorch.layers.restorer import jpeg
+from tvtorch.layers.restorer.conditions import traits_like
 from tvtorch.layers.restorer.network import GatedBlocks
-from tvtorch.layers.restorer.splitting import Conditions, LearnedSplitting, Weights
-from tvtorch.operators import Operator
-from tvtorch.problems.data_step import DataStep
+from tvtorch.layers.restorer.splitting import LearnedSplitting, Weights
 from tvtorch.problems.observation import Observation
 
-from .chance import chance, log_uniform
+from .jobs import Job
 
-# Added to the squared error under the logarithm, so that easy crops do not outweigh the hard ones.
-_ERROR_FLOOR = 8e-4
 # The quintic Newton–Schulz iteration of Jordan et al. (2024).
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _MOMENTUM = 0.95
@@ -27,63 +27,56 @@ _ADAM_SHARES = {"analysis": 0.6, "synthesis": 0.06}
 _ADAM_SHARE = 2.0
 
 
-class Example(NamedTuple):
-    clean: Tensor
-    start: Tensor
-    data_step: DataStep
-    conditions: Conditions
+class _Trainee(Restorer):
+    """It starts from the plain first guess. Filling wide holes first would take four times as long."""
+
+    def _with_wide_holes_filled(self, observation: Observation, *others: Any) -> Tensor:  # type: ignore[override]
+        return observation.start
 
 
-def example(clean: Tensor, operator: Operator | None, sigma: float) -> Example:
-    """Measure a picture `(C, H, W)`. The model is told its noise and scale as roughly as a user would know them."""
-    clean = clean[None]
-    data = clean if operator is None else operator(clean)
-    # Each part of a complex measurement gets noise of level sigma.
-    data = data + sigma * torch.randn_like(data) * (2**0.5 if data.is_complex() else 1)
-    start = data
-    if operator is not None:
-        operator = operator.prepared_for(data)
-        data = operator.zero_unmeasured(data)
-        start = operator.first_guess(data)
-    observation = Observation(data, operator, start)
-    told = sigma * (log_uniform(0.8, 1.25) if operator is not None and chance(0.15) else 1)
-    scale = log_uniform(0.6, 1.15) if chance(0.8) else log_uniform(0.25, 2)
-    conditions = Conditions.of(observation, torch.tensor([told]), torch.tensor([scale]))
-    return Example(clean, start, DataStep(observation), conditions)
-
-
-def restored(weights: Weights, examples: Sequence[Example], stages: int) -> tuple[Tensor, Tensor]:
-    """The images after the first stage and at the end. Each example has an operator of its own."""
-
-    def data_step(x: Tensor, penalty: Tensor) -> Tensor:
-        return torch.cat(
-            [one.data_step(*row) for one, *row in zip(examples, x.split(1), penalty.split(1), strict=True)]
-        )
-
-    start = torch.cat([one.start for one in examples])
-    conditions = Conditions(*map(torch.cat, zip(*(one.conditions for one in examples), strict=True)))
-    solver = LearnedSplitting(weights, data_step, start, conditions, stages, is_colour=start.shape[1] == 3)
-    state = first = solver.step(solver.initial())
-    for _ in range(stages - 1):
-        state = solver.step(state)
-    return first.image, solver.image(state)
-
-
-def loss(weights: Weights, examples: Sequence[Example], stages: int) -> Tensor:
+class Loss:
     """The mean log squared error. In denoising the first stage counts a little too, so that it works alone."""
-    clean = torch.cat([one.clean for one in examples])
-    first, last = (
-        ((x - clean).square().mean((1, 2, 3)) + _ERROR_FLOOR).log() for x in restored(weights, examples, stages)
-    )
-    share = 0.1 * (1 - torch.cat([one.conditions.is_inverse for one in examples]))
-    return torch.lerp(last, first, share).mean()
+
+    def __init__(self, weights: Weights, device: torch.device) -> None:
+        self.weights = weights
+        self.device = device
+        self.layers: dict[str, Restorer] = {}
+
+    def _solver(self, job: Job, stages: int) -> LearnedSplitting:
+        data = job.data.to(self.device)
+        if job.compression is not None:
+            compression = job.compression._replace(steps=job.compression.steps.to(self.device))
+            return jpeg.splitting(self.weights, data, compression)
+        if str(job.options) not in self.layers:
+            self.layers[str(job.options)] = _Trainee(**job.options).to(self.device)
+        layer = self.layers[str(job.options)]
+        layer.network = self.weights
+        keywords = {name: value.to(self.device) for name, value in job.keywords.items()}
+        operator = job.operator and copy.deepcopy(job.operator).to(self.device)
+        steps = stages if data.ndim == 4 else -(-stages // 5)
+        solver = layer.make_solver(layer.bind(data, operator, {**keywords, "iterations": steps}))
+        if job.traits:
+            solver.traits = traits_like(data, **{name: value.to(self.device) for name, value in job.traits.items()})
+        return solver
+
+    def __call__(self, job: Job, stages: int) -> Tensor:
+        solver = self._solver(job, stages)
+        state = first = solver.step(solver.initial())
+        for _ in range(solver.stages // solver.inner - 1):
+            state = solver.step(state)
+        clean = job.clean.to(self.device)
+        early, late = (
+            ((x - clean).square().flatten(1).mean(1) + job.floor).log() for x in (first.image, solver.image(state))
+        )
+        is_plain = job.operator is None and job.compression is None and not job.options
+        return torch.lerp(late, early, 0.1 * is_plain).mean()
 
 
 def use_bfloat16(weights: Weights) -> None:
     """Run the U-Net's blocks in half precision. A step then takes a quarter less time, if the processor has it."""
 
     def in_half(forward: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        with torch.autocast("cpu", torch.bfloat16):
+        with torch.autocast(x.device.type, torch.bfloat16):
             return forward(x).float()
 
     for module in weights.modules():
@@ -117,10 +110,12 @@ class Muon(torch.optim.Optimizer):
 
 def optimisers(weights: Weights, lr: float) -> list[torch.optim.Optimizer]:
     """Muon for the U-Net's convolutions, and Adam for the rest."""
-    hidden, groups = [], []
+    hidden: list[Tensor] = []
+    by_share: dict[float, list[Tensor]] = {}
     for name, value in weights.named_parameters():
-        if value.ndim == 4 and name.endswith("weight") and ".gates." not in name:
+        if value.ndim == 4 and name.endswith("weight") and name.split(".")[-2] not in ("gates", "hints"):
             hidden.append(value)
         else:
-            groups.append({"params": [value], "lr": lr * _ADAM_SHARES.get(name.rpartition(".")[2], _ADAM_SHARE)})
+            by_share.setdefault(_ADAM_SHARES.get(name.rpartition(".")[2], _ADAM_SHARE), []).append(value)
+    groups = [{"params": values, "lr": lr * share} for share, values in by_share.items()]
     return [Muon(hidden, lr), torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)]

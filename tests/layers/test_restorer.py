@@ -176,6 +176,7 @@ def test_training_resumes_exactly_and_exports_what_it_trained(tmp_path, monkeypa
     monkeypatch.setattr("training.pictures.leaves", lambda photos: photos[0])
     monkeypatch.setattr("training.pictures._COLLAGES", 2)
     monkeypatch.setattr("training.pictures._TEXTURES", 4)
+    monkeypatch.setattr("training.volumes._NUMBER", 1)
     script = runpy.run_path(str(ROOT / "scripts/train_restorer.py"))
 
     def train(name, *extra):
