@@ -166,7 +166,7 @@ def test_ctrl_c_returns_the_best_so_far():
     ("data", "options", "message"),
     [
         ((CLEAN, CLEAN), {}, "weight is best at the lower end"),
-        ((NOISY, NOISY.mean((2, 3), keepdim=True).expand_as(NOISY)), {}, "weight is best at the upper end"),
+        ((NOISY, TV(1e3, iterations=10)(NOISY)), {}, "weight is best at the upper end"),
         ((NOISY, CLEAN), {"ranges": {"weight": (0, 0.02)}}, "upper end"),
         ((0 * CLEAN, CLEAN), {}, "the same for every weight"),
     ],

@@ -18,6 +18,8 @@ _MOST_IN_PAIRS = 6
 # The trust region starts at a factor of e, and ends at 5%, which is worth about 0.01 dB.
 _FIRST_RADIUS = 1.0
 _LAST_RADIUS = 0.05
+_POLISHING_RADIUS = 0.4
+_MOST_POLISHES = 3
 _CALLS_PER_NUMBER = 12
 # A descent ends once this many calls for each number have gained less than this share, 0.01 dB.
 _PATIENCE = 5
@@ -107,10 +109,10 @@ class Search:
                 for signs in itertools.product((0, -1, 1), repeat=at_once):
                     self.loss(self._moved(centre, np.dot(signs, axes), 1))
             self._leave_plateau(start)
-        for axis in np.eye(size):
-            self._scan_line(list(axis))
+        for direction in (*np.eye(size), np.ones(size)):
+            self._scan_line(list(direction))
 
-    def _descend(self, start: Point) -> None:
+    def _descend(self, start: Point, radius: float = _FIRST_RADIUS) -> None:
         from scipy.optimize import minimize
 
         level = self.loss(start)
@@ -127,7 +129,7 @@ class Search:
             # It has no unit, and grows like a logarithm, so one very bad trial does not bend the quadratic model.
             return math.asinh((min(losses[-1], level + 1e6 * abs(level)) - level) / abs(level))
 
-        radii = {"initial_tr_radius": _FIRST_RADIUS, "final_tr_radius": _LAST_RADIUS}
+        radii = {"initial_tr_radius": radius, "final_tr_radius": _LAST_RADIUS}
         options = {"maxfev": _CALLS_PER_NUMBER * (len(start) + 1), **radii}
         with suppress(_Stalled):
             minimize(height, np.array(start), method="COBYQA", bounds=self.bounds, options=options)
@@ -144,6 +146,15 @@ class Search:
         if len(start) > 1 and not is_warm:
             for point in self._other_starts(scanned):
                 self._descend(point)
+            self._polish()
+
+    def _polish(self) -> None:
+        """A descent can end in a bent or rough valley, with its model worn out. A fresh one goes on from there."""
+        for _ in range(_MOST_POLISHES):
+            before = self.loss(self.best)
+            self._descend(self.best, _POLISHING_RADIUS)
+            if not _is_lower(self.loss(self.best), before, _PROGRESS):
+                return
 
     def _other_starts(self, scanned: list[Point]) -> list[Point]:
         """Two or more numbers can have several valleys. `scanned` has the best point first.

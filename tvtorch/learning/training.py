@@ -20,6 +20,7 @@ from .rates import FINE_TUNING_RATE, is_in_data_units, learned_slots, shipped_pa
 _RATE = 0.1
 # Under this key, an optimiser's groups and so its checkpoints keep the factor on the loss.
 _LOSS_SCALE = "loss_scale"
+_EXTREME = 1e4
 _SCALE_FREE = tuple(getattr(torch.optim, name) for name in ("Adam", "AdamW", "Adagrad", "RMSprop", "LBFGS"))
 
 
@@ -67,7 +68,7 @@ def _adam(model: nn.Module, learned: list[nn.Parameter], lr: float | None, first
 
 
 def _loss_scale(optimizer: torch.optim.Optimizer, loss: float) -> float:
-    """A factor that makes the first loss 1, for an optimiser whose steps would not depend on it but for its floors.
+    """A factor that brings a first loss of extreme size to 1, if only the optimiser's floors would notice it.
 
     For data in small units, Adam's `eps` and the tolerances of L-BFGS are far above every gradient.
     """
@@ -75,7 +76,9 @@ def _loss_scale(optimizer: torch.optim.Optimizer, loss: float) -> float:
     if _LOSS_SCALE not in groups[0]:
         is_decoupled = isinstance(optimizer, torch.optim.AdamW) or not any(g.get("weight_decay") for g in groups)
         is_adaptive = isinstance(optimizer, _SCALE_FREE) and is_decoupled and not optimizer.state
-        groups[0][_LOSS_SCALE] = 1 / abs(loss) if is_adaptive and loss else 1.0
+        groups[0][_LOSS_SCALE] = (
+            1 / abs(loss) if is_adaptive and loss and not 1 / _EXTREME < abs(loss) < _EXTREME else 1.0
+        )
     return groups[0][_LOSS_SCALE]
 
 
