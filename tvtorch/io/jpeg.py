@@ -2,10 +2,11 @@
 
 import struct
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from . import axes as layout
 from . import photo
 from .picture import Picture, check_size
 from .samples import for_display
@@ -13,12 +14,32 @@ from .stored import Stored, with_colour_axis
 
 SIGNATURE = b"\xff\xd8\xff"
 _MODES = {1: "L", 3: "RGB", 4: "CMYK"}
+# The hint in `Picture.native` that says how the file was quantised.
+COMPRESSION = ".compression"
+_SIDE = 8
 _COMMENT = "JPEG comment"
 # IPTC is this resource in Photoshop's segment.
 _IPTC_RESOURCE = 0x0404
 _PHOTOSHOP_MARKER = b"\xff\xed"
 # A segment holds 64 KB, less its headers.
 _LARGEST_SEGMENT = 65_500
+
+
+def _compression(image: Any, orientation: int) -> tuple[np.ndarray, tuple[int, ...], tuple[int, ...]] | None:
+    """Of the upright picture: each plane's steps for a white of 1, the subsampling, and where whole blocks begin."""
+    names, across, down, tables = zip(*image.layer, strict=True)
+    is_rgb = image.info.get("adobe_transform") == 0 or bytes(names) == b"RGB"
+    if image.mode not in ("L", "RGB") or is_rgb or {*across[1:], *down[1:]} - {1}:
+        return None
+    subsampling = (down[0], across[0]) if len(names) == 3 else (1, 1)
+    steps = np.array([image.quantization[index] for index in tables], np.float32).reshape(-1, _SIDE, _SIDE) / 255
+    sides = image.size[::-1]
+    if layout.swaps_sides(orientation):
+        steps, subsampling, sides = steps.swapaxes(1, 2), subsampling[::-1], sides[::-1]
+    # An axis that is turned around begins with the part of a block that it ended with.
+    corner = layout.turned(np.array([[True, False], [False, False]]), "YX", orientation).nonzero()
+    origin = tuple(int(end[0]) * n % (_SIDE * step) for end, n, step in zip(corner, sides, subsampling, strict=True))
+    return steps.clip(min=1 / 255), subsampling, origin
 
 
 def read(path: Path, max_pixels: int) -> Stored:
@@ -31,6 +52,7 @@ def read(path: Path, max_pixels: int) -> Stored:
     info = image.info
     orientation, native = photo.upright(info.get("exif"), info.get("xmp"))
     native |= {photo.IPTC: info.get("photoshop", {}).get(_IPTC_RESOURCE), _COMMENT: info.get("comment")}
+    native[COMPRESSION] = _compression(image, orientation)
     return Stored(
         array,
         axes,
