@@ -127,7 +127,7 @@ def test_the_default_model_is_the_learned_one_for_pictures(shape, option, model,
     assert run(f"denoise data.npy -o out.npy {option}") == 0 and f"model={model}" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("option", ["--weight 0.1", "--volume"])
+@pytest.mark.parametrize("option", ["--weight 0.1", "--weight 0.1 --volume"])
 def test_the_learned_model_names_the_remedy_for_options_it_cannot_take(option, capsys):
     with pytest.raises(SystemExit):
         run(f"denoise in.npy -o out.npy --model learned {option}")

@@ -45,6 +45,7 @@ SMALL = {
 # Solvers and options that take another path through the code, held to the same promises.
 VARIANTS = {
     "Restorer-given": {"sigma": 0.1, "channels": "independent"},
+    "Restorer-poisson": {"fidelity": "poisson", "background": 0.0, "data_weight": 0.8, "bounds": (None, 1e9)},
     "HessianTV-free": {"boundary": "free"},
     "TV-torch": {"backend": "torch"},
     "TV-admm-l1": {"fidelity": "l1", "weight": 0.6},

@@ -243,7 +243,6 @@ def test_a_fine_tuned_checkpoint_runs_and_options_that_it_cannot_take_are_named(
     line = "deblur in.npy --kernel gaussian:1"
     assert run(f"{line} -o a.npy") == run(f"{line} -o b.npy --checkpoint same.pt") == 0
     close(io.read("a.npy").pixels, io.read("b.npy").pixels, 1e-6)
-    for option in ("--weight 0.1", "--nonnegative", "--noise poisson", "--volume"):
-        with pytest.raises(SystemExit):
-            run(f"{line} -o c.npy --model learned {option}")
-        assert "--model tv" in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        run(f"{line} -o c.npy --model learned --weight 0.1")
+    assert "--model tv" in capsys.readouterr().err

@@ -145,7 +145,7 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
     command.add_argument("input", type=Path, nargs="+", help="images, arrays or volumes, or folders of them")
     command.add_argument("-o", "--output", type=Path, required=True, help="a file; or a folder, for several inputs")
     if models is RESTORERS:
-        default = f"default: {LEARNED} for 2-D pictures without --weight or --checkpoint, else {models[0]}"
+        default = f"default: {LEARNED} for pictures and volumes without --weight or --checkpoint, else {models[0]}"
         command.add_argument("--model", type=str.lower, choices=(LEARNED, *models), help=default)
     else:
         command.add_argument("--model", type=str.lower, choices=models, default=models[0], help="default: %(default)s")
@@ -249,18 +249,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         root.error(f"{'--volume' if arguments.volume else '--estimate'} needs --kernel, such as gaussian:1.5")
     if arguments.command == "deblur" and arguments.kernel is not None and arguments.save_kernel is not None:
         root.error("--save-kernel writes a kernel that was found; leave out --kernel")
-    # `Denoiser` takes a family of noise as a hint, and is clipped. `Restorer` has neither that nor bounds.
     is_inverse = arguments.command != "denoise"
-    beyond_learned = {
-        "--volume": arguments.volume,
-        "--noise": arguments.noise == POISSON and is_inverse,
-        "--nonnegative": arguments.nonnegative and is_inverse,
-    }
     if arguments.model == LEARNED and arguments.weight is not None:
         root.error(f"--model {LEARNED} predicts its own weights; give --sigma instead of --weight, or use --model tv")
-    for option, is_given in beyond_learned.items():
-        if arguments.model == LEARNED and is_given:
-            root.error(f"--model {LEARNED} cannot honour {option}; leave it out, or use --model tv")
     if arguments.noise == SPECKLE and (arguments.weight is not None or arguments.sigma is not None):
         root.error(f"--noise {SPECKLE} measures its own strength; leave out --weight and --sigma")
     has_strength = bool(arguments.weight) or arguments.checkpoint is not None
@@ -271,8 +262,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         root.error(f"--series with --noise {POISSON} measures the noise itself; leave out --sigma")
     is_unset = arguments.model is None and arguments.weight is None and arguments.checkpoint is None
     has_level_of_counts = arguments.noise == POISSON and arguments.sigma is not None
-    arguments.is_model_free = is_unset and not any(beyond_learned.values()) and not has_level_of_counts
-    if is_inverse and arguments.iterations is not None:
+    arguments.is_model_free = is_unset and not has_level_of_counts
+    if (is_inverse or arguments.volume) and arguments.iterations is not None:
         # A depth that suits TV's solver means nothing to the network's stages.
         arguments.is_model_free = False
     arguments.model = arguments.model or ("hybrid" if arguments.noise == RICIAN and is_unset else RESTORERS[0])

@@ -15,12 +15,13 @@ from tqdm import tqdm
 from .. import io, plot
 from ..inference.prepare.missing import with_gaps
 from ..io import axes as layout
-from ..io import dicom, tiff
+from ..io import dicom, jpeg, tiff
 from ..io.files import holds_floats, write_with
 from ..io.formats import WRITERS, check_suffix, suffix_of
 from ..io.picture import extremes, is_shallow
 from ..io.targets import check_target, naming
 from ..io.zarr_store import is_store
+from ..layers.restorer.jpeg import Compression
 from ..operators.sampling import block_repeat
 from ..solution import RestorationWarning
 from .job import File, Job, Result
@@ -124,7 +125,9 @@ def _in_memory(job: Job, source: Source, targets: dict[str, Path]) -> Report:
     known = picture.known
     ceiling = 1.0 if is_shallow(picture.dtype, picture.bits) else extremes(with_gaps(picture.pixels, known))[1]
     channels = layout.size_of("C", picture.axes or "", picture.shape or ())
-    job = job.for_file(File(picture.scale, ceiling, channels, spacing)).on_device()
+    stored = picture.native.get(jpeg.COMPRESSION)
+    compression = stored and Compression(torch.tensor(stored[0].copy())[None], *stored[1:])
+    job = job.for_file(File(picture.scale, ceiling, channels, spacing, picture.pixels.numel(), compression)).on_device()
     pixels, results = _restored(job, picture, known)
     output, remarks = job.output(picture, pixels)
     notes = [*picture.notes, *notes, *remarks, *_write(targets["image"], output, arguments.force, source)]

@@ -14,13 +14,17 @@ from ..inference.arrays import LEAST_LEARNED_SIDE
 from ..inference.noise.impulses import Impulses
 from ..inference.prepare.excerpts import FOR_STATISTICS, excerpts
 from ..inference.prepare.missing import filled, mirrored_into_gaps
+from ..inference.restore.jpeg import Decompressed, without_blocks
+from ..inference.restore.prior import LARGEST_VOLUME, steps_for
 from ..inference.tiling.blending import blended
 from ..inference.tiling.tiles import IMPULSES, Marked, Tiling, as_tensor, dtype_of
 from ..io.picture import Picture, extremes
+from ..layers.restorer.jpeg import Compression
+from ..layers.restorer.layer import MOST_UNEQUAL, Restorer
 from ..layers.reweighted_filter_bank import ReweightedFilterBank
 from ..learning import WeightMaps
 from . import models
-from .arguments import POISSON
+from .arguments import LEARNED, NOISES, POISSON
 from .reports import Account
 
 # Larger pages are tiled, if the model allows.
@@ -42,6 +46,10 @@ class File(NamedTuple):
     channels: int = 1
     # Given only for pixels that are not square.
     spacing: tuple[float, ...] | None = None
+    # How many values it has in all.
+    size: int = 0
+    # What a JPEG file says of itself.
+    compression: Compression | None = None
 
 
 class Result(NamedTuple):
@@ -87,9 +95,28 @@ class Job:
         return self
 
     def takes_learned(self, x: Array) -> bool:
-        """Whether a shipped network is to restore this page, since it is a picture and no option asks otherwise."""
-        is_picture = x.ndim == 4 and x.shape[1] in (1, 3) and min(x.shape[2:]) >= LEAST_LEARNED_SIDE
-        return self.arguments.is_model_free and is_picture and self.file.spacing is None and not dtype_of(x).is_complex
+        """Whether a shipped network is to restore this page, since it suits one and no option asks otherwise."""
+        if not self.arguments.is_model_free or min(x.shape[2:]) < LEAST_LEARNED_SIDE or dtype_of(x).is_complex:
+            return False
+        if x.ndim == 5:
+            is_quick = self.file.size <= LARGEST_VOLUME or self.device.type != "cpu"
+            return is_quick and max(self.file.spacing or [1]) <= MOST_UNEQUAL
+        return x.shape[1] in (1, 3) and self.file.spacing is None
+
+    def shipped_restorer(self) -> Restorer:
+        layer = models.restorer(self.arguments, spacing=self.file.spacing).to(self.device)
+        if self.dims == 3 and self.arguments.command == "denoise":
+            layer.iterations = layer.iterations or steps_for(self.file.size)
+        return layer
+
+    def decompressed(self, x: Tensor, before_denoising: bool = False) -> Decompressed:
+        """The page without JPEG's blocks, if it has any and a learned model is to restore it."""
+        arguments = self.arguments
+        is_learned = self.takes_learned(x) or arguments.model == LEARNED or isinstance(self.model, Restorer)
+        if not is_learned or x.ndim != 4 or arguments.noise != NOISES[0] or arguments.series:
+            return Decompressed(x)
+        restorer = self.model if isinstance(self.model, Restorer) else None
+        return without_blocks(x, self.file.compression, restorer, self.device, before_denoising)
 
     def check(self, pixels: Tensor) -> None:
         if not pixels.sum().isfinite() and not pixels.isfinite().any():

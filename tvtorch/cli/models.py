@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..inference.denoiser import MODELS, Denoiser
+from ..inference.denoiser import MODELS, Denoiser, best_for_pictures
 from ..io import FileError
 from ..layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert
 from ..layers.decomposition.oscillating import MeyerTV, VeseOsher, WeakTexture
@@ -27,7 +27,7 @@ from .arguments import LEARNED, POISSON
 
 # Models that predict their own weights.
 PREDICTORS = (WeightMaps, ReweightedFilterBank, Denoiser, Restorer)
-_OF_RESTORER = re.compile(r"network\.(prior|steps)\..*")
+_OF_RESTORER = re.compile(r"network\.(prior|steps|traits|levels)\..*")
 _ON_ANY_GRID = ("tv", "tgv", "hybrid", "nonconvex", "chan-vese")
 _FAMILIES: dict[str, dict[str, Callable[..., Layer]]] = {
     "decompose": {
@@ -93,8 +93,16 @@ def _trained_denoiser(state: dict[str, Tensor], arguments: argparse.Namespace) -
     return denoiser
 
 
-def restorer(arguments: argparse.Namespace, state: dict[str, Tensor] | None = None) -> Restorer:
-    layer = Restorer(iterations=arguments.iterations)
+def restorer(
+    arguments: argparse.Namespace, state: dict[str, Tensor] | None = None, spacing: tuple[float, ...] | None = None
+) -> Restorer:
+    """`denoise` measures the counts' gain and pedestal itself, and so takes no data term."""
+    layer = Restorer(
+        iterations=arguments.iterations,
+        fidelity="poisson" if arguments.noise == POISSON and arguments.command != "denoise" else "l2",
+        spatial_dims=3 if arguments.volume else 2,
+        spacing=spacing or 1.0,
+    )
     if state is not None:
         own = {
             match[0].removeprefix("network."): value
@@ -138,23 +146,23 @@ def uses_poisson_term(arguments: argparse.Namespace) -> bool:
 def model(arguments: argparse.Namespace, spacing: tuple[float, ...] | None = None) -> nn.Module:
     """`spacing` is given only for pixels that are not square."""
     built = _model(arguments, {} if spacing is None else {"spacing": spacing})
-    if spacing is not None and isinstance(built, ReweightedFilterBank | Denoiser | Restorer):
+    if spacing is not None and isinstance(built, ReweightedFilterBank | Denoiser):
         raise ValueError("a learned model takes square pixels; leave out --spacing, or use --model tv")
     return built
 
 
 def _model(arguments: argparse.Namespace, grid: dict[str, Any]) -> nn.Module:
     state = None if arguments.checkpoint is None else _state_dict(arguments.checkpoint)
-    if state is not None and arguments.command != "denoise" and any(map(_OF_RESTORER.search, state)):
-        return restorer(arguments, state)
+    if state is not None and any(map(_OF_RESTORER.search, state)):
+        return restorer(arguments, state, **grid)
     if state is not None and (trained := _trained_denoiser(state, arguments)) is not None:
         return trained
-    if arguments.model == LEARNED and arguments.command != "denoise":
-        return restorer(arguments, state)
+    if arguments.model == LEARNED and (arguments.command != "denoise" or arguments.volume):
+        return restorer(arguments, state, **grid)
     if arguments.model == LEARNED:
         if state is not None:
             raise FileError(f"{arguments.checkpoint}: it holds no network for --model {LEARNED}")
-        return Denoiser(LEARNED, iterations=arguments.iterations)
+        return best_for_pictures(iterations=arguments.iterations)
     options: dict[str, Any] = {"iterations": arguments.iterations, **grid}
     if arguments.command != "segment" and arguments.checkpoint is None:
         options["channels"] = "coupled"

@@ -36,6 +36,9 @@ class Account(NamedTuple):
     # What was recognised, in words.
     traits: tuple[str, ...] = ()
 
+    def of_jpeg(self) -> "Account":
+        return self._replace(traits=("blocks=removed", *self.traits))
+
 
 def _of_marks(counts: Mapping[str, float], pixels: int) -> list[str]:
     misfit, ringing, returned = (counts.get(mark, 0) / pixels for mark in (MISFIT, RINGING, RETURNED))

@@ -6,9 +6,12 @@ import numpy as np
 import torch
 
 from .._utils.arrays import Array
+from ..layers.restorer.layer import Restorer
 from ..modeling.layer import Layer
-from .denoiser import LEARNED, MODELS, Denoiser, ModelName
+from .denoiser import LEARNED, MODELS, Denoiser, ModelName, best_for_pictures
 from .prepare.missing import masked_like, mirrored_into_gaps
+from .restore.jpeg import without_blocks
+from .restore.prior import LARGEST_VOLUME, steps_for
 
 # The learned model needs a block of this side to see the noise in.
 LEAST_LEARNED_SIDE = 8
@@ -39,12 +42,14 @@ def denoise(
 
     As in scikit-image, every axis is space unless `channel_axis` names it, integers are divided by the largest value
     of their type, and the result is floating point on that scale. float32 stays float32. NaN and masked pixels affect
-    nothing, and come back as they were: a masked array gives a masked array.
+    nothing, and come back as they were: a masked array gives a masked array. The learned model also removes the
+    blocks of a picture that has been through JPEG.
 
     Args:
         image: anything that `numpy.asarray` takes, with one to three spatial axes.
         model: a name that `Denoiser` takes, a `Denoiser`, or a layer, which runs with its own weight unless you give
-            `weight` or `sigma`. By default `"learned"` for grey and colour pictures without a `weight`, else `"tv"`.
+            `weight` or `sigma`. By default `"learned"` for grey and colour pictures and for volumes of up to
+            33 million voxels, without a `weight`, and else `"tv"`.
         weight: the model's weight. By default it is found from the image.
         sigma: the noise's standard deviation, on the result's scale. By default it is measured.
         channel_axis: the axis of the colour channels, such as -1 for `(H, W, 3)`.
@@ -73,10 +78,23 @@ def denoise(
         # Tissue is shaded, which TV would turn into steps.
         classical: ModelName = "hybrid" if options.get("noise") == "rician" else "tv"
         is_picture = dims == 2 and (series or x.shape[1] in (1, 3)) and min(x.shape[2:]) >= LEAST_LEARNED_SIDE
-        model = LEARNED if is_picture and weight is None and fits_learned and not x.is_complex() else classical
+        is_volume = dims == 3 and x.numel() <= LARGEST_VOLUME and min(x.shape[2:]) >= LEAST_LEARNED_SIDE
+        model = (
+            LEARNED
+            if (is_picture or is_volume) and weight is None and fits_learned and not x.is_complex()
+            else classical
+        )
+    if model == LEARNED and sigma is None and not series and options.get("noise", "gaussian") == "gaussian":
+        x = without_blocks(x, before_denoising=True).image
     if isinstance(model, str):
         options = {"spatial_dims": dims, **options, **({"series": True} if series else {})}
-        model = Denoiser(model, **options) if weight is None or model not in MODELS else MODELS[model](**options)
+        if model == LEARNED and dims == 3:
+            of_denoiser = {name: options.pop(name) for name in ("impulses", "noise", "series") if name in options}
+            model = Denoiser(Restorer(**{"iterations": steps_for(x.numel()), **options}), **of_denoiser)
+        elif model == LEARNED:
+            model = best_for_pictures(**options)
+        else:
+            model = Denoiser(model, **options) if weight is None or model not in MODELS else MODELS[model](**options)
     elif options:
         raise ValueError(f"options {list(options)} apply to a model given by name; set them on the model itself")
     if model.spatial_dims != dims:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Final, Literal, NamedTuple, Unpack, get_args
+from typing import Any, Final, Literal, NamedTuple, Unpack, cast, get_args
 
 import numpy as np
 import torch
@@ -23,6 +23,7 @@ from ..layers.dictionary import DictionaryTV
 from ..layers.higher_order import TGV, HybridTV
 from ..layers.nonconvex import NonconvexHybridTV
 from ..layers.nonlocal_tv import NonlocalTV
+from ..layers.restorer.layer import Restorer
 from ..layers.restorer.levels import noise_in_image
 from ..layers.tv import TV
 from ..modeling.call import Call, full_precision
@@ -40,6 +41,7 @@ from .pipeline import LARGEST_TRIED_WHOLE, Pipeline, decide
 from .restore.classical import Classical
 from .restore.learned import Learned
 from .restore.plans import Method
+from .restore.prior import CountsFirst, Prior
 from .series import denoise_series
 from .tiling.blending import blended
 from .tiling.lazy import is_lazy
@@ -108,7 +110,8 @@ class Denoiser(nn.Module, NoiseAware):
 
     Args:
         model: `"tv"`, `"tgv"`, `"hybrid"`, `"nonconvex"`, `"nonlocal"`, `"dictionary"`, `"patch-rank"` or
-            `"learned"`; or a layer set up for noise 0.1.
+            `"learned"`; or a layer set up for noise 0.1. A `Restorer` is told the measured noise, and is the best
+            choice for volumes.
         impulses: what becomes of single bright or dark pixels. `"auto"` replaces the evident defects, which lack the
             width that optics give to a star. `"keep"` replaces none, and `"remove"` all that stand out.
         noise: `"poisson"` or `"speckle"` if you know the noise to be of that family. By default its kind is measured.
@@ -197,7 +200,13 @@ class Denoiser(nn.Module, NoiseAware):
 
     def _method(self) -> Method:
         if hasattr(self, "learned"):
-            return Learned(self.learned)
+            return (
+                CountsFirst(self.learned, cast(Restorer, self.counts))
+                if hasattr(self, "counts")
+                else Learned(self.learned)
+            )
+        if type(self.layer) is Restorer:
+            return Prior(self.layer)
         names = [name for name, build in MODELS.items() if getattr(build, "func", build) is type(self.layer)]
         return Classical(self.layer, [*names, type(self.layer).__name__][0], self._first_shift)
 
@@ -315,6 +324,13 @@ class Denoiser(nn.Module, NoiseAware):
         if isinstance(x, torch.fx.Proxy):
             return as_leaf(self, x, (sigma,), {})
         return self.solve(x, sigma).image
+
+
+def best_for_pictures(**options: Any) -> Denoiser:
+    """`Denoiser("learned")`, with `Restorer` for counts. That one stays as it is, since users store and tune it."""
+    denoiser = Denoiser(LEARNED, **options)
+    denoiser.counts = Restorer()
+    return denoiser
 
 
 def _as_batch(x: Array, ndim: int) -> Any:

@@ -34,7 +34,9 @@ def _distance(found: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
     """The relative error of all entries together. It is NaN if any of them is."""
     if not expected:
         return 0.0
-    ours, theirs = (torch.cat([x.detach().cpu().flatten().to(torch.complex128) for x in side]) for side in (found, expected))
+    ours, theirs = (
+        torch.cat([x.detach().cpu().flatten().to(torch.complex128) for x in side]) for side in (found, expected)
+    )
     return float((ours - theirs).norm() / theirs.norm().clamp(min=1e-30))
 
 

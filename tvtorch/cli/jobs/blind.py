@@ -47,7 +47,7 @@ class BlindDeblur(Deblur):
             raise ValueError("a store goes block by block, so it needs --kernel; find one in a crop with --save-kernel")
         return super().prepare(x, channel, allows_learned)
 
-    def page(self, x: Tensor, index: int, channel: int) -> Result:
+    def restored(self, x: Tensor, index: int, channel: int) -> Result:
         if x.is_complex() or min(x.shape[2:]) < LEAST_SIDE:
             raise ValueError(f"a blur can be found only in a real picture of {LEAST_SIDE} pixels a side; give --kernel")
         if index > 0 and self.arguments.save_kernel is not None:
@@ -62,7 +62,7 @@ class BlindDeblur(Deblur):
             )
             return Result(x, Account({}, "none", (note,), (trait,)))
         self.error = KERNEL_ERROR * float(whole.std()) * self.file.scale
-        result = super().page(x, index, channel)
+        result = super().restored(x, index, channel)
         return result._replace(
             account=result.account._replace(traits=(f"kernel={kernel.shape[-1]}x{kernel.shape[-1]}",))
         )

@@ -13,6 +13,7 @@ from ...inference.check import misfits, with_light_kept
 from ...inference.prepare.excerpts import excerpts
 from ...inference.prepare.layouts import mosaic_period
 from ...inference.prepare.missing import clipped, far_inside, mirrored_into_gaps
+from ...inference.restore.prior import OVERLAP_IN_DEPTH
 from ...inference.tiling.tiles import MISFIT, RINGING, Marked, Tiling, as_tensor
 from ...layers.restorer.layer import OVERLAP, Restorer
 from ...layers.unet import box_mean
@@ -40,6 +41,9 @@ _RINGING_NOISE = 10.0
 _WHITE_GROUND = 0.3
 # The learned model has failed if it leaves this share of the pixels unexplained.
 _MOST_MISFIT = 0.1
+# The share of white noise that a kernel passes. The prior has learned on volumes down to about this. Under the cones
+# of a wide-field microscope, which pass less, TV does better.
+_LEAST_BANDWIDTH = 1e-3
 # Beyond these depths a volume gets little closer to the truth. With unknown margins a step takes eight times as long.
 _STEPS_IN_DEPTH = {"unknown": 30, "reflect": 60, "periodic": 200}
 
@@ -48,6 +52,7 @@ Restore = Callable[[Tensor, Blur, Tensor | None], Tensor]
 
 
 class Deblur(InverseJob):
+    left_of_jpeg = 0.5
     page_shape: tuple[int, ...] = ()
 
     def __init__(self, arguments: argparse.Namespace) -> None:
@@ -102,8 +107,10 @@ class Deblur(InverseJob):
         with counting(steps, is_shown=not self.arguments.quiet and self.is_whole(data)) as step:
             return model.solve(data, blur, iterations=steps, callback=step, **keywords).image
 
-    def _learned(self, restorer: Restorer, level: float, data: Tensor, blur: Blur, known: Tensor | None) -> Tensor:
-        return restorer(data, blur if known is None else Mask(known) @ blur, **self.learned_keywords(level))
+    def _learned(
+        self, restorer: Restorer, keywords: dict[str, Any], data: Tensor, blur: Blur, known: Tensor | None
+    ) -> Tensor:
+        return restorer(data, blur if known is None else Mask(known) @ blur, **keywords)
 
     def _sharpening(self, x: Array, restore: Restore, kernel: Tensor, measured: Measured, is_checked: bool) -> Tiling:
         """`restore` on pixels whose black is 0 and whose range is 1, with missing and clipped pixels left out."""
@@ -162,14 +169,24 @@ class Deblur(InverseJob):
             notes.append("it looks like a colour mosaic, whose pattern deblurring will amplify; demosaic it first")
         account = Account(found, notes=tuple(notes))
 
+        is_too_wide = self.dims == 3 and (kernel.square().sum() / kernel.sum() ** 2 * len(kernel)) < _LEAST_BANDWIDTH
+        restorer = (
+            self.restorer_for(x) if allows_learned and not (is_too_wide and self.arguments.is_model_free) else None
+        )
+        overlap = (OVERLAP if self.dims == 2 else OVERLAP_IN_DEPTH) + max(kernel.shape[1:]) // 2
         if self.has_counts:
-            keywords = for_counts(self, x, kernel.mean(0))
             in_file_range = Measured(0.0, scale, 0.0, self.impulses_of(x))
+            if restorer is not None:
+                keywords = self.learned_keywords(x, in_file_range, 0.0, kernel.mean(0))
+                restore = partial(self._learned, restorer, keywords)
+                tiling = self._sharpening(x, restore, kernel, in_file_range, is_checked=False)
+                account = account._replace(chosen={"sigma": keywords["sigma"]} | found, model=LEARNED)
+                return Prepared(self.in_learned_tiles(tiling, overlap), account)
+            keywords = for_counts(self, x, kernel.mean(0))
             tiling = self._sharpening(x, partial(self._classical, keywords), kernel, in_file_range, is_checked=False)
             return Prepared(tiling, account._replace(chosen=keywords | found))
 
         measured = self.measured(x, kernel.mean(0))
-        restorer = self.restorer_for(x) if allows_learned else None
         is_measured = restorer is not None or (self.arguments.sigma is None and self.is_automatic())
         per_variance = _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE
         if not (is_measured and measured.span > 0):
@@ -179,9 +196,9 @@ class Deblur(InverseJob):
         level = max(measured.sigma / measured.span, LEAST_NOISE)
 
         if restorer is not None:
-            restore = partial(self._learned, restorer, level)
+            restore = partial(self._learned, restorer, self.learned_keywords(x, measured, level))
             tiling = self._sharpening(x, restore, kernel, measured, is_checked)
-            tiling = self.in_learned_tiles(tiling, OVERLAP + max(kernel.shape[-2:]) // 2)
+            tiling = self.in_learned_tiles(tiling, overlap)
             chosen = {"sigma": level * measured.span / scale}
             return Prepared(tiling, account._replace(chosen=chosen | found, model=LEARNED))
 
@@ -201,8 +218,8 @@ class Deblur(InverseJob):
         whole = tiling._replace(tile=max(x.shape[2:])) if self.arguments.boundary == "periodic" else tiling
         return super().over_page(whole, account, x, **maps)
 
-    def page(self, x: Tensor, index: int, channel: int) -> Result:
-        result = super().page(x, index, channel)
+    def restored(self, x: Tensor, index: int, channel: int) -> Result:
+        result = super().restored(x, index, channel)
         misfit = result.counts.get(MISFIT, 0) / x.shape[2:].numel()
         if misfit <= _MOST_MISFIT or not self.takes_learned(x):
             return result

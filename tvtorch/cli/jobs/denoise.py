@@ -8,11 +8,13 @@ from torch import Tensor
 
 from ..._utils.arrays import Array
 from ...inference.check import with_light_kept
-from ...inference.denoiser import Denoiser
+from ...inference.denoiser import Denoiser, best_for_pictures
 from ...inference.noise.impulses import study_impulses
 from ...inference.noise.white import NOMINAL_NOISE, white_level
 from ...inference.pipeline import LARGEST_TRIED_WHOLE
+from ...inference.restore.jpeg import Decompressed
 from ...inference.tiling.tiles import IMPULSES, Tiling
+from ...layers.restorer.layer import Restorer
 from ...layers.reweighted_filter_bank import ReweightedFilterBank
 from ...learning import WeightMaps
 from ...solution import Findings
@@ -31,12 +33,12 @@ class Denoise(Job):
 
     @cached_property
     def _learned(self) -> Denoiser:
-        return Denoiser(LEARNED, iterations=self.arguments.iterations).to(self.device)
+        return best_for_pictures(iterations=self.arguments.iterations).to(self.device)
 
     def _has_own_strength(self) -> bool:
         """Whether the user or a checkpoint has set it."""
         arguments = self.arguments
-        return not isinstance(self.model, Denoiser) and (
+        return not isinstance(self.model, Denoiser | Restorer) and (
             isinstance(self.model, WeightMaps | ReweightedFilterBank)
             or uses_poisson_term(arguments)
             or arguments.weight is not None
@@ -65,7 +67,7 @@ class Denoise(Job):
     def _denoiser(self, x: Array) -> tuple[Denoiser, float | None]:
         """The automatic model for a page, and the `sigma` to call it with."""
         if self.takes_learned(x[:, :1] if self.arguments.series else x):
-            denoiser = self._learned
+            denoiser = self._learned if self.dims == 2 else Denoiser(self.shipped_restorer())
         else:
             denoiser = self.model if isinstance(self.model, Denoiser) else Denoiser(self.model)
         denoiser.impulses = self.arguments.impulses
@@ -94,6 +96,14 @@ class Denoise(Job):
         )
 
     def page(self, x: Tensor, index: int, channel: int) -> Result:
+        # Whoever gives a noise level has said what the noise is.
+        plain = self.decompressed(x, before_denoising=True) if self.arguments.sigma is None else Decompressed(x)
+        result = self._denoised(plain.image, index, channel)
+        if not plain.noise:
+            return result
+        return result._replace(account=result.account._replace(model=LEARNED).of_jpeg())
+
+    def _denoised(self, x: Tensor, index: int, channel: int) -> Result:
         if self._has_own_strength() or (x.shape[2:].numel() > LARGEST_TRIED_WHOLE and not self.arguments.series):
             return super().page(x, index, channel)
         # The check then sees all of the result, and needs no trial.

@@ -16,7 +16,7 @@ from ..arguments import LEARNED
 from ..job import Result
 from ..reports import Account
 from .counts import for_counts
-from .inverse import InverseJob
+from .inverse import InverseJob, Measured
 
 # Inpainting takes this multiple of the noise level, and at least a weight that fills holes in the default depth.
 _WEIGHT = 0.6
@@ -78,13 +78,16 @@ class Inpaint(InverseJob):
         holed = with_gaps(x, known)
         restorer = self.restorer_for(x)
         black, unit, sigma, impulses = self.measured(holed)
-        is_measured = restorer is not None or (arguments.sigma is None and self.is_automatic() and not self.has_counts)
+        is_measured = not self.has_counts and (
+            restorer is not None or (arguments.sigma is None and self.is_automatic())
+        )
         if not (is_measured and unit > 0):
             black, unit, sigma = 0.0, scale, (arguments.sigma or 0.0) * scale
         level = sigma / unit
 
         if restorer is not None:
-            chosen = {"sigma": level}
+            keywords = self.learned_keywords(holed, Measured(black, unit, sigma, None), level)
+            chosen = {"sigma": keywords["sigma"]}
         elif self.has_counts:
             chosen = for_counts(self, holed, least=_LEAST_WEIGHT)
         else:
@@ -92,13 +95,13 @@ class Inpaint(InverseJob):
 
         def fill(piece: Tensor, known: Tensor) -> Tensor:
             if restorer is not None:
-                return restorer(piece, Mask(known), **self.learned_keywords(level))
+                return restorer(piece, Mask(known), **keywords)
             whole = self.model(piece, Mask(known), **chosen, **self.bounds(unit, black))
             loses_light = self.has_counts and self.is_automatic()
             return with_light_kept(whole, piece * known, whole * known) if loses_light else whole
 
         tiling = self.in_units(fill, unit, black)
-        tiling = tiling if restorer is None else self.in_learned_tiles(tiling, _LEARNED_OVERLAP)
+        tiling = tiling if restorer is None else self.in_learned_tiles(tiling, _LEARNED_OVERLAP // (self.dims - 1))
         # Impulses would bleed into the holes beside them.
         source = x if impulses is None else impulses.removed(holed)
         reported = {name: value * unit / scale for name, value in chosen.items()}

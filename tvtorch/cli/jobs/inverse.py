@@ -1,21 +1,23 @@
 """What the jobs that undo an operator share."""
 
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from ..._utils.arrays import Array
 from ...inference.noise.impulses import Impulses, Policy, study_impulses
-from ...inference.noise.inverse import conditions
+from ...inference.noise.inverse import conditions, count_noise
+from ...inference.prepare.missing import mirrored_into_gaps
 from ...inference.tiling.tiles import Tiling, dtype_of
 from ...layers.restorer.layer import OVERLAP, TILE, Restorer
+from ...layers.restorer.levels import scale_of
 from ...layers.restorer.network import STRIDE
-from .. import models
-from ..job import Job
+from ..job import LEAST_NOISE, Job, Result
 
 # The measured range leaves out fewer of the extremes than the scale that `Restorer` was trained with.
 _SCALE_IN_RANGE = 0.9
+# With its margins and the transforms of a blur, such a tile of a volume takes about 2 GB.
+_TILE_IN_DEPTH = 128
 
 
 class Measured(NamedTuple):
@@ -28,14 +30,24 @@ class Measured(NamedTuple):
 
 
 class InverseJob(Job):
-    @cached_property
-    def _shipped(self) -> Restorer:
-        return models.restorer(self.arguments).to(self.device)
+    # What is left of JPEG's errors once its blocks are removed acts as this share of its noise. Tuned on photographs.
+    left_of_jpeg: ClassVar[float] = 0.0
+    # That level, for the page in hand.
+    jpeg_noise = 0.0
 
     def restorer_for(self, x: Array) -> Restorer | None:
         if isinstance(self.model, Restorer):
             return self.model
-        return self._shipped if self.takes_learned(x) else None
+        return self.shipped_restorer() if self.takes_learned(x) else None
+
+    def page(self, x: Tensor, index: int, channel: int) -> Result:
+        image, noise = self.decompressed(x)
+        self.jpeg_noise = self.left_of_jpeg * noise
+        result = self.restored(image, index, channel)
+        return result._replace(account=result.account.of_jpeg()) if noise else result
+
+    def restored(self, x: Tensor, index: int, channel: int) -> Result:
+        return super().page(x, index, channel)
 
     def impulses_of(self, x: Array) -> Impulses | None:
         """Whoever gives a weight or a noise level has said what the noise is, so impulses then go only on request."""
@@ -49,13 +61,22 @@ class InverseJob(Job):
         pieces = self.pieces(x)
         impulses = self.impulses_of(x)
         black, span, sigma = conditions(pieces if impulses is None else impulses.patched(pieces), kernel)
-        return Measured(black, span, sigma if arguments.sigma is None else arguments.sigma * self.file.scale, impulses)
+        sigma = (sigma**2 + self.jpeg_noise**2) ** 0.5 if arguments.sigma is None else arguments.sigma * self.file.scale
+        return Measured(black, span, sigma, impulses)
 
-    @staticmethod
-    def learned_keywords(level: float) -> dict[str, float]:
-        """For pixels whose measured range is 1. Both are given, so that all tiles are restored alike."""
-        return {"sigma": level, "scale": _SCALE_IN_RANGE}
+    def learned_keywords(
+        self, x: Array, measured: Measured, level: float, kernel: Tensor | None = None
+    ) -> dict[str, Any]:
+        """For pixels less `black` and over `span`. All is given, so that all tiles are restored alike."""
+        if not self.has_counts:
+            return {"sigma": level, "scale": _SCALE_IN_RANGE, **self.bounds(measured.span, measured.black)}
+        pieces = mirrored_into_gaps(self.pieces(x))
+        mean, sigma = count_noise(self.pieces(x), kernel)
+        sigma = sigma if self.arguments.sigma is None else self.arguments.sigma * self.file.scale
+        # `Restorer` takes the deviation of counts at a value of 1.
+        scale = float(scale_of(pieces.flatten()[None])) / measured.span
+        return {"sigma": max(sigma, LEAST_NOISE * mean) / (mean * measured.span) ** 0.5, "scale": scale or 1.0}
 
-    @staticmethod
-    def in_learned_tiles(tiling: Tiling, overlap: int = OVERLAP, factor: int = 1) -> Tiling:
-        return tiling._replace(tile=max(TILE, 8 * overlap), overlap=overlap, multiple=STRIDE * factor)
+    def in_learned_tiles(self, tiling: Tiling, overlap: int = OVERLAP, factor: int = 1) -> Tiling:
+        tile = max(TILE, 8 * overlap) if self.dims == 2 else _TILE_IN_DEPTH
+        return tiling._replace(tile=tile, overlap=overlap, multiple=STRIDE * factor)

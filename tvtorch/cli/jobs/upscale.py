@@ -16,7 +16,7 @@ from ...operators.sampling import block_repeat
 from ..arguments import LEARNED
 from ..job import Result
 from ..reports import Account
-from .inverse import InverseJob
+from .inverse import InverseJob, Measured
 
 # TV takes this multiple of the noise level over the factor, and at least a weight that rounds off the blocks.
 _WEIGHT = 0.3
@@ -28,6 +28,8 @@ _KEPT_METADATA = (photo.EXIF, photo.XMP, photo.IPTC)
 class Upscale(InverseJob):
     """Each pixel is taken for the mean of the `factor`² that replace it."""
 
+    left_of_jpeg = 0.2
+
     def check(self, pixels: Tensor) -> None:
         super().check(pixels)
         factor = self.arguments.factor
@@ -36,23 +38,24 @@ class Upscale(InverseJob):
         except ValueError:
             raise ValueError("the result would have too many pixels; lower --factor, or raise --max-pixels") from None
 
-    def page(self, x: Tensor, index: int, channel: int) -> Result:
+    def restored(self, x: Tensor, index: int, channel: int) -> Result:
         arguments = self.arguments
         factor = arguments.factor
         scale = self.file.scale
         restorer = self.restorer_for(x)
         black, unit, sigma, impulses = self.measured(x)
-        if unit == 0 or not (restorer is not None or self.is_automatic()):
+        if unit == 0 or (self.has_counts if restorer is not None else not self.is_automatic()):
             black, unit = 0.0, scale
         level = sigma / unit
         chosen = {"sigma": level}
+        keywords = {} if restorer is None else self.learned_keywords(x, Measured(black, unit, sigma, None), level)
         if restorer is None:
             chosen = self.keywords(max(_WEIGHT * level / factor, _LEAST_WEIGHT), level)
 
         def enlarge(blocks: Tensor) -> Tensor:
             small = blocks[..., ::factor, ::factor]
             if restorer is not None:
-                return restorer(small, Downsample(factor), **self.learned_keywords(level))
+                return restorer(small, Downsample(factor), **keywords)
             return self.model(small, Downsample(factor), **chosen, **self.bounds(unit, black))
 
         # Tiles are cut from a copy that has the result's size.

@@ -177,7 +177,8 @@ def stream(job: Job, stored: Stored, path: Path, output: Path) -> Report:
             notes.append(f"resumed from {ledger.folder}")
         source, low, high, remarks = _surveyed(job, source, run)
         notes += remarks
-        job = job.for_file(File(used_range(low, high, dtype), high, layout.size_of("C", axes, array.shape), spacing))
+        channels = layout.size_of("C", axes, array.shape)
+        job = job.for_file(File(used_range(low, high, dtype), high, channels, spacing, math.prod(array.shape)))
         with naming(output):
             if not ledger.is_resumed:
                 ledger.clear()

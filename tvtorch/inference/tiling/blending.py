@@ -51,17 +51,20 @@ def _check_local(layer: object) -> None:
 
 def _for_restorer(layer: Restorer, f: Array, operator: OperatorLike, parameters: dict[str, object]) -> Tiling:
     """The layer with the noise level and the scale that excerpts of `f` show, so that all tiles share them."""
-    given = {name: parameters.get(name) for name in ("sigma", "scale")}
+    dims = layer.spatial_dims
     levels = []
-    for where in itertools.product(*excerpt_spans(tuple(f.shape[-2:]), FOR_TRIALS)):
-        own = None if operator is None else as_operator(operator).on_tile(partial(cut, shape=f.shape, where=where))
-        call = layer.bind(as_tensor(f[(..., *where)]), own, given)
+    for where in itertools.product(*excerpt_spans(tuple(f.shape[-dims:]), FOR_TRIALS)):
+        piece_of = partial(cut, shape=f.shape, where=where)
+        own = None if operator is None else as_operator(operator).on_tile(piece_of)
+        call = layer.bind(as_tensor(f[(..., *where)]), own, {name: piece_of(x) for name, x in parameters.items()})
         levels.append((layer.levels(call)[0], call.start.flatten(1)))
     sigmas, starts = zip(*levels, strict=True)
     sigma = torch.stack(sigmas).nanmedian(0).values
     scale = scale_of(mirrored_into_gaps(torch.cat(starts, 1)[:, None]))
-    run = partial(layer, sigma=sigma, scale=torch.where(scale > 0, scale, 1))
-    return Tiling(run, 2, tile=TILE, overlap=2 * OVERLAP, multiple=STRIDE)
+    is_stored = "sigma" in layer.parameter_slots()
+    run = partial(layer, scale=torch.where(scale > 0, scale, 1), **{} if is_stored else {"sigma": sigma})
+    tile, overlap = (TILE, 2 * OVERLAP) if dims == 2 else (_TILES[dims], _OVERLAPS[dims])
+    return Tiling(run, dims, tile=tile, overlap=overlap, multiple=STRIDE)
 
 
 def _tiling(

@@ -52,6 +52,8 @@ _HALVINGS = 3
 # A tile of this side takes under 1 GB. The prior's influence has faded within the overlap.
 TILE = 1024
 OVERLAP = 32
+# The largest ratio within `spacing` that it is good for.
+MOST_UNEQUAL = 6.0
 _LEVEL = Declaration(NON_NEGATIVE, Extent.SAMPLE, of_model=True)
 _LEVELS = Declaration(NON_NEGATIVE, Extent.FREE, of_model=True)
 _SCALE = Declaration(POSITIVE, Extent.SAMPLE, of_model=True)
@@ -136,7 +138,7 @@ class Restorer(RestorationLayer):
 
     With `spatial_dims=3`, each of the `iterations` (default 2, or 4 for a scan) is three stages, which see the slices
     across each axis in turn. Each channel is then restored by itself. Only the ratios within `spacing` matter; it was
-    trained with up to 5.
+    trained with up to 4.
 
     Images are real or complex, and of any size, offset and scale. The stages minimise no one energy: `energy` is the
     data term plus half the squared distance by which `prior` moves the image.

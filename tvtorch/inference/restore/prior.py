@@ -1,0 +1,112 @@
+"""Plans for `Restorer` as a denoiser."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._utils.tensors import per_sample
+from ...layers.restorer.layer import OVERLAP, TILE, Restorer
+from ...layers.restorer.levels import scale_of
+from ...layers.restorer.network import STRIDE
+from ...layers.tv import TV
+from ...solution import Solution
+from ..noise.model import NoiseModel
+from ..prepare.missing import mirrored_into_gaps
+from .classical import Classical
+from .learned import NAME, Learned
+from .plans import Excerpts, Plan
+
+# A volume of 256³ is then whole, in under 3 GB. The prior's influence has faded within the overlap.
+TILE_IN_DEPTH = 208
+OVERLAP_IN_DEPTH = 16
+# Beyond this many pixels, taking four times as long as the map denoiser is too long.
+_LARGEST_OF_COUNTS = 1 << 22
+# On two cores a step takes about two seconds for a million voxels. Beyond the first size a volume gets one step, which
+# costs a quarter of a dB. Beyond the second the default is TV, which is several times as fast.
+_LARGEST_IN_TWO_STEPS = 1 << 22
+LARGEST_VOLUME = 1 << 25
+
+
+def steps_for(voxels: int) -> int:
+    return 2 if voxels <= _LARGEST_IN_TWO_STEPS else 1
+
+
+@dataclass
+class WithLevel(Plan):
+    """White noise whose deviation is known at each pixel. All tiles share the `scale`."""
+
+    layer: Restorer
+    scale: float
+    name: str = NAME
+
+    def restore(self, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
+        solution = self.layer.solve(x, sigma=sigma, scale=self.scale)
+        return solution.image, [solution]
+
+
+class OfCounts(Plan):
+    """Noise whose variance rises along a line, as that of photons on a pedestal does."""
+
+    name = NAME
+
+    def __init__(self, layer: Restorer, seen: Excerpts, noise: NoiseModel) -> None:
+        options = {name: getattr(layer, name) for name in ("channels", "iterations", "spatial_dims", "spacing", "grad")}
+        self.layer = Restorer(weight=layer.weight.detach(), fidelity="poisson", **options)
+        self.layer.network = layer.network
+        self.scale = _scale(seen)
+        level, gain, anchor = noise.growth.scaled(noise.by_channel().spectra.flatten(1).mean(1))
+        darkest = seen.for_statistics.transpose(0, 1).flatten(1).nan_to_num(torch.inf).amin(1).to(anchor)
+        # Where the line reaches no variance at all. One that does so above the darkest value is too steep.
+        self.zero = torch.minimum(anchor - level / gain, darkest)
+        self.gain = level / (anchor - self.zero)
+
+    @staticmethod
+    def suits(noise: NoiseModel) -> bool:
+        return noise.kind == "counts" and bool((noise.growth.gain > 0).all()) and not noise.quantiser_step
+
+    def restore(self, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
+        zero, gain = (per_sample(field.to(x), x[0])[None] for field in (self.zero, self.gain))
+        solution = self.layer.solve((x - zero).clamp(min=0), sigma=gain.sqrt(), scale=self.scale)
+        return solution.image + zero, [solution]
+
+
+def _scale(seen: Excerpts) -> float:
+    return float(scale_of(mirrored_into_gaps(seen.for_statistics).flatten()[None])) or 1.0
+
+
+@dataclass
+class CountsFirst(Learned):
+    """For pictures, `Restorer` takes counts, where it gains half a dB, and the map denoiser all else."""
+
+    restorer: Restorer
+
+    def for_measured_noise(self, seen: Excerpts, noise: NoiseModel) -> Iterator[Plan]:
+        if OfCounts.suits(noise) and seen.pixels <= _LARGEST_OF_COUNTS:
+            yield OfCounts(self.restorer, seen, noise)
+        yield from super().for_measured_noise(seen, noise)
+
+
+@dataclass
+class Prior:
+    layer: Restorer
+    has_one_weight: bool = False
+    multiple: int = STRIDE
+
+    def __post_init__(self) -> None:
+        sizes = (TILE, OVERLAP) if self.layer.spatial_dims == 2 else (TILE_IN_DEPTH, OVERLAP_IN_DEPTH)
+        self.tile: int | None = sizes[0]
+        self.overlap: int | None = sizes[1]
+
+    def for_known_noise(self, seen: Excerpts, sigma: Excerpts) -> Plan:
+        return WithLevel(self.layer, _scale(seen))
+
+    def for_measured_noise(self, seen: Excerpts, noise: NoiseModel) -> Iterator[Plan]:
+        """It has learned white noise and counts in volumes. For any other noise, TV searches its weight."""
+        if OfCounts.suits(noise):
+            yield OfCounts(self.layer, seen, noise)
+        if noise.speckle is None and "correlated" not in noise.kind:
+            yield WithLevel(self.layer, _scale(seen))
+        cautious = TV(channels="coupled", spatial_dims=self.layer.spatial_dims, spacing=self.layer.spacing)
+        yield from Classical(cautious.to(seen.for_trials.device), "tv").for_measured_noise(seen, noise)
