@@ -2,7 +2,8 @@
 
 python scripts/inverse.py --data DIR
 
-DIR holds colour, bsd68, classic/levin09.npz, real/shake (Levin et al., 2009) and science/bars_*.tif.
+DIR holds colour, bsd68, classic/levin09.npz, real/shake (Levin et al., 2009) and science/bars_*.tif,
+and perhaps clean volumes in a folder of that name.
 """
 
 import math
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from itertools import product
 from pathlib import Path
@@ -20,12 +21,14 @@ from typing import Any
 import numpy as np
 import torch
 from common import noisy, parser_for, rms, table, timed
+from PIL import Image
 from skimage.restoration import richardson_lucy
 from torch import Tensor
 from torch.nn import functional
 
-from tvtorch import TV, ConvergenceWarning, Restorer, io
+from tvtorch import TV, ConvergenceWarning, HybridTV, Restorer, io
 from tvtorch.cli import main as command
+from tvtorch.learning import tune
 from tvtorch.metrics import psnr
 from tvtorch.operators import Blur, Downsample, FourierSampling, FunctionOperator, Mask, Matrix, gaussian_kernel
 
@@ -208,11 +211,12 @@ def _aligned_psnr(image: Tensor, clean: Tensor) -> float:
     return -20 * math.log10(min(error((row + down, column + right)) for down, right in product(quarters, repeat=2)))
 
 
-def _through(line: str, path: Path) -> Tensor:
+def _through(line: str, path: Path, suffix: str | None = None) -> Tensor:
     with tempfile.TemporaryDirectory() as folder:
-        if command([*line.split(), str(path), "-o", f"{folder}/out{path.suffix}", "--quiet"]):
+        output = f"{folder}/out{suffix or path.suffix}"
+        if command([*line.split(), str(path), "-o", output, "--quiet"]):
             raise SystemExit(f"tvtorch {line} failed")
-        return io.read(f"{folder}/out{path.suffix}").pixels
+        return io.read(output).pixels
 
 
 def blind(data: Path) -> None:
@@ -237,9 +241,11 @@ def volume(data: Path) -> None:
     methods: dict[str, Callable[[], Any]] = {
         "Richardson–Lucy, 50 steps": lambda: richardson_lucy(counts, psf / psf.sum(), 50, clip=False),
     }
-    for boundary in ("unknown", "periodic"):
-        line = f"deblur --kernel {kernel} --volume --noise poisson --boundary {boundary}"
-        methods[f"`--boundary {boundary}`"] = partial(_through, line, stack)
+    for model, boundary in product(("tv", "learned"), ("unknown", "periodic")):
+        options = f"--model {model} --boundary {boundary}"
+        methods[f"`{options}`"] = partial(
+            _through, f"deblur --kernel {kernel} --volume --noise poisson {options}", stack
+        )
     results = {name: timed(method) for name, method in methods.items()}
     rows = (
         [name, f"{np.corrcoef(np.ravel(result), actual.ravel())[0, 1]:.3f}", seconds]
@@ -248,7 +254,78 @@ def volume(data: Path) -> None:
     table("Hollow bars", ["method", "correlation with the truth", "seconds"], rows)
 
 
-SECTIONS = {section.__name__: section for section in (seen, unseen, white, files, large, blind, volume)}
+def _best(layer: Any, y: Tensor, clean: Tensor, **arguments: Any) -> float:
+    """The PSNR at the parameters that are best against the truth."""
+    return -10 * math.log10(tune(layer, (y, clean), arguments=arguments, progress=False).loss)
+
+
+def _means(rows: Iterable[Sequence[Any]]) -> list[float]:
+    return np.mean([[float(value) for value in row] for row in rows], 0).tolist()
+
+
+def _stored(x: Tensor, path: Path, quality: int, size: tuple[int, int] | None = None) -> Tensor:
+    image = Image.fromarray((255 * x[0]).round().byte().permute(1, 2, 0).squeeze(2).numpy())
+    (image if size is None else image.resize(size, Image.Resampling.BICUBIC)).save(path, quality=quality)
+    return io.read(path).pixels
+
+
+def reach(data: Path) -> None:
+    """Counts, uneven noise, JPEG and volumes. Each baseline is tuned with the truth, for each picture."""
+    pictures = _pictures(data, "colour") + _pictures(data, "bsd68")
+    blur = Blur(gaussian_kernel(1.3))
+    torch.manual_seed(0)
+
+    def counts(x: Tensor, peak: int) -> list[Any]:
+        y = torch.poisson(peak * blur(x).clamp(min=0))
+        tv = TV(0.05, fidelity="poisson", channels="coupled", iterations=_TV_STEPS, learn=True)
+        return [_best(tv, y / peak, x, operator=blur), psnr(Restorer(fidelity="poisson")(y, blur) / peak, x)]
+
+    def uneven(x: Tensor, is_tuned: bool) -> list[Any]:
+        sigma = torch.linspace(0.02, 0.2, SIDE)[None]
+        y = x + sigma * torch.randn_like(x)
+        layer = Restorer(sigma.square().mean().sqrt(), learn=["sigma"])
+        return [_best(layer, y, x) if is_tuned else psnr(layer(y), x), psnr(Restorer()(y, sigma=sigma), x)]
+
+    def compressed(x: Tensor, quality: int) -> list[Any]:
+        return [psnr(_stored(x, path, quality), x), psnr(_through("denoise", path, ".png"), x)]
+
+    def enlarged(x: Tensor) -> list[Any]:
+        _stored(x, path, 50, (SIDE // 2, SIDE // 2))
+        lanczos = np.atleast_3d(Image.open(path).resize((SIDE, SIDE), Image.Resampling.LANCZOS))
+        return [psnr(torch.tensor(lanczos).permute(2, 0, 1)[None] / 255, x), psnr(_through("upscale", path, ".png"), x)]
+
+    def in_depth(x: Tensor) -> list[Any]:
+        y, hybrid = noisy(x, 0.08), HybridTV(0.03, spatial_dims=3, iterations=150, learn=True)
+        return [_best(hybrid, y, x), psnr(Restorer(spatial_dims=3)(y, sigma=0.08), x)]
+
+    jobs: dict[str, tuple[str, Callable[[Tensor], list[Any]], list[Tensor]]] = {
+        **{f"blurred counts, {n} photons": ("Poisson `TV`", partial(counts, peak=n), pictures) for n in (10, 100)},
+        "noise from 0.02 to 0.2, as a map": ("the best single level", partial(uneven, is_tuned=True), pictures),
+        "the same": ("its root mean square", partial(uneven, is_tuned=False), pictures),
+        **{
+            f"`denoise`, JPEG of quality {q}": ("the file", partial(compressed, quality=q), pictures)
+            for q in (10, 30, 60)
+        },
+        "`upscale`, JPEG of quality 50": ("Lanczos", enlarged, pictures),
+        **{
+            f"{path.name}, noise 0.08": ("3-D `HybridTV`", in_depth, [_middle(path)]) for path in data.glob("volumes/*")
+        },
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "in.jpg")
+        scores = ((name, other, *_means(map(score, some))) for name, (other, score, some) in jobs.items())
+        rows = ([name, other, theirs, ours, ours - theirs] for name, other, theirs, ours in scores)
+        table("Other kinds of data: mean PSNR in dB", ["job", "against", "that", "`Restorer`", "lead"], rows)
+
+
+def _middle(path: Path) -> Tensor:
+    """A cube of 64³ beside the middle of a volume, whose largest value is 1."""
+    x = io.read(path, volume=True).pixels
+    cube = x[(..., *[slice(start := max(2 * n // 5 - 32, 0), start + 64) for n in x.shape[2:]])]
+    return cube / cube.max()
+
+
+SECTIONS = {section.__name__: section for section in (seen, unseen, white, reach, files, large, blind, volume)}
 
 if __name__ == "__main__":
     parser = parser_for(SECTIONS, __doc__)
