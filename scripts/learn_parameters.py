@@ -67,7 +67,7 @@ MODELS = {
     "ConstrainedTV": Entry(["sigma"], {"iterations": 100}),
     "FreeEndpointContours": Entry(["length_weight", "smoothness"]),
     "WeakTexture": Entry(["weight", "texture_weight"], _CARTOON),
-    "LowPatchRank": Entry(["weight", "texture_weight"], {}, (4, 6, 8)),
+    "LowPatchRank": Entry(["weight", "texture_weight"], {"iterations": 30}, (4, 6, 8), crops=(4, 48)),
     "SemiBlindDeblur": Entry(["weight", "texture_weight"], {"iterations": 30}, degrade=_blurred, crops=(2, 128)),
 }
 

@@ -187,7 +187,9 @@ def test_no_compression_is_found_where_none_shows(picture):
 @pytest.mark.parametrize("options", [{"quality": 10}, {"quality": 50}, {"qtables": [[30] * 64] * 2}])
 def test_denoise_removes_the_blocks_by_the_files_own_tables(clean, options, capsys):
     before = stored("in.jpg", clean, **options).pixels
-    assert run("denoise in.jpg -o out.png") == 0 and "model=learned blocks=removed" in capsys.readouterr().out
+    assert run("denoise in.jpg -o out.png") == 0
+    said = capsys.readouterr()
+    assert "model=learned blocks=removed" in said.out and not said.err
     assert psnr(io.read("out.png").pixels, clean) > psnr(before, clean) + 1.1
     assert run("denoise in.jpg -o tv.png --model tv") == 0 and "blocks" not in capsys.readouterr().out
 
@@ -250,3 +252,10 @@ def test_counts_on_a_pedestal_are_restored_as_those_without():
     y = torch.poisson(100 * clean) / 100
     plain, raised = denoiser.solve(y), denoiser.solve(y + 3)
     assert raised.findings[0].model == "learned" and psnr(raised.image - 3, clean) > psnr(plain.image, clean) - 0.2
+
+
+def test_random_projections_are_not_taken_for_noise_where_the_colours_are_alike():
+    matrix = torch.randn(256, 1024, generator=torch.Generator().manual_seed(0)) / 32
+    operator = ops.Matrix(matrix, (32, 32))
+    y = operator(0.8 * GREY[..., :32, :32] + 0.2 * COLOUR[..., :32, :32])
+    assert Restorer(iterations=1).solve(y, operator).sigma < 0.05 * y.square().mean().sqrt()

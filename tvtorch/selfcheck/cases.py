@@ -195,6 +195,9 @@ def _variants() -> Iterator[Case]:
         run = _layer(api.Restorer, operator=_OPERATORS[name], sigma=_NOISE, iterations=_FEWER_STEPS)
         yield Case(f"Restorer under {name}", run, has_network=True)
     yield Case("Restorer, colour", _layer(api.Restorer, _COLOUR, iterations=_FEWER_STEPS), has_network=True)
+    counts = _layer(api.Restorer, operator=_OPERATORS["Blur, unknown"], fidelity="poisson", iterations=_FEWER_STEPS)
+    yield Case("Restorer, poisson, blur", counts, has_network=True)
+    yield Case("Restorer, volume", _layer(api.Restorer, _VOLUME, spatial_dims=3, iterations=1), has_network=True)
 
 
 def _there_and_back(make: Callable[[Setting], ops.Operator], x: Tensor, setting: Setting) -> Tensor:

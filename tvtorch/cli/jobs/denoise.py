@@ -98,6 +98,8 @@ class Denoise(Job):
     def page(self, x: Tensor, index: int, channel: int) -> Result:
         # Whoever gives a noise level has said what the noise is.
         plain = self.decompressed(x, before_denoising=True) if self.arguments.sigma is None else Decompressed(x)
+        if self.arguments.impulses != "remove" and plain.is_clean():
+            return Result(plain.image.cpu(), Account({}, LEARNED).of_jpeg(), {})
         result = self._denoised(plain.image, index, channel)
         if not plain.noise:
             return result

@@ -20,6 +20,8 @@ _FINE = 8.5 / 255
 _EARLIER = 1.5
 # Noise under this share of the compression's is none.
 _NO_NOISE = 0.15
+# Once the blocks are gone, a denoiser gains under 0.02 dB if it finds less than this share.
+_NOTHING_LEFT = 0.05
 _TILE = 768
 
 
@@ -27,6 +29,14 @@ class Decompressed(NamedTuple):
     image: Tensor
     # The level of the white noise that would have done as much harm as the compression; 0 if the picture is as it was.
     noise: float = 0.0
+
+    def is_clean(self) -> bool:
+        """Whether the compression was all that was wrong with it."""
+        return self.noise > 0 and _noise_in(self.image) < _NOTHING_LEFT * self.noise
+
+
+def _noise_in(x: Tensor) -> float:
+    return float(study_noise(excerpts(x, 2, layouts=FOR_STATISTICS)[:, 0]).sigma)
 
 
 def _compression(x: Tensor, stored: Compression | None) -> Compression | None:
@@ -37,9 +47,7 @@ def _compression(x: Tensor, stored: Compression | None) -> Compression | None:
 
 
 def _is_mainly_noisy(x: Tensor, compression: Compression) -> bool:
-    if compression.coarseness[0, 0] > _FINE:
-        return False
-    return study_noise(excerpts(x, 2, layouts=FOR_STATISTICS)[:, 0]).sigma > _NO_NOISE * compression.noise
+    return bool(compression.coarseness[0, 0] <= _FINE and _noise_in(x) > _NO_NOISE * compression.noise)
 
 
 @torch.no_grad()
