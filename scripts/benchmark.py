@@ -17,6 +17,7 @@ SECTIONS = {
     "training": peers.training,
     "inverse": peers.inverse,
     "mri": peers.mri,
+    "ct": peers.ct,
     "others": peers.others,
     "fused": catalogue.fused,
     "solvers": catalogue.solvers,
@@ -34,7 +35,7 @@ SECTIONS = {
 }
 
 # These measure the CPU's own solvers, or processes.
-CPU_ONLY = ("signals", "counts", "deblurring", "compiled-c", "start", "growth", "large", "volume")
+CPU_ONLY = ("ct", "signals", "counts", "deblurring", "compiled-c", "start", "growth", "large", "volume")
 
 if __name__ == "__main__":
     parser = parser_for(SECTIONS, __doc__)

@@ -15,7 +15,7 @@ from skimage.segmentation import chan_vese
 from torch import Tensor
 
 from tvtorch import TGV, TV, ChanVese, ConvergenceWarning, DictionaryTV, LowPatchRank
-from tvtorch.operators import Blur, FourierSampling, Mask, Multiply, gaussian_kernel
+from tvtorch.operators import Blur, FourierSampling, Mask, Multiply, Radon, gaussian_kernel
 
 from .problems import camera, depth_for, kept_for_backward, training_step
 
@@ -182,6 +182,31 @@ def mri() -> None:
     whole = best_time(lambda: TV(0.003)(y, ours))
     header = ["AᴴA by deepinv, ms", "by tvtorch, ms", "a default `TV` call, ms"]
     table("Multi-coil MRI", header, [[1000 * taken for taken in (*seconds, whole)]])
+
+
+def ct() -> None:
+    """A projection and a back-projection of 256² at 180 angles, and the steps of `TV` at 90 angles on 128²."""
+    angles, image = torch.arange(180.0), camera(256)
+    ours = Radon(angles, 256)
+    theirs = deepinv.physics.Tomography(angles, 256, normalize=False)
+    calls = {"tvtorch": lambda: ours.adjoint(ours(image)), "deepinv": lambda: theirs.A_adjoint(theirs.A(image))}
+    # It is no part of the dev extra: pip install astra-toolbox.
+    with contextlib.suppress(ImportError):
+        import astra
+
+        scan = astra.create_proj_geom("parallel", 1.0, ours.detectors, angles.deg2rad().numpy())
+        matrix = astra.OpTomo(astra.create_projector("linear", scan, astra.create_vol_geom(256, 256)))
+        calls["ASTRA"] = lambda: matrix.BP(matrix.FP(image[0, 0].numpy()))
+    times = best_times(list(calls.values()))
+    rows = ([name, 1000 * seconds, f"{seconds / times[0]:.1f}×"] for name, seconds in zip(calls, times, strict=True))
+    table("AᴴA of a parallel beam", ["", "ms", "against tvtorch"], rows)
+
+    fewer = Radon(angles[::2], 128)
+    y = noisy(fewer(camera(128)), 0.5)
+    best, distances = TV(5.0, iterations=1000)(y, fewer), []
+    TV(5.0, iterations=100).solve(y, fewer, callback=lambda _, now: distances.append(rms(now.image, best)))
+    steps = 1 + next(index for index, distance in enumerate(distances) if distance < 1e-3)
+    table("`TV` under 90 angles", ["steps to RMS 1e-3, each one AᴴA"], [[steps]])
 
 
 def _segmentation_rows() -> Iterator[list[Any]]:

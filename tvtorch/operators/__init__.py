@@ -10,6 +10,7 @@ from .graph import Graph
 from .matrix import Matrix
 from .multiply import Multiply
 from .psf import box_kernel, disc_kernel, gaussian_kernel, motion_kernel
+from .radon.operator import Radon
 from .sampling import Downsample, FourierSampling, Mask
 from .spectral import dct, idct
 from .wavelets import WaveletPackets, Wavelets
@@ -28,6 +29,7 @@ __all__ = [
     "Matrix",
     "Multiply",
     "Operator",
+    "Radon",
     "Stack",
     "WaveletPackets",
     "Wavelets",

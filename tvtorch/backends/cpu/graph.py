@@ -12,8 +12,8 @@ import numpy as np
 from torch import Tensor
 
 from ..._utils.jit import compiled
+from ..._utils.threads import share_out
 from .checks import Checks, ended
-from .threads import share_out
 
 _BLOCK = 256
 # The pixels are split into this many parts, whatever the thread count, so that sums keep their order.

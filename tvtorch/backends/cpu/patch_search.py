@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._utils.jit import compiled
-from .threads import share_out
+from ..._utils.threads import share_out
 
 _ROWS_PER_TASK = 16
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..._utils.threads import share_out
 from ..stencils.scheme import parse
 from ..stencils.stages import Field
 from .checks import Checks, ended
 from .scratch import Scratch
 from .simd import VECTOR_BYTES
 from .sweep import SMALLEST_SPLIT, Sweeper
-from .threads import share_out
 
 _STATE = (Field.PRIMAL, Field.DUAL, Field.EXTRA)
 _CHUNK_VALUES = 1 << 14

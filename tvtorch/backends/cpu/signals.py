@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..._utils.jit import compiled
+from ..._utils.threads import share_out
 from .scratch import Scratch
-from .threads import share_out
 
 # The deque is a ring, which stays in cache while few knots wait. It grows when they fill it.
 _FIRST_RING = 1024

@@ -15,11 +15,11 @@ from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from ..._utils.jit import compiled
+from ..._utils.threads import share_out
 from ..stencils.scheme import parse
 from ..stencils.splitting import FIELD_COUNT, PASSES, stages_of
 from ..stencils.stages import Field
 from .simd import ADDRESS, PLANE, Slab
-from .threads import share_out
 
 # What one pass may touch at a time, and the most iterations that it carries.
 _CACHE_BYTES = 4 << 20

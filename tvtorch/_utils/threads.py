@@ -13,8 +13,8 @@ from typing import Any
 
 import torch
 
-from ..._utils.internals import native_library
-from ..._utils.machine import is_forked
+from .internals import native_library
+from .machine import is_forked
 
 _Work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
