@@ -118,3 +118,10 @@ def test_the_rows_that_the_contract_covers_except_no_layer():
     assert {name for row in rows for name in excepted(row)} == {"Denoiser"}
     with pytest.raises(RuntimeError, match="use a layer"):
         torch.func.vmap(tvtorch.Denoiser())(X)
+
+
+@needs_recent_torch
+def test_an_export_for_any_size_may_follow_one_for_a_fixed_size():
+    module, other = build("TV"), torch.rand(3, 1, 17, 14)
+    torch.export.export(module, (X.clone(),))
+    close(for_any_size(module).module()(other), module(other), 3e-4)

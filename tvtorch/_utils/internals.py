@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from types import CodeType
 from typing import TypeVar, cast
 
 import torch
@@ -81,6 +82,10 @@ def has_while_loop() -> bool:
 def while_loop(*arguments: object) -> tuple[Tensor, ...]:
     # After loops over other shapes, the compiler would guess that every size here is dynamic.
     config = torch._dynamo.config
+    # And to compare with an earlier loop of fixed sizes would fix this one's.
+    for constant in torch.while_loop.__code__.co_consts:
+        if isinstance(constant, CodeType):
+            torch._dynamo.reset_code(constant)
     with config.patch(automatic_dynamic_shapes=False, assume_static_by_default=True, recompile_limit=_MOST_GRAPHS):
         return torch.while_loop(*arguments)
 
