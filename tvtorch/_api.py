@@ -7,6 +7,7 @@ from .inference.noise.model import Noise, estimate_noise
 from .inference.tiling.blending import tiled
 from .layers.blind import BlindDeblur
 from .layers.constrained import ConstrainedTV
+from .layers.data_consistency import DataConsistency
 from .layers.decomposition.hilbert import GradientConstrainedTV, TVHilbert
 from .layers.decomposition.oscillating import MeyerTV, VeseOsher, WeakTexture
 from .layers.decomposition.patch_rank import LowPatchRank
@@ -35,6 +36,7 @@ __all__ = [
     "ChanVese",
     "ConstrainedTV",
     "ConvergenceWarning",
+    "DataConsistency",
     "Denoiser",
     "DictionaryTV",
     "FilterBankTV",

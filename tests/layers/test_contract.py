@@ -98,6 +98,17 @@ WITHOUT_OPERATORS = (
     "NonconvexTV-shrinkage",
     "TV-chambolle",
 )
+# Their unknowns are contours or dual fields, or they have no data term.
+WITHOUT_INIT = (
+    "ConstrainedTV-newton",
+    "LowPatchRank-groups",
+    "ChanVese",
+    "PiecewiseSmooth",
+    "FreeEndpointContours",
+    "TVSoftmax",
+    "PeronaMalik",
+    "TV-chambolle",
+)
 
 
 # One of each family is enough for `make quick`.
@@ -142,7 +153,7 @@ def model_parameters(layer):
 
 
 def test_the_catalogue_is_complete():
-    assert len(LAYERS) == 32
+    assert len(LAYERS) == 33
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 7, 9), (2, 1, 17, 19), (0, 2, 5, 4)])
@@ -355,6 +366,26 @@ def test_gradients_flow_through_a_state_only_when_asked(make):
 
     assert not resumed(first, detach_state=True).requires_grad
     assert torch.autograd.gradcheck(resumed, first, eps=1e-7, atol=1e-5, rtol=1e-4, fast_mode=True, nondet_tol=1e-10)
+
+
+def test_init_is_where_it_starts_or_is_refused(make):
+    layer, x, init = make(iterations=1), rand(2, 1, 5, 6), rand(2, 1, 5, 6).requires_grad_()
+    if make.name in WITHOUT_INIT or make.variant in WITHOUT_INIT:
+        with pytest.raises(ValueError, match="init="):
+            layer(x, init=init)
+        return
+    if make.name == "DataConsistency":
+        # It is exact without one, and its gradient is the minimiser's.
+        layer.inner_iterations, operator = 1, Blur(rand(3, 2))
+        assert not torch.allclose(layer(x, operator, init=init), layer(x, operator))
+        return
+    assert torch.autograd.grad(result(layer, x, init=init).square().sum(), init)[0].any()
+    assert torch.autograd.gradcheck(
+        lambda v: result(layer, x, init=v), init, eps=1e-7, atol=1e-5, rtol=1e-4, fast_mode=True, nondet_tol=1e-10
+    )
+    with torch.no_grad():
+        by_kernel = result(layer, x, init=init)
+    close(by_kernel, result(layer, x, init=init), 1e-8)
 
 
 def test_every_parameter_may_have_one_value_per_step(make):

@@ -25,6 +25,9 @@ class Scheduled(Solver[Variables]):
     def initial(self) -> Variables:
         return self.solvers[0].initial()
 
+    def started_at(self, image: Tensor) -> Variables:
+        return self.solvers[0].started_at(image)
+
     def image(self, state: Variables) -> Tensor:
         return self.solvers[-1].image(state)
 

@@ -13,6 +13,11 @@ from ..operators.base import Margins
 # A solver's state: see `Solver`.
 Variables = TypeVar("Variables", bound=tuple)
 
+NO_PICTURE = (
+    "this solver's unknown is no picture, so it cannot start from init=; choose another solver if the layer has one, "
+    "or go on from an earlier solution with solve(state=)"
+)
+
 
 class Depth(NamedTuple):
     """At most `most` steps. With `tol`, a sample stops once its residual is below that, after `least` steps or more."""
@@ -94,6 +99,15 @@ class Solver(Generic[Variables]):
     def initial(self) -> Variables:
         """The state before the first step."""
         raise NotImplementedError
+
+    def started_at(self, image: Tensor) -> Variables:
+        """The initial state, with the caller's `image` as the iterate: by default its field `image` or `primal`."""
+        state: Any = self.initial()
+        if "image" in state._fields:
+            return state._replace(image=image)
+        if "primal" in state._fields:
+            return state._replace(primal=(image, *state.primal[1:]))
+        raise ValueError(NO_PICTURE)
 
     def step(self, state: Variables) -> Variables:
         """The next state. It must not change `state`, mix samples or read values on the host."""

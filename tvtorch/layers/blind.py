@@ -74,7 +74,7 @@ class BlindDeblur(Restorer):
     fidelities = ("l2",)
     shown_options = ("kernel_size",)
 
-    def __init__(
+    def __init__(  # type: ignore[misc]
         self,
         kernel_size: Annotated[int, _odd_size] = 31,
         sigma: Value | None = None,

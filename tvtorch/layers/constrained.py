@@ -97,7 +97,9 @@ class ConstrainedTV(RestorationLayer):
 
     @staticmethod
     def _is_denoising(call: Call) -> bool:
-        return call.observation.operator is None and call.observation.weight is None and call.box is None
+        """Whether the solvers for a plain picture apply. None of them starts from another picture."""
+        given = call.observation.operator, call.observation.weight, call.box, call.init
+        return all(part is None for part in given)
 
     def default_iterations(self, call: Call) -> int:
         if self.solver != "first-order":
@@ -109,7 +111,7 @@ class ConstrainedTV(RestorationLayer):
 
     def _inverse_solver(self, call: Call, radius: Tensor, unit: Tensor) -> Solver:
         if self.solver != "first-order":
-            raise ValueError(f"solver={self.solver!r} cannot honour data_weight or bounds; use 'first-order'")
+            raise ValueError(f"solver={self.solver!r} cannot honour data_weight, bounds or init=; use 'first-order'")
         observation = call.observation.whitened()
         ball = Ball(per_sample(radius, call.data), tuple(range(1, call.data.ndim)), observation.data)
         stiffness = tuning.residual_ball((observation.operator or Mask).data_stiffness)

@@ -99,6 +99,8 @@ class Call:
     box: Box | None = None
     # The name of the solver whose state the call goes on from.
     resumed_solver: str | None = None
+    # The picture that the caller wants the solver to start from.
+    init: Tensor | None = None
     # The number of steps, if the call or the layer fixes it.
     depth: int | None = None
     # The input's memory format, if it is channels-last.
@@ -273,6 +275,12 @@ class Call:
         dtype = like.dtype if batched.is_complex() else like.real.dtype
         batched = placed(batched, like.device, dtype).expand(like.shape[0], *batched.shape[1:])
         return mirrored(batched, self.margins).contiguous()
+
+    def estimate(self, name: str, image: Any) -> Tensor:
+        """The caller's guess of the image, as a tensor like `start`."""
+        if isinstance(image, Tensor) and floating(name, image).is_complex() and not self.start.is_complex():
+            raise TypeError(f"{name} is complex, but the image is real; pass {name}.real")
+        return self.companion(name, image, self.start.shape[1]).to(self.start.dtype)
 
     def as_given(self, image: Tensor) -> Tensor:
         """An image in the rank and precision of the input, and in its frame."""

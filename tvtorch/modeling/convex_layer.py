@@ -157,7 +157,8 @@ class ConvexLayer(RestorationLayer):
         if self.solver != "auto":
             return self.solver
         default = next(iter(self.depths))
-        fits = self.is_denoising(call) and not (uses_penalty and default in _DUAL_SOLVERS)
+        needs_primal = uses_penalty or call.init is not None
+        fits = self.is_denoising(call) and not (needs_primal and default in _DUAL_SOLVERS)
         return default if fits else "admm"
 
     def default_iterations(self, call: Call) -> int:

@@ -29,7 +29,13 @@ from ..solution import Solution, State
 from .call import WITHOUT_DATA, Call, autocast_dtype, full_precision, valid_pixels
 from .depth import DEFAULT_TOL, open_depth, scheduled_depth
 from .description import Option, full_signature, options_of, options_section
-from .misreads import outgrows_single_precision, warn_if_chaotic, warn_if_unconverged, warn_of_misreads
+from .misreads import (
+    has_faint_measurements,
+    outgrows_single_precision,
+    warn_if_chaotic,
+    warn_if_unconverged,
+    warn_of_misreads,
+)
 from .options import Backend, GradientMethod, OptionalCount, Tolerance
 from .warm_start import fingerprint, resumed
 
@@ -67,7 +73,7 @@ def _finishing(constructor: Callable[..., None]) -> Callable[..., None]:
             constructor(self, *arguments, **keywords)
             self.finish()
         # A user's constructor may take things that cannot be pickled.
-        if constructor.__module__.startswith("tvtorch."):
+        if str(constructor.__module__).startswith("tvtorch."):
             self.built_with = _without_values(self, arguments, keywords)
         if is_meta:
             send_to_meta(self)
@@ -242,7 +248,10 @@ class Layer(Parametrised):
         return {name: len(slot.value()) for name, slot in slots if slot.declaration.per_iteration}
 
     def forward(self, f: Tensor, operator: OperatorLike = None, **parameters: object) -> Tensor:
-        """Restore `f`, measured through `operator`. Keywords override parameters, or `iterations`, for this call."""
+        """Restore `f`, measured through `operator`. Keywords override parameters, or `iterations`, for this call.
+
+        `init=` is a picture to start from, such as a network's estimate. Gradients reach it through the steps that run.
+        """
         if isinstance(f, torch.fx.Proxy):
             return as_leaf(self, f, (operator,), parameters)
         if is_beyond_compiler():
@@ -276,7 +285,7 @@ class Layer(Parametrised):
                 the run on the torch path.
             detach_state: `False` keeps the returned `state` in the autograd graph, so that gradients flow from
                 a later call back into this one. Both then take the torch path.
-            **parameters: model parameters, or `iterations`, for this call.
+            **parameters: model parameters, `iterations` or `init`, for this call.
         """
         if is_beyond_compiler():
             options = {"state": state, "callback": callback, "detach_state": detach_state}
@@ -380,7 +389,7 @@ class Layer(Parametrised):
 
     def call_keywords(self) -> list[str]:
         """The names that a call may bring besides the operator."""
-        return [*self.parameter_slots(), *self.call_inputs, "iterations"]
+        return [*self.parameter_slots(), *self.call_inputs, "iterations", "init"]
 
     def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
         """The checked arguments of one call, with every parameter at the value that it has there."""
@@ -392,18 +401,20 @@ class Layer(Parametrised):
         is_double = self.differentiates_in_double and needs_gradients(f, *self.parameters(), *parameters.values())
         call = Call.of(f, operator, self.spatial_dims, torch.float64 if is_double else self.least_precision)
         depth = optional_count("iterations", parameters.get("iterations")) or self.iterations
-        if self.takes_any_precision and outgrows_single_precision(call, self.tol or DEFAULT_TOL * (depth is None)):
+        accuracy = self.tol or DEFAULT_TOL * (depth is None)
+        if has_faint_measurements(call) or (self.takes_any_precision and outgrows_single_precision(call, accuracy)):
             call = Call.of(f, operator, self.spatial_dims, torch.float64)
         if call.start.is_complex() and not self.takes_complex:
             raise TypeError(f"{name} needs real images, got {f.dtype}; pass real and imaginary parts as channels")
         slots = self.parameter_slots()
         for key in parameters:
-            if key not in slots and key not in (*self.call_inputs, "iterations", WITHOUT_DATA):
+            if key not in slots and key not in (*self.call_inputs, "iterations", "init", WITHOUT_DATA):
                 raise TypeError(f"{name} has no parameter {key!r}; it takes {[*slots, *self.call_inputs]}")
         for key, slot in slots.items():
             call.bind_parameter(key, slot, parameters.get(key))
         call.inputs.update({key: parameters.get(key) for key in self.call_inputs})
         call.depth = depth
+        call.init = None if parameters.get("init") is None else call.estimate("init", parameters["init"])
         call.has_data_term = WITHOUT_DATA not in parameters
         return call
 
@@ -441,6 +452,10 @@ class Layer(Parametrised):
         name = type(self).__name__
         warn_of_misreads(call, name)
         check_backend(call.data, self.backend)
+        if call.init is not None:
+            if start is not None:
+                raise ValueError("init= and state= both say where to start; leave one out")
+            start = solver.started_at(call.init)
         outcome = run(solver, settings, start, watch)
         if self.backend == "triton" and outcome.fallback is not None and "Triton kernel" not in outcome.fallback:
             warnings.warn(f"{name} runs without backend='triton': {outcome.fallback}", stacklevel=3)

@@ -7,6 +7,7 @@ import torch
 
 from .._utils.tensors import can_branch_on, is_readable, rows
 from ..engine.solver import Outcome, Settings, Solver
+from ..operators.generic import FunctionOperator
 from ..solution import ConvergenceWarning
 from .call import Call
 from .depth import DEFAULT_TOL
@@ -16,6 +17,7 @@ _COLOUR_COUNTS = (1, 3, 4)
 # Beyond these magnitudes, squares meet the floors or the ceiling of single precision.
 _FAINTEST = 1e-5
 _BRIGHTEST = 1e12
+_FAINTEST_MEASURED = 1e-3
 # A solver's iterates jitter by about this many roundings of the largest value.
 _JITTER = 30
 
@@ -35,6 +37,23 @@ def warn_of_misreads(call: Call, layer: str) -> None:
             "whole sample; to fill them in, restore it through the operator Mask(x.isfinite())",
             stacklevel=4,
         )
+    for name, value in _other_tensors(call):
+        if is_readable(value) and not cmath.isfinite(value.detach().sum().item()) and not value.isfinite().all():
+            warnings.warn(
+                f"{layer}: {name} has {int((~value.isfinite()).sum())} NaN or infinite values, which spread over "
+                "their whole sample; replace them, for example with nan_to_num",
+                stacklevel=4,
+            )
+
+
+def _other_tensors(call: Call) -> list[tuple[str, torch.Tensor]]:
+    """The pictures that came with the call, and the operator's kernels and factors, by name."""
+    if not is_readable(call.data):
+        return []
+    named = [*call.inputs.items(), ("init", call.init)]
+    for part in () if call.observation.operator is None else call.observation.operator.modules():
+        named += [(f"the {name} of {type(part).__name__}", getattr(part, name, None)) for name in ("kernel", "factor")]
+    return [(name, value) for name, value in named if isinstance(value, torch.Tensor)]
 
 
 def warn_if_unconverged(layer: str, outcome: Outcome, settings: Settings, tol: float | None) -> None:
@@ -71,6 +90,17 @@ def warn_if_chaotic(layer: str, solver: Solver, outcome: Outcome, settings: Sett
             "use grad='implicit', or leave out iterations",
             stacklevel=5,
         )
+
+
+def has_faint_measurements(call: Call) -> bool:
+    """Whether an operator's gain may be so low that float32 loses the squares of AᴴA, which hold its fourth power."""
+    data = call.data.detach()
+    if call.observation.operator is None or data.real.dtype != torch.float32 or not is_readable(data):
+        return False
+    operator = call.observation.operator
+    peaks = rows(data.abs()).amax(1)
+    is_faint = bool(((peaks > 0) & (peaks < _FAINTEST_MEASURED)).any())
+    return is_faint and (operator.takes_any_precision or isinstance(operator, FunctionOperator))
 
 
 def outgrows_single_precision(call: Call, accuracy: float) -> bool:

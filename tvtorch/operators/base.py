@@ -111,9 +111,13 @@ class Operator(nn.Module):
         v = noise_like(x)
         for _ in range(_POWER_ITERATIONS):
             image = self.adjoint(self(v))
+            # In this unit the squares stay clear of underflow, however low the operator's gain.
+            peak = rows(image.detach().abs()).amax(1)
+            unit = torch.where(peak > 0, peak, 1)
+            image = image / per_sample(unit, image)
             length = safe_root(sample_sum(squared(image)))
             v = safe_divide(image, per_sample(length, image))
-        return _POWER_MARGIN * length
+        return _POWER_MARGIN * length * unit
 
     def __setstate__(self, state: dict[str, object]) -> None:
         if "_modules" in state:

@@ -25,6 +25,8 @@ from .spectral import Basis
 _SMALLEST_DIRECT = 1 << 13
 # The bound on an uneven kernel is loose, so ADMM holds its data term less stiffly, down to this share.
 _LEAST_EVEN = 0.3
+# A kernel whose sum is under this share of that of its magnitudes is a derivative, and says nothing of the mean.
+_LEAST_MEAN_GAIN = 0.1
 
 
 def fast_length(n: int) -> int:
@@ -328,7 +330,10 @@ class Blur(Operator):
         if self._shrinks:
             y = mirrored(y, tuple(plan.margins))
         gain, size = (k.sum(plan.basis.axes, keepdim=True) for k in (plan.kernel, plan.kernel.abs()))
-        return y * safe_divide(gain, size * size)
+        cautious = safe_divide(gain, size * size)
+        # Negative lobes make that too small, so the mean is undone exactly. An offset then does no harm.
+        rest = torch.where(gain.abs() > _LEAST_MEAN_GAIN * size, safe_divide(gain, gain * gain) - cautious, 0)
+        return y * cautious + y.mean(plan.basis.axes, keepdim=True) * rest
 
     def regularised_inverse(self, y: Tensor, shift: Tensor) -> Tensor | None:
         if self.boundary != "periodic":

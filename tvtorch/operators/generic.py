@@ -12,6 +12,7 @@ from .._utils.tensors import is_readable, sample_dot
 from .base import Operator, noise_like
 from .matrix import Matrix as Matrix  # pickles of 0.2 look for it here
 from .matrix import is_sparse_or_lazy, with_inferred_shape
+from .sampling import Mask
 
 # Far above rounding, even in half precision, and far below what a wrong operator gives.
 _MISMATCH = 0.03
@@ -156,6 +157,19 @@ class _Physics(FunctionOperator):
         return 0
 
 
+def _only(result: Tensor | tuple[Tensor]) -> Tensor:
+    (tensor,) = result if isinstance(result, tuple) else (result,)
+    return tensor
+
+
+class _WithAdjoint(FunctionOperator):
+    """A module with `forward` and `adjoint`. Those of mrpro return tuples of one tensor."""
+
+    def __init__(self, module: Any) -> None:
+        super().__init__(lambda x: _only(module(x)), adjoint=lambda y: _only(module.adjoint(y)))
+        self.module = module
+
+
 def is_operator_like(value: object) -> bool:
     """Whether `as_operator` is meant for it, as it is not for a picture or a label."""
     is_function = callable(value) and (isinstance(value, nn.Module) or not hasattr(value, "to"))
@@ -175,8 +189,13 @@ def as_operator(operator: Any, data: Tensor | None = None, spatial_dims: int = 2
         kinds = {kind.__name__ for kind in type(operator).__mro__ if kind.__module__.startswith("deepinv.")}
         if not hasattr(operator, "A_adjoint") or (kinds and "LinearPhysics" not in kinds):
             raise TypeError(f"{type(operator).__name__} is not linear; only a LinearPhysics can be inverted")
+        if "Inpainting" in kinds and type(operator).__module__.startswith("deepinv."):
+            # Solvers fill holes far faster if they know that they are holes.
+            return Mask(operator.mask)
         # Calling a physics would add its noise.
         return _Physics(operator)
+    if isinstance(operator, nn.Module) and callable(getattr(operator, "adjoint", None)):
+        return _WithAdjoint(operator)
     if callable(operator):
         return FunctionOperator(operator)
     raise TypeError(

@@ -3,9 +3,10 @@
 import math
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,9 +16,9 @@ from .._utils.devices import placed, product
 from .base import Operator
 
 
-def _is_scipy_operator(value: object) -> bool:
-    # Whoever has one has imported the module.
-    return isinstance(value, getattr(sys.modules.get("scipy.sparse.linalg"), "LinearOperator", ()))
+def _is_lazy(value: object) -> bool:
+    """Whether it is a `LinearOperator` of SciPy, of PyLops, or of any library that follows them."""
+    return all(hasattr(value, name) for name in ("matvec", "rmatvec", "shape"))
 
 
 def is_sparse_or_lazy(value: object) -> bool:
@@ -25,7 +26,8 @@ def is_sparse_or_lazy(value: object) -> bool:
     if isinstance(value, Tensor):
         return value.layout != torch.strided
     sparse = sys.modules.get("scipy.sparse")
-    return sparse is not None and (sparse.issparse(value) or _is_scipy_operator(value))
+    # Whoever has one has imported the module.
+    return _is_lazy(value) or (sparse is not None and sparse.issparse(value))
 
 
 def _compressed(entries: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -72,12 +74,18 @@ class _ThroughScipy(Operator):
         super().__init__()
         self.operator = operator
 
+    @staticmethod
+    def _by_column(function: Callable[[np.ndarray], np.ndarray], x: Tensor) -> Tensor:
+        # `matmat` would pass columns `(n, 1)`, and a function that works along the last axis would do nothing.
+        vectors = np.array(x.numpy(force=True).T, order="C")
+        return torch.tensor(np.stack([np.ravel(function(vector)) for vector in vectors], 1)).to(x)
+
     def forward(self, x: Tensor) -> Tensor:
-        return torch.tensor(self.operator.matmat(x.numpy(force=True))).to(x)
+        return self._by_column(self.operator.matvec, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         try:
-            return torch.tensor(self.operator.rmatmat(y.numpy(force=True))).to(y)
+            return self._by_column(self.operator.rmatvec, y)
         except (NotImplementedError, TypeError) as error:
             raise ValueError("the LinearOperator has no adjoint; give it rmatvec=") from error
 
@@ -87,17 +95,28 @@ def _coordinates(matrix: Any) -> Tensor:
     if not isinstance(matrix, Tensor):
         entries = matrix.tocoo()
         index = torch.stack([torch.tensor(entries.row), torch.tensor(entries.col)]).long()
-        matrix = torch.sparse_coo_tensor(index, torch.tensor(entries.data), entries.shape, check_invariants=True)
+        values = entries.data if entries.dtype.kind in "fc" else entries.data.astype(np.float64)
+        matrix = torch.sparse_coo_tensor(index, torch.tensor(values), entries.shape, check_invariants=True)
     entries = matrix.to_sparse_coo().coalesce()
     return entries if entries.is_floating_point() or entries.is_complex() else entries.double()
+
+
+def _is_complex(matrix: Any) -> bool:
+    if isinstance(matrix, Tensor):
+        return matrix.is_complex()
+    if getattr(matrix, "dtype", None) is None:
+        return np.iscomplexobj(matrix.matvec(np.ones(matrix.shape[1])))
+    return np.dtype(matrix.dtype).kind == "c"
 
 
 class Matrix(Operator):
     """An `(m, n)` matrix applied to the flattened last axes of the input.
 
     Args:
-        matrix: a dense or sparse tensor, a SciPy sparse matrix, or a SciPy `LinearOperator`, which runs on the host.
-            Gradients pass through all of them, and reach the entries of a tensor.
+        matrix: a dense or sparse tensor, a SciPy sparse matrix, or a `LinearOperator` of SciPy or PyLops, which
+            runs on the host.
+            Gradients pass through all of them, and reach the entries of a tensor. A dense
+            `(B, m, n)` holds one matrix for each sample.
         shape: `(H, W)` takes `(B, C, H, W)` to `(B, C, m)`. `(C, H, W)` takes it to `(B, m)`.
     """
 
@@ -111,22 +130,32 @@ class Matrix(Operator):
         elif isinstance(matrix, Tensor) and matrix.requires_grad:
             self.matrix = matrix
         else:
-            is_lazy = _is_scipy_operator(matrix)
-            self.product: Operator = _ThroughScipy(matrix) if is_lazy else _Compressed(_coordinates(matrix))
-            is_complex = matrix.is_complex() if isinstance(matrix, Tensor) else matrix.dtype.kind == "c"
+            self.product: Operator = _ThroughScipy(matrix) if _is_lazy(matrix) else _Compressed(_coordinates(matrix))
+            is_complex = _is_complex(matrix)
             # It holds only the shape and the kind of number.
             self.matrix = torch.zeros((), dtype=torch.complex64 if is_complex else torch.float32).expand(matrix.shape)
-        if self.matrix.ndim != 2 or self.matrix.shape[1] != math.prod(self.shape):
+        is_batch = self.matrix.ndim == 3 and self.matrix.layout == torch.strided
+        if not (self.matrix.ndim == 2 or is_batch) or self.matrix.shape[-1] != math.prod(self.shape):
             raise ValueError(
                 f"a matrix of shape {tuple(self.matrix.shape)} does not act on images of shape {self.shape}; "
                 f"it needs {math.prod(self.shape)} columns"
             )
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if not hasattr(self, "product"):
+            return super()._apply(fn, recurse)
+        # Moving the stand-in would make all its entries real.
+        stand_in = vars(self).pop("matrix")
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self.matrix = stand_in
+
     def _dtype_for(self, x: Tensor) -> torch.dtype:
         return torch.promote_types(x.dtype, torch.complex64) if self.matrix.is_complex() else x.dtype
 
     def _multiply(self, x: Tensor, is_adjoint: bool) -> Tensor:
-        expected = self.matrix.shape[:1] if is_adjoint else self.shape
+        expected = self.matrix.shape[-2:-1] if is_adjoint else self.shape
         if x.shape[-len(expected) :] != expected:
             raise ValueError(
                 f"a matrix of shape {tuple(self.matrix.shape)} needs a tensor that ends in {tuple(expected)}, "
@@ -135,7 +164,12 @@ class Matrix(Operator):
         x = x.flatten(-len(expected)).to(self._dtype_for(x))
         external = getattr(self, "product", None)
         if external is None and self.matrix.layout == torch.strided:
-            return product(x, placed(self.matrix.conj() if is_adjoint else self.matrix.T, x.device, x.dtype))
+            matrix = placed(self.matrix.conj() if is_adjoint else self.matrix.mT, x.device, x.dtype)
+            if matrix.ndim == 2:
+                return product(x, matrix)
+            if x.ndim < 2 or len(matrix) not in (1, len(x)):
+                raise ValueError(f"{len(matrix)} matrices need a batch of as many samples, got {tuple(x.shape[:-1])}")
+            return product(x.reshape(len(x), -1, x.shape[-1]), matrix).reshape(*x.shape[:-1], -1)
         columns = x.reshape(-1, x.shape[-1]).T.to(torch.promote_types(x.dtype, torch.float32))
         if external is None:
             entries = self.matrix.to_sparse_coo().to(columns)
@@ -186,10 +220,18 @@ class _Reshape(Operator):
     def squared_norm(self, x: Tensor) -> float:
         return 1.0
 
+    def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
+        return len(self.shape) + 2 - y.ndim
+
 
 def with_inferred_shape(matrix: Any, data: Tensor, spatial_dims: int) -> Operator:
     """A bare matrix as an operator: on images like the data if it is square and they fit, and else on square ones."""
     rows, columns = matrix.shape
+    # PyLops knows the shapes on both sides.
+    if len(getattr(matrix, "dims", ())) == spatial_dims:
+        flat = Matrix(matrix, matrix.dims)
+        is_folded = len(matrix.dimsd) > 1 and data.shape[-len(matrix.dimsd) :] == tuple(matrix.dimsd)
+        return _Reshape(tuple(matrix.dimsd)) @ flat if is_folded else flat
     shape = tuple(data.shape[-spatial_dims:])
     if rows == columns == math.prod(shape) and data.shape[-1] != rows:
         return _Reshape(shape) @ Matrix(matrix, shape)

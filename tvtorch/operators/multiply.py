@@ -12,6 +12,7 @@ from .base import Operator, batched, of_one_kind
 
 # Where the factor's power is below this share of its largest, the first guess fades instead of amplifying the noise.
 _FAINT = 1e-3
+_COLOURS = 3
 
 
 class Multiply(Operator):
@@ -21,7 +22,8 @@ class Multiply(Operator):
         factor: broadcasts against the image, and receives gradients. An `nn.Parameter` is registered.
         coils: whether each channel of the factor sees the same one-channel image, so that `(1, 4, H, W)` takes
             `(B, 1, H, W)` to `(B, 4, H, W)`. By default that is so for a map with several channels that is complex
-            or has a batch axis. Otherwise each channel of the image has its own factor.
+            or has a batch axis. Otherwise each channel of the image has its own factor. For three real channels
+            a layer asks you to say which.
         spatial_dims: by default 3 for a batch of volumes, else 2.
     """
 
@@ -84,6 +86,12 @@ class Multiply(Operator):
 
     def prepared_for(self, y: Tensor) -> Operator:
         factor, coils = self._like(y)
+        is_real = not (y.is_complex() or factor.is_complex())
+        if self.coils is None and coils is not None and is_real and factor.shape[coils] == _COLOURS:
+            raise ValueError(
+                f"a real factor of shape {tuple(self.factor.shape)} may be a flat field for three colours, or three "
+                "coils; pass coils=False or coils=True"
+            )
         return Multiply(factor, coils is not None, self.spatial_dims)
 
     def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:

@@ -203,6 +203,11 @@ class FourierSampling(Operator):
         return self.mask.squared_norm(x)
 
     def prepared_for(self, y: Tensor) -> Operator:
+        if not y.is_complex() and y.shape[-1] == 2:
+            raise ValueError(
+                f"k-space of shape {tuple(y.shape)} seems to hold real and imaginary parts in its last axis; "
+                "pass torch.view_as_complex(y), and drop that axis from the mask"
+            )
         prepared = self.copied()
         prepared.mask = Mask(self.mask.weights_like(y))
         return prepared

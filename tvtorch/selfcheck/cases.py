@@ -17,6 +17,7 @@ from ..modeling.options import Backend
 # Wider and higher than two tiles of any GPU kernel, and no multiple of one.
 _PICTURES = (2, 1, 101, 135)
 _COLOUR = (2, 3, 101, 135)
+_SQUARE = (2, 1, 70, 70)
 _VOLUME = (1, 1, 19, 21, 70)
 _SIGNAL = (2, 2, 3000)
 # For Newton's method, which has no tiles and is slow.
@@ -126,6 +127,10 @@ def _coils(setting: Setting) -> ops.Operator:
     return ops.FourierSampling(setting.random(_PICTURES[3]) > 0.5) @ ops.Multiply(maps)
 
 
+def _scanner(setting: Setting) -> ops.Radon:
+    return ops.Radon(range(0, 360, 7), _SQUARE[-1], offset=1.5, source_distance=200.0, detector_distance=50.0)
+
+
 def _sparse(setting: Setting) -> ops.Operator:
     pixels = math.prod(_PICTURES[2:])
     rows = torch.arange(3 * pixels, device="cpu") // 6
@@ -188,6 +193,9 @@ def _variants() -> Iterator[Case]:
     yield Case("TV, volume", _layer(api.TV, _VOLUME, spatial_dims=3))
     yield Case("TV, signal", _layer(api.TV, _SIGNAL, spatial_dims=1))
     yield Case("GeneralizedTV, Newton", _layer(api.GeneralizedTV, _SMALL, solver="primal-dual-newton", iterations=16))
+    yield Case("TV under Radon", _layer(api.TV, _SQUARE, _scanner, weight=1.0))
+    yield Case("TV, init", _layer(api.TV, inputs=lambda setting: {"init": setting.random(*_PICTURES)}))
+    yield Case("DataConsistency, coils", _layer(api.DataConsistency, operator=_coils, iterations=2))
     yield Case("TGV, blur", _layer(api.TGV, operator=partial(_blur, "periodic")))
     for name, operator in _OPERATORS.items():
         yield Case(f"TV under {name}", _layer(api.TV, operator=operator))
@@ -209,6 +217,8 @@ def _operators() -> Iterator[Case]:
     for name, make in (_OPERATORS | _TRANSFORMS).items():
         shape = (2, 1, 96, 128) if "Wavelet" in name else _PICTURES
         yield Case(name, _function(partial(_there_and_back, make), shape))
+    yield Case("Radon", _function(partial(_there_and_back, _scanner), _SQUARE))
+    yield Case("Radon, fbp", _function(lambda x, setting: _scanner(setting).fbp(_scanner(setting)(x)), _SQUARE))
     yield Case("dct", _function(lambda x, setting: ops.dct(x)))
     yield Case("idct, long", _function(lambda x, setting: ops.idct(x), _LONG))
 

@@ -175,7 +175,8 @@ class Restorer(RestorationLayer):
     call_inputs = ("sigma", "scale")
     shown_options: tuple[str, ...] = ("channels", "inner_iterations")
 
-    def __init__(
+    # Its `channels` has other values than that of the options.
+    def __init__(  # type: ignore[misc]
         self,
         sigma: Value | None = None,
         weight: Value = 1.0,
@@ -186,7 +187,7 @@ class Restorer(RestorationLayer):
         for name in {"boundary", "norm"} & options.keys():
             raise TypeError(f"{type(self).__name__} has no option {name!r}; a Blur has a boundary of its own")
         super().__init__(**options)
-        self.channels = channels
+        self.channels = channels  # type: ignore[assignment]
         self.inner_iterations = inner_iterations
         self.declare("weight", weight, NON_NEGATIVE, Extent.SAMPLE)
         if sigma is not None:

@@ -150,6 +150,9 @@ class LearnedSplitting(Solver):
         memory = memory.unflatten(0, (self.start.shape[0], -1))
         return SplittingState(self.start, self.start, memory, zero_age(self.start))
 
+    def started_at(self, image: Tensor) -> SplittingState:
+        return self.initial()._replace(image=image, previous=image)
+
     def step(self, state: SplittingState) -> SplittingState:
         return self._staged(state, self.traits)
 

@@ -135,7 +135,10 @@ class Admm(Solver):
         return None if self.kernels else str(found[0])
 
     def initial(self) -> PrimalDualState:
-        primal = self.problem.start()
+        return self.started_at(self.observation.start)
+
+    def started_at(self, image: Tensor) -> PrimalDualState:
+        primal = image, *self.problem.start()[1:]
         if self.spectral is not None:
             primal = primal[0], self.spectral.basis.forward(primal[0])
         return PrimalDualState(primal, self.problem.zero_duals(self.terms), self.clock.start(self.observation.data))

@@ -37,7 +37,10 @@ class OuterBregman(Solver):
         self.noise_energy = noise_energy
 
     def initial(self) -> BregmanState:
-        return BregmanState(*self.admm.initial(), torch.zeros_like(self.admm.observation.data))
+        return self.started_at(self.admm.observation.start)
+
+    def started_at(self, image: Tensor) -> BregmanState:
+        return BregmanState(*self.admm.started_at(image), torch.zeros_like(self.admm.observation.data))
 
     def _residual(self, image: Tensor) -> Tensor:
         return self.admm.observation.data - self.admm.observation.predict(image)

@@ -81,7 +81,10 @@ class LevelledAdmm(Solver):
         self.penalty = self.term.penalty
 
     def initial(self) -> LevelledState:
-        return LevelledState(*self.admm.initial(), self.penalty.level)
+        return self.started_at(self.admm.observation.start)
+
+    def started_at(self, image: Tensor) -> LevelledState:
+        return LevelledState(*self.admm.started_at(image), self.penalty.level)
 
     def step(self, state: LevelledState) -> LevelledState:
         penalty = self.penalty.at(state.level)

@@ -181,12 +181,16 @@ class ProxSplitting(Solver[SplitState]):
         return self.prox.use_kernel(settings.backend)
 
     def initial(self) -> SplitState:
+        return self.started_at(self.problem.observation.start)
+
+    def started_at(self, image: Tensor) -> SplitState:
         problem = self.problem
         start, data = problem.observation.start, problem.observation.data
         multipliers = tuple(map(torch.zeros_like, [start] if self.data_term is None else [start, data]))
         penalty = self.rho.expand(start.shape[0])
+        primal = image, *problem.start()[1:]
         return SplitState(
-            problem.start(), problem.zero_duals(), penalty, self.linear.initial(start), multipliers, zero_age(start)
+            primal, problem.zero_duals(), penalty, self.linear.initial(image), multipliers, zero_age(start)
         )
 
     def _data_ascent(self, state: SplitState) -> tuple[tuple[Tensor, ...], Tensor | None]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...backends.dispatch import engine_for, tensor_fallback
 from ...engine.run import run
-from ...engine.solver import Settings, Solver
+from ...engine.solver import NO_PICTURE, Settings, Solver
 from ...problems.observation import Observation
 from ...problems.problem import Problem
 from ...problems.terms import Term
@@ -40,6 +40,9 @@ class Alternation(Solver):
 
     def initial(self) -> Parts:
         return Parts((self.data, torch.zeros_like(self.data)))
+
+    def started_at(self, image: Tensor) -> Parts:
+        raise ValueError(NO_PICTURE)
 
     def step(self, state: Parts) -> Parts:
         one = self.data.new_ones(())

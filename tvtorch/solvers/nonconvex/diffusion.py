@@ -28,6 +28,9 @@ class ExplicitDiffusion(Solver):
     def initial(self) -> DiffusionState:
         return DiffusionState(self.data)
 
+    def started_at(self, image: Tensor) -> DiffusionState:
+        raise ValueError("a diffusion has no data term, so init= would replace the data; pass it as the input")
+
     def step(self, state: DiffusionState) -> DiffusionState:
         return DiffusionState(state.image - self.time_step * self.energy.slope(state.image))
 

@@ -78,7 +78,10 @@ class ReweightedAdmm(Solver):
         self.stride = 1.0 if eta is None else _LONG_STRIDE
 
     def initial(self) -> SplittingState:
-        return SplittingState(self.data, tuple(-self.stride * term((self.data,)) for term in self.terms))
+        return self.started_at(self.data)
+
+    def started_at(self, image: Tensor) -> SplittingState:
+        return SplittingState(image, tuple(-self.stride * term((image,)) for term in self.terms))
 
     def step(self, state: SplittingState) -> SplittingState:
         image = state.image
@@ -132,6 +135,9 @@ class ReweightedInverse(Solver):
 
     def initial(self) -> PrimalDualState:
         return self.admm.initial()
+
+    def started_at(self, image: Tensor) -> PrimalDualState:
+        return self.admm.started_at(image)
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
         done = state.age // self.inner
