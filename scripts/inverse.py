@@ -291,7 +291,7 @@ def reach(data: Path) -> None:
 
     def enlarged(x: Tensor) -> list[Any]:
         _stored(x, path, 50, (SIDE // 2, SIDE // 2))
-        lanczos = np.atleast_3d(Image.open(path).resize((SIDE, SIDE), Image.Resampling.LANCZOS))
+        lanczos = np.atleast_3d(np.array(Image.open(path).resize((SIDE, SIDE), Image.Resampling.LANCZOS)))
         return [psnr(torch.tensor(lanczos).permute(2, 0, 1)[None] / 255, x), psnr(_through("upscale", path, ".png"), x)]
 
     def in_depth(x: Tensor) -> list[Any]:
@@ -313,7 +313,7 @@ def reach(data: Path) -> None:
     }
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "in.jpg")
-        scores = ((name, other, *_means(map(score, some))) for name, (other, score, some) in jobs.items())
+        scores: Any = ((name, other, *_means(map(score, some))) for name, (other, score, some) in jobs.items())
         rows = ([name, other, theirs, ours, ours - theirs] for name, other, theirs, ours in scores)
         table("Other kinds of data: mean PSNR in dB", ["job", "against", "that", "`Restorer`", "lead"], rows)
 
@@ -321,7 +321,8 @@ def reach(data: Path) -> None:
 def _middle(path: Path) -> Tensor:
     """A cube of 64³ beside the middle of a volume, whose largest value is 1."""
     x = io.read(path, volume=True).pixels
-    cube = x[(..., *[slice(start := max(2 * n // 5 - 32, 0), start + 64) for n in x.shape[2:]])]
+    depth, top, left = (max(2 * n // 5 - 32, 0) for n in x.shape[2:])
+    cube = x[..., depth : depth + 64, top : top + 64, left : left + 64]
     return cube / cube.max()
 
 

@@ -48,12 +48,14 @@ class Untouched(Plan):
 class Method(Protocol):
     """A kind of model, which makes the plans for a picture."""
 
-    layer: Layer
     has_one_weight: bool
     # The side and the margin of the tiles that suit it, if it needs small ones, and what both must be multiples of.
     tile: int | None
     overlap: int | None
     multiple: int
+
+    @property
+    def layer(self) -> Layer: ...
 
     def for_known_noise(self, seen: Excerpts, sigma: Excerpts) -> Plan:
         """For white noise of the deviation `sigma`, which is one number or is cut like the picture."""

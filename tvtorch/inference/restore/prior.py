@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from ...layers.restorer.layer import OVERLAP, TILE, Restorer
 from ...layers.restorer.levels import scale_of
 from ...layers.restorer.network import STRIDE
 from ...layers.tv import TV
+from ...modeling.options import Dimensions
 from ...solution import Solution
 from ..noise.model import NoiseModel
 from ..prepare.missing import mirrored_into_gaps
@@ -108,5 +110,6 @@ class Prior:
             yield OfCounts(self.layer, seen, noise)
         if noise.speckle is None and "correlated" not in noise.kind:
             yield WithLevel(self.layer, _scale(seen))
-        cautious = TV(channels="coupled", spatial_dims=self.layer.spatial_dims, spacing=self.layer.spacing)
+        dims = cast(Dimensions, self.layer.spatial_dims)
+        cautious = TV(channels="coupled", spatial_dims=dims, spacing=self.layer.spacing)
         yield from Classical(cautious.to(seen.for_trials.device), "tv").for_measured_noise(seen, noise)
