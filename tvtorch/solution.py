@@ -11,7 +11,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class RestorationWarning(UserWarning):
-    """An automatic result disagreed with the measured noise, so it was made more cautious."""
+    """An automatic result needs a look, or was made more cautious. The message names the remedy."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,7 @@ class State:
     solver: str
     variables: Any = field(repr=False)
     fingerprint: Tensor = field(repr=False)
+    method: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,11 @@ class Solution:
     fallback: str | None = None
     kernel_angle: Tensor | None = None
     findings: tuple[Findings, ...] | None = None
+
+    @property
+    def solver(self) -> str | None:
+        """The name of the solver that ran. A layer with the option `solver=` takes it there."""
+        return self.state.method
 
     def __repr__(self) -> str:
         shown = [f"{k}=<{tuple(v.shape)}>" for k, v in vars(self).items() if isinstance(v, Tensor)]

@@ -112,3 +112,44 @@ def test_what_was_meant_for_admm_keeps_it(options):
         .image.isfinite()
         .all()
     )
+
+
+_BLUR = tvtorch.operators.Blur(tvtorch.operators.gaussian_kernel(1.0))
+_HOLES = tvtorch.operators.Mask(torch.arange(24) % 3 > 0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "operator", "name"),
+    [
+        (tvtorch.TV, {}, None, "fista"),
+        (tvtorch.TV, {"spatial_dims": 1}, None, "direct"),
+        (tvtorch.TGV, {}, None, "chambolle-pock"),
+        (tvtorch.TV, {}, _HOLES, "condat"),
+        (tvtorch.TV, {}, _BLUR, "douglas-rachford"),
+        (tvtorch.TV, {"penalty": 2.0}, _BLUR, "admm"),
+        (tvtorch.HybridTV, {}, _HOLES, "admm"),
+        (tvtorch.GeneralizedTV, {}, None, "primal-dual-newton"),
+        (tvtorch.LowPatchRank, {"patch_size": 4, "stride": 2, "group": 4}, None, "alternation"),
+    ],
+)
+def test_the_solution_names_the_solver_and_that_name_repeats_the_run(kind, options, operator, name):
+    f = torch.rand(24, 24)
+    found = kind(**options).solve(f, operator)
+    assert found.solver == name
+    again = kind(**options, solver=name).solve(f, operator)
+    assert again.solver == name
+    torch.testing.assert_close(again.image, found.image, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["direct", "condat", "douglas-rachford"])
+def test_a_solver_for_another_kind_of_problem_is_refused(name):
+    with pytest.raises(ValueError, match=f"solver='{name}' is for"):
+        tvtorch.TV(solver=name)(torch.rand(8, 8))
+
+
+def test_layers_take_each_others_words_for_channels_and_a_denoiser_names_the_layers_for_an_operator():
+    assert tvtorch.TV(channels="colour").channels == "coupled"
+    assert tvtorch.Restorer(channels="coupled").channels == "colour"
+    for call in (lambda f: tvtorch.Denoiser()(f, _BLUR), lambda f: tvtorch.Denoiser()(f, operator=_BLUR)):
+        with pytest.raises(TypeError, match="use Restorer or TV"):
+            call(torch.rand(8, 8))

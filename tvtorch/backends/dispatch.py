@@ -201,7 +201,7 @@ def _graph_fallback(problem: Problem, settings: Settings, is_fista: bool, is_war
     return _norm_fallback(problem.terms[0].penalty, problem.observation.data)
 
 
-def _is_signal_tv(problem: Problem) -> bool:
+def is_signal_tv(problem: Problem) -> bool:
     """Whether the direct solver fits."""
     data = problem.observation.data
     term = problem.terms[0]
@@ -216,9 +216,12 @@ def _is_signal_tv(problem: Problem) -> bool:
     return (box is None or is_clipped) and (data.shape[1] == 1 or 1 not in term.penalty.axes)
 
 
+RunKernel = Fusion | GraphFusion | DirectSolve
+
+
 def primal_dual_kernel(
     problem: Problem, settings: Settings, steps: Sequence[Tensor], is_fista: bool, is_warm: bool
-) -> Fusion | GraphFusion | DirectSolve | str:
+) -> RunKernel | str:
     """The kernel for a whole run of dual FISTA or Chambolle–Pock, or else why there is none.
 
     Args:
@@ -231,7 +234,7 @@ def primal_dual_kernel(
     if reason := _run_fallback(problem, settings, steps):
         return reason
     engine = engine_for(problem.observation.data, settings.backend)
-    if engine == "cpu" and is_fista and settings.is_open and _is_signal_tv(problem):
+    if engine == "cpu" and is_fista and settings.is_open and is_signal_tv(problem):
         return DirectSolve(problem, settings)
     if engine == "cpu" and _is_on_graph(problem.terms) and problem.constraint is None:
         return _graph_fallback(problem, settings, is_fista, is_warm) or GraphFusion(problem, settings)

@@ -41,19 +41,22 @@ def _run(solver: Solver, settings: Settings, state: tuple | None, watch: Watch |
     if settings.grad != "unroll" and is_transformed():
         raise RuntimeError(f"grad={settings.grad!r} does not work under torch.func or forward mode; use grad='unroll'")
 
-    fused = solver.fused(state, replace(settings, is_watched=watch is not None))
-    if isinstance(fused, Outcome):
+    asked = replace(settings, is_watched=watch is not None)
+    fallback = solver.choose_kernels(asked, is_warm=state is not None)
+    if isinstance(fused := solver.fused(state, asked), Outcome):
         return fused
     if settings.grad == "implicit":
         with torch.no_grad():
             outcome = run(solver, replace(settings, keeps_state=True), state, watch)
-        if fused is None:
+        if fallback is None:
             # The kernels of the step were just bound without gradients.
-            solver.fused(state, settings)
+            solver.choose_kernels(settings, is_warm=state is not None)
         state = attach(solver, tree_map(Tensor.detach, outcome.state), settings, outcome.iterations)
         return outcome._replace(image=solver.image(state), state=state)
 
     progress = iterate(solver, solver.initial() if state is None else state, settings, watch)
-    backend = "compile" if is_compiled(settings) else solver.step_backend if fused is None else "torch"
+    backend = "compile" if is_compiled(settings) else solver.step_backend if fallback is None else "torch"
     last = solver.at(-1).finished(progress.state)
-    return Outcome(solver.image(last), last, progress.iterations, progress.converged, backend, fused, progress.residual)
+    return Outcome(
+        solver.image(last), last, progress.iterations, progress.converged, backend, fallback, progress.residual
+    )

@@ -1,5 +1,6 @@
 """What the loop needs from an algorithm."""
 
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -92,6 +93,11 @@ class Solver(Generic[Variables]):
     usual_tol: float | None = None
 
     @property
+    def name(self) -> str:
+        """What a `Solution` calls it, for a layer that has no choice of solvers."""
+        return re.sub("(?<=[a-z])(?=[A-Z])", "-", type(self).__name__).lower()
+
+    @property
     def state_name(self) -> str:
         """Solvers of one name can go on from each other's states."""
         return type(self).__name__
@@ -137,9 +143,13 @@ class Solver(Generic[Variables]):
         """The solver that takes the step with this index in the call."""
         return self
 
-    def fused(self, state: Variables | None, settings: Settings) -> Outcome | str | None:
-        """The whole run from `state` (None for the initial one) in a kernel, or else why that cannot be."""
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
+        """Bind the kernels for a run, from a given state if `is_warm`. Returns why there are none, or else None."""
         return self.step_fallback
+
+    def fused(self, state: Variables | None, settings: Settings) -> Outcome | None:
+        """The whole run from `state` (None for the initial one), if the kernel that was chosen takes all of it."""
+        return None
 
 
 def zero_age(like: Tensor) -> Tensor:

@@ -64,6 +64,10 @@ ModelName = Literal["tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary"
 # The options that leave the shipped weights valid.
 _LEARNED_OPTIONS = ("learn", "iterations", "grad", "backend", "spatial_dims")
 _CHOICES = {"impulses": get_args(Policy), "noise": get_args(Family), "series": (False, True)}
+_TAKES_NO_OPERATOR = (
+    "Denoiser is called as (x, sigma), and takes no operator; for (y, operator) use Restorer or TV, "
+    "or tvtorch.deblur, inpaint or upscale, which also choose their parameters"
+)
 _SIGMA = Declaration(NON_NEGATIVE, Extent.PIXEL, of_model=True)
 
 
@@ -188,6 +192,11 @@ class Denoiser(nn.Module, NoiseAware):
             choice(name, value, _CHOICES[name])
         super().__setattr__(name, value)
 
+    def __call__(self, *inputs: Any, **keywords: Any) -> Any:
+        if keywords.keys() & {"operator", "physics"}:
+            raise TypeError(_TAKES_NO_OPERATOR)
+        return super().__call__(*inputs, **keywords)
+
     def reset_parameters(self) -> None:
         """Return to the values that it was built with, as after `to_empty`."""
         restore_from_meta(self)
@@ -214,6 +223,8 @@ class Denoiser(nn.Module, NoiseAware):
         """`sigma` in the rank of the batch, with one entry for each sample."""
         if sigma is None:
             return None
+        if callable(sigma) or hasattr(sigma, "matvec"):
+            raise TypeError(_TAKES_NO_OPERATOR)
         _SIGMA.check("sigma", sigma)
         samples = len(call.data)
         if isinstance(sigma, Tensor) and sigma.numel() in (1, samples) and sigma.shape[:1].numel() == sigma.numel():
@@ -373,7 +384,7 @@ def _progress(runs: list[list[Solution]], like: Tensor) -> dict[str, Any]:
     shapes = {tuple(leaf.shape for leaf in leaves(state.variables)) for state in states}
     if all(len(solutions) == 1 for solutions in runs) and len(shapes) == 1:
         variables = tree_map(lambda *parts: torch.cat(parts), *[state.variables for state in states])
-        state = State(states[0].solver, variables, torch.cat([state.fingerprint for state in states]))
+        state = State(states[0].solver, variables, torch.cat([state.fingerprint for state in states]), states[0].method)
     fields = {
         "iterations": torch.tensor(iterations, device=like.device),
         "converged": torch.tensor(converged, device=like.device),

@@ -1,5 +1,6 @@
 """Total variation with a bound on what the residual may contain."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Unpack
 
@@ -130,6 +131,10 @@ class DictionaryTV(ConvexLayer):
             and self.is_denoising(call)
             and self.solver in ("auto", "chambolle-pock")
         )
+
+    @classmethod
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
+        return {**super().narrowed_options(), "solver": ("auto", *cls.depths, "split-bregman")}
 
     def method(self, call: Call) -> str:
         return self.solver if self.solver != "auto" else "chambolle-pock" if self._projects(call) else "admm"

@@ -157,6 +157,9 @@ class GeneralizedTV(_PotentialLayer):
             raise ValueError(f"solver={self.solver!r} needs fidelity='l2' and no bounds; use 'admm'")
         return self.solver
 
+    def solver_name(self, call: Call, outcome: Outcome) -> str | None:
+        return self._method(call)
+
     def converges(self, call: Call) -> bool:
         return True
 

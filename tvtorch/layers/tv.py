@@ -47,7 +47,7 @@ class TV(ConvexLayer):
         tensor([0.1000, 0.9000])
     """
 
-    depths = {"fista": 160, "chambolle-pock": 300, "admm": 100, "chambolle": 1000}
+    depths = {"fista": 160, "chambolle-pock": 300, "admm": 100, "chambolle": 1000, "direct": 160}
     depth_without_holes = 120
     call_inputs = ("guide", "eta")
 

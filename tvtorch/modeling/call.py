@@ -20,6 +20,7 @@ from ..operators.base import Margins
 from ..operators.generic import FunctionOperator, InPrecision, OperatorLike, as_operator
 from ..operators.padding import mirrored, trimmed
 from ..problems.observation import Observation
+from ..problems.problem import Problem
 from ..prox.misfits import Box
 
 _LAYOUTS = {1: "L", 2: "H, W", 3: "D, H, W"}
@@ -99,6 +100,8 @@ class Call:
     box: Box | None = None
     # The name of the solver whose state the call goes on from.
     resumed_solver: str | None = None
+    # What a convex layer has posed for this call. A copy of the call starts without it.
+    problem: Problem | None = field(default=None, init=False)
     # The picture that the caller wants the solver to start from.
     init: Tensor | None = None
     # The number of steps, if the call or the layer fixes it.

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._moved import released_setting
 from .._utils.parameters import POSITIVE, POSITIVE_FRACTION, Extent, PerIteration, Value, learned_names
 from .._utils.tensors import sample_dot
+from ..backends.dispatch import is_signal_tv
 from ..engine.run import run
 from ..engine.solver import Outcome, Settings, Solver
 from ..operators.padding import trimmed
@@ -20,7 +21,7 @@ from ..problems.terms import Term, value_where_known
 from ..solvers.convex.admm import Admm
 from ..solvers.convex.certificates import best_auxiliaries, duality_gap, has_duality_gap
 from ..solvers.convex.chambolle_pock import ChambollePock, PrimalDualState
-from ..solvers.convex.fista import DualFista
+from ..solvers.convex.fista import Direct, DualFista
 from ..solvers.convex.pointwise import PointwisePrimalDual, is_pointwise
 from ..solvers.convex.projection import ChambolleProjection
 from ..solvers.convex.prox_splitting import ProxSplitting, suits_splitting
@@ -30,7 +31,7 @@ from .options import ConvexSolver, RestorationOptions
 from .restoration_layer import RestorationLayer
 
 # Solvers that work on the dual of a least-squares denoising problem, and have no penalty to set.
-_DUAL_SOLVERS = ("fista", "chambolle")
+_DUAL_SOLVERS = ("fista", "chambolle", "direct")
 # Baselines that end at the minimiser of a smoothed model.
 _INEXACT_SOLVERS = ("uzawa", "continuation")
 # A learned step starts inside its range, since on the edge it could not move.
@@ -42,6 +43,12 @@ _INNER = 3
 _POINTWISE_DEPTH = 120
 # A guide need not have converged.
 _ROUGH_DEPTH = 40
+# Solvers for one kind of problem: how to tell it, and its description.
+_SPECIALISTS: dict[str, tuple[Callable[[Problem], bool], str]] = {
+    "direct": (is_signal_tv, "real signals, each channel by itself"),
+    "condat": (is_pointwise, "norms of differences under a Mask, a data_weight or another fidelity"),
+    "douglas-rachford": (suits_splitting, "norms of near differences under a blur or a like operator, without 'l1'"),
+}
 
 
 class ConvexLayer(RestorationLayer):
@@ -84,7 +91,10 @@ class ConvexLayer(RestorationLayer):
 
     @classmethod
     def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
-        return {**super().narrowed_options(), "solver": ("auto", *cls.depths, "split-bregman")}
+        # A subclass with an ADMM of its own knows more about its terms than the splitting does.
+        has_own_admm = sum("make_admm" in vars(base) for base in cls.__mro__) > 1
+        more = ["condat"] * ("chambolle-pock" in cls.depths) + ["douglas-rachford"] * (not has_own_admm)
+        return {**super().narrowed_options(), "solver": ("auto", *cls.depths, *more, "split-bregman")}
 
     def finish(self) -> None:
         # Declared last, so that the model's own parameters come first in `repr` and for an optimiser.
@@ -152,20 +162,67 @@ class ConvexLayer(RestorationLayer):
 
     def method(self, call: Call) -> str:
         """The name of the solver for this call."""
-        uses_penalty = self.uses_penalty or "penalty" in call.overridden
-        self._check_solver(uses_penalty, call.observation.operator is not None, call.observation.weight is not None)
+        observation = call.observation
+        self._check_solver(self._has_penalty(call), observation.operator is not None, observation.weight is not None)
         if self.solver != "auto":
             return self.solver
-        default = next(iter(self.depths))
-        needs_primal = uses_penalty or call.init is not None
-        fits = self.is_denoising(call) and not (needs_primal and default in _DUAL_SOLVERS)
-        return default if fits else "admm"
+        offered = self.narrowed_options()["solver"]
+        suitable = (name for name, suits in self._AUTOMATIC.items() if name in offered and suits(self, call))
+        return next(suitable, "admm")
+
+    def solver_name(self, call: Call, outcome: Outcome) -> str | None:
+        method = self.method(call)
+        return "fista" if method == "direct" and outcome.fallback else method
+
+    def _has_penalty(self, call: Call) -> bool:
+        return self.uses_penalty or "penalty" in call.overridden
+
+    def _posed(self, call: Call) -> Problem:
+        """The problem that `make_solver` has built. Some terms, such as a graph, take too long to build twice."""
+        return call.problem or self.problem(call)
+
+    def _is_method_free(self, call: Call) -> bool:
+        """Whether another solver may stand in for ADMM, for which the user's penalties, steps or state are meant."""
+        return not (self._has_penalty(call) or call["step"].ndim > 0 or call.resumed_solver == "Admm")
+
+    def _suits_direct(self, call: Call) -> bool:
+        is_open = call.depth is None and call.data.device.type == "cpu" and self.backend == "auto"
+        return self.spatial_dims == 1 and is_open and self._suits_fista(call) and is_signal_tv(self._posed(call))
+
+    def _suits_fista(self, call: Call) -> bool:
+        needs_primal = self._has_penalty(call) or call.init is not None
+        return next(iter(self.depths)) == "fista" and self.is_denoising(call) and not needs_primal
+
+    def _suits_chambolle_pock(self, call: Call) -> bool:
+        return next(iter(self.depths)) == "chambolle-pock" and self.is_denoising(call)
+
+    def _suits_condat(self, call: Call) -> bool:
+        if self.is_denoising(call):
+            return False
+        problem = self._posed(call)
+        # Only ADMM's transforms bend a surface across a wide hole.
+        has_no_hole_to_bend = problem.is_first_order or call.observation.known() is None
+        return self._is_method_free(call) and is_pointwise(problem) and has_no_hole_to_bend
+
+    def _suits_douglas_rachford(self, call: Call) -> bool:
+        is_free = self._is_method_free(call) and not self.parameter_slots()["step"].is_learned
+        return is_free and call.observation.operator is not None and suits_splitting(self._posed(call))
+
+    # What "auto" takes: the first of these that the layer offers and that suits the call, and else "admm".
+    _AUTOMATIC: ClassVar = {
+        "direct": _suits_direct,
+        "fista": _suits_fista,
+        "chambolle-pock": _suits_chambolle_pock,
+        "condat": _suits_condat,
+        "douglas-rachford": _suits_douglas_rachford,
+    }
 
     def default_iterations(self, call: Call) -> int:
         method = self.method(call)
         if self.is_denoising(call):
-            return self.depths[method]
-        return self.inverse_depth * (1 if method == "admm" else _WITHOUT_PRECONDITIONER)
+            return self.depths.get(method, self.inverse_depth)
+        is_plain = method in self.depths and method != "admm"
+        return self.inverse_depth * (_WITHOUT_PRECONDITIONER if is_plain else 1)
 
     def converges(self, call: Call) -> bool:
         return self.has_minimiser and self.solver not in _INEXACT_SOLVERS
@@ -174,43 +231,35 @@ class ConvexLayer(RestorationLayer):
         return self.solver == "auto"
 
     def make_solver(self, call: Call) -> Solver:
-        problem = self.problem(call)
+        problem = call.problem = self.problem(call)
         method = self.method(call)
-        if method == "fista":
-            return DualFista(problem, call["step"])
-        if method == "chambolle":
-            return ChambolleProjection(problem, call["step"])
-        if method == "proximal-gradient":
-            return ProximalGradient(replace(problem, observation=problem.observation.whitened()), call["step"])
-        # The accelerated form shrinks its steps as it goes, which would change a denoiser's strength.
-        if method == "chambolle-pock" and problem.is_denoising and not problem.has_denoiser:
-            return ChambollePock(problem, call["step"], call["penalty"])
-        if self._suits_pointwise_steps(call, problem):
-            solver: Solver = PointwisePrimalDual(
-                problem, call["step"], call["penalty"], 1 if self.solver != "auto" else _INNER
-            )
-            solver.usual_depth = _POINTWISE_DEPTH if self.solver == "auto" else None
-            return solver
-        # A subclass with an ADMM of its own knows more about its terms than the splitting does.
-        is_general = type(self).make_admm is ConvexLayer.make_admm and not self.parameter_slots()["step"].is_learned
-        if method == "admm" and is_general and self._is_method_free(call) and suits_splitting(problem):
-            return ProxSplitting(problem, call["step"], call["penalty"])
+        step, penalty = call["step"], call["penalty"]
+        if self.solver in _SPECIALISTS and not _SPECIALISTS[self.solver][0](problem):
+            raise ValueError(f"solver={self.solver!r} is for {_SPECIALISTS[self.solver][1]}; use 'auto' or 'admm'")
+        match method:
+            case "direct" if self.solver == "direct":
+                return Direct(problem, step)
+            case "direct" | "fista":
+                return DualFista(problem, step)
+            case "chambolle":
+                return ChambolleProjection(problem, step)
+            case "proximal-gradient":
+                return ProximalGradient(replace(problem, observation=problem.observation.whitened()), step)
+            # The accelerated form shrinks its steps as it goes, which would change a denoiser's strength.
+            case "chambolle-pock" if problem.is_denoising and not problem.has_denoiser:
+                return ChambollePock(problem, step, penalty)
+            case "chambolle-pock" if is_pointwise(problem) and call.resumed_solver != "Admm":
+                return PointwisePrimalDual(problem, step, penalty, 1)
+            case "condat":
+                solver: Solver = PointwisePrimalDual(problem, step, penalty, _INNER)
+                solver.usual_depth = _POINTWISE_DEPTH
+                return solver
+            case "douglas-rachford":
+                return ProxSplitting(problem, step, penalty)
         solver = self.make_admm(call, problem, self.basis(call) if method == "admm" else None)
         if method == "admm" and self.converges(call) and call.observation.known() is None:
             solver.usual_depth = min(self.default_iterations(call), self.depth_without_holes)
         return solver
-
-    def _is_method_free(self, call: Call) -> bool:
-        """Whether another solver may stand in for ADMM, for which the user's penalties, steps or state are meant."""
-        is_steered = self.uses_penalty or "penalty" in call.overridden or call["step"].ndim > 0
-        return self.solver == "auto" and not is_steered and call.resumed_solver != "Admm"
-
-    def _suits_pointwise_steps(self, call: Call, problem: Problem) -> bool:
-        if "chambolle-pock" not in self.depths or call.resumed_solver == "Admm" or not is_pointwise(problem):
-            return False
-        # Only ADMM's transforms bend a surface across a wide hole.
-        has_no_hole_to_bend = problem.is_first_order or call.observation.known() is None
-        return self.solver == "chambolle-pock" or (self._is_method_free(call) and has_no_hole_to_bend)
 
     def basis(self, call: Call) -> Basis:
         """The basis of ADMM's linear step."""

@@ -12,7 +12,7 @@ from typing import Annotated, Literal, NamedTuple, Union, get_args, get_origin
 
 from .._utils.checks import choice
 from .._utils.parameters import Value
-from .options import FIXED, SYNONYMS, ConvexOptions, DataOptions, GridOptions, Options
+from .options import FIXED, SYNONYMS, TOGETHER, ConvexOptions, DataOptions, GridOptions, Options
 
 # Spelt out, these unions would bury the names and defaults.
 _SHORT_NAMES = ((Value, "Value"), (Value | None, "Value | None"))
@@ -50,6 +50,8 @@ def _option(parameter: inspect.Parameter, narrowed: tuple[object, ...] | None) -
         parameter = parameter.replace(default=narrowed[0])
 
     def among_names(name: str, value: object) -> object:
+        if isinstance(value, str) and value in TOGETHER:
+            value = next((word for word in TOGETHER if word in names), value)
         return value if isinstance(value, classes) else SYNONYMS.get(choice(name, value, names), value)
 
     is_choice = names and all(isinstance(member, type) for member in classes)

@@ -418,6 +418,10 @@ class Layer(Parametrised):
         call.has_data_term = WITHOUT_DATA not in parameters
         return call
 
+    def solver_name(self, call: Call, outcome: Outcome) -> str | None:
+        """The value of `solver=` for what has run, if the layer has that option."""
+        return vars(self).get("solver")
+
     def _solver_for(self, call: Call) -> Solver:
         of_parts = {name: length for name, length in self.schedule_lengths().items() if name not in call.values}
         lengths = of_parts | {name: len(values) for name, values in call.schedules.items()}
@@ -480,7 +484,7 @@ class Layer(Parametrised):
         kept = slice(0 if call.is_empty else None)
         fields = {key: call.as_given(x) if key in _IMAGE_FIELDS else x[kept] for key, x in fields.items()}
         variables = tree_map(Tensor.detach, outcome.state) if detach_state else outcome.state
-        state = State(last.state_name, variables, mark)
+        state = State(last.state_name, variables, mark, self.solver_name(call, outcome) or last.name)
         return Solution(state=state, backend=outcome.backend, fallback=outcome.fallback, **fields)
 
     def extra_repr(self) -> str:

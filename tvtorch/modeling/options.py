@@ -26,6 +26,8 @@ Flag = Annotated[bool, lambda name, value: bool(value)]
 # `Grid` checks it.
 FixedSpacing = Fixed[Annotated[Spacing, lambda name, value: value]]
 SYNONYMS: dict[object, str] = {"split-bregman": "admm", "out-of-focus": "disc"}
+# Layers have different words for restoring the channels together. Each takes any of them for its own.
+TOGETHER = ("coupled", "colour", "color")
 
 GradientMethod = Literal["unroll", "checkpoint", "implicit"]
 Backend = Literal["auto", "torch", "compile", "triton"]
@@ -43,6 +45,10 @@ ConvexSolver = Literal[
     "admm",
     "split-bregman",
     "chambolle",
+    "direct",
+    "condat",
+    "douglas-rachford",
+    "alternation",
     "proximal-gradient",
     "uzawa",
     "continuation",
@@ -92,7 +98,7 @@ class GridOptions(Options, total=False):
             `"reflect"` a second derivative sees a slope at the border as a bend. The layers with one also take
             `"free"`, which leaves out every difference that does not fit, so that a plane costs nothing there.
         norm: `"isotropic"` is the Euclidean norm over directions, and `"anisotropic"` their sum.
-        channels: `"coupled"` takes the norm over channels too.
+        channels: `"coupled"` takes the norm over channels too. `"colour"` means the same.
         spatial_dims: how many of the input's last axes are space.
         spacing: the distance between samples, one number or one per axis.
     """
@@ -136,8 +142,8 @@ class ConvexOptions(RestorationOptions, total=False):
     """Keyword arguments of the convex layers, besides those of `GridOptions` and `DataOptions`.
 
     Attributes:
-        solver: `"auto"` picks the fastest of the layer's solvers for the call. `"fista"` works on the dual,
-            `"chambolle"` is his projection, and `"split-bregman"` is another name for `"admm"`.
+        solver: `"auto"` picks the fastest of the layer's solvers for the call, and `Solution.solver` names it.
+            The [solvers page](solvers.md) describes each.
         step: a factor in (0, 1] on the solver's step size: a number, or one per iteration. By default it is 1,
             or 0.9 if learned. At 1 the step is the largest that is proven to converge, except that FISTA's first 300
             steps are 1.3 times as long.

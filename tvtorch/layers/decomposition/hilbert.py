@@ -51,11 +51,8 @@ class _FilteredLayer(DecompositionLayer):
         filtered = Observation(kernel(call.start), kernel, call.start, call.observation.weight)
         return replace(super().problem(call), observation=filtered)
 
-    def method(self, call: Call) -> str:
-        return "admm" if self.solver == "auto" else self.solver
-
     def default_iterations(self, call: Call) -> int:
-        return self.depths[self.method(call)]
+        return self.depths.get(self.solver, self.depths["admm"])
 
     def forward(self, f: Tensor, operator: OperatorLike = None, **parameters: object) -> Tensor:
         if self.output == "image" and torch.is_grad_enabled() and not torch.compiler.is_compiling():

@@ -1,7 +1,7 @@
 """Texture as a low-rank collection of patches."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Annotated, Any, Unpack
 
@@ -186,12 +186,19 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
         if self.bregman:
             return _BREGMAN_ROUNDS
         if self._has_groups:
-            return _ALTERNATIONS if self._alternates(call) else _OVERLAPPING_DEPTH
+            return _ALTERNATIONS if self.method(call) == "alternation" else _OVERLAPPING_DEPTH
         return super().default_iterations(call)
 
-    def _alternates(self, call: Call) -> bool:
-        is_steered = self.solver != "auto" or self.uses_penalty or "penalty" in call.overridden
-        return self._has_groups and self.is_denoising(call) and call.box is None and not (self.bregman or is_steered)
+    @classmethod
+    def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:
+        return {**super().narrowed_options(), "solver": ("auto", "admm", "alternation", "split-bregman")}
+
+    def method(self, call: Call) -> str:
+        can_alternate = self._has_groups and self.is_denoising(call) and call.box is None and not self.bregman
+        can_alternate = can_alternate and not (self.uses_penalty or "penalty" in call.overridden)
+        if self.solver == "alternation" and not can_alternate:
+            raise ValueError("solver='alternation' is for plain denoising with groups of patches; use 'admm'")
+        return "alternation" if can_alternate and self.solver == "auto" else super().method(call)
 
     def _warn_if_unstopped(self, call: Call) -> None:
         sigma = call["sigma"]
@@ -203,7 +210,7 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
             )
 
     def make_solver(self, call: Call) -> Solver:
-        if self._alternates(call):
+        if self.method(call) == "alternation":
             cartoon, texture = self.terms(call)
             gradient = StencilTerm(self.gradient, cartoon.penalty)
             return Alternation(call.data, gradient, texture.penalty, self.inner_iterations, self.backend)

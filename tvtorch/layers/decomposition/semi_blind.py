@@ -134,7 +134,10 @@ class SemiBlindDeblur(WeakTexture):
             raise ValueError("kernel_weight and kernel_exponent belong to solver='joint'")
 
     def method(self, call: Call) -> str:
-        return "admm"
+        return "admm" if self.solver == "joint" else super().method(call)
+
+    def solver_name(self, call: Call, outcome: Outcome) -> str | None:
+        return "joint" if self.solver == "joint" else super().solver_name(call, outcome)
 
     @property
     def _size(self) -> int:

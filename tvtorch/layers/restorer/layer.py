@@ -153,7 +153,8 @@ class Restorer(RestorationLayer):
             so give it. For counts it is the deviation at a value of 1: that is 1 for photons, and `1 / √peak` for
             photons that were divided by `peak`.
         weight: a factor on the prior, which acts as a factor on `sigma²`. A number or one per sample. Learnable.
-        channels: `"colour"` takes three real channels for RGB. `"independent"` restores each channel as a grey
+        channels: `"colour"` or `"coupled"` takes three real channels for RGB.
+            `"independent"` restores each channel as a grey
             picture, as is done anyway for other numbers of channels.
         inner_iterations: the conjugate-gradient steps of each data step that is not exact; by default 6 under a
             blur, 12 if that reflects or the noise is uneven, and else 16.

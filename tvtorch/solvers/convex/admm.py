@@ -120,7 +120,7 @@ class Admm(Solver):
         changed.observation = problem.observation
         return changed
 
-    def fused(self, state: tuple | None, settings: Settings) -> str | None:
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         """No kernel takes the whole run, but from here on `step` hands each term to one if it can."""
         if settings.is_watched:
             return "a callback must see every step"

@@ -54,8 +54,8 @@ class OuterBregman(Solver):
         done = (state.age > 0) & (sample_sum(squared(self._residual(state.primal[0]))) <= self.noise_energy)
         return tree_map(lambda old, new: torch.where(per_sample(done, old), old, new), state, moved)
 
-    def fused(self, state: tuple | None, settings: Settings) -> str | None:
-        reason = self.admm.fused(state, settings)
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
+        reason = self.admm.choose_kernels(settings, is_warm)
         self.step_backend = self.admm.step_backend
         return reason
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.dispatch import engine_for, lone_ascent, primal_dual_kernel
+from ...backends.dispatch import RunKernel, engine_for, lone_ascent, primal_dual_kernel
 from ...backends.fused.ascent import Ascent
 from ...backends.fused.planes import Coefficients
 from ...backends.fused.primal_dual import KernelState
@@ -69,6 +69,9 @@ class ChambollePock(Solver):
     alone, τ shrinks as 1/k, θ is the ratio of successive τ, and r = 1, which gives the accelerated rate. Otherwise
     θ = 1 and r > 1.
     """
+
+    # The kernel that takes a whole run, once one is chosen.
+    run_kernel: RunKernel | None = None
 
     def __init__(self, problem: Problem, step: Tensor, penalty: Tensor) -> None:
         self.problem = problem
@@ -150,20 +153,26 @@ class ChambollePock(Solver):
         scale = GapScale.of(self.problem, self.terms, contrast)
         return lambda state: scale(norm_gap(self.terms, state.primal, state.dual))
 
-    def fused(self, state: PrimalDualState | None, settings: Settings) -> Outcome | str | None:
-        steps = [self.fraction, self.penalty]
-        kernel = primal_dual_kernel(self.problem, settings, steps, is_fista=False, is_warm=state is not None)
-        if isinstance(kernel, str):
-            # Between two projections of its own, the layer can still have a kernel for the regulariser.
-            is_projected = self.problem.is_denoising and not isinstance(self.problem.constraint, Box | None)
-            self.kernel = lone_ascent(self.problem, settings) if is_projected else None
-            self.step_backend = engine_for(self.data, settings.backend)
-            return kernel if self.kernel is None else None
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
+        kernel = primal_dual_kernel(self.problem, settings, [self.fraction, self.penalty], False, is_warm)
+        self.run_kernel = None if isinstance(kernel, str) else kernel
+        if not isinstance(kernel, str):
+            return None
+        # Between two projections of its own, the layer can still have a kernel for the regulariser.
+        is_projected = self.problem.is_denoising and not isinstance(self.problem.constraint, Box | None)
+        self.kernel = lone_ascent(self.problem, settings) if is_projected else None
+        self.step_backend = engine_for(self.data, settings.backend)
+        return kernel if self.kernel is None else None
+
+    def fused(self, state: PrimalDualState | None, settings: Settings) -> Outcome | None:
+        if (kernel := self.run_kernel) is None:
+            return None
         age = zero_age(self.data) if state is None else state.age
         start = None if state is None else KernelState(state.primal, state.dual, state.dual)
         sources: list[Tensor | float | str] = [
             type(self).__name__,
-            *steps,
+            self.fraction,
+            self.penalty,
             len(self.shares),
             *self.shares,
             *self.loads,

@@ -84,7 +84,7 @@ class DiscrepancyFista(DualFista):
 
         return defect
 
-    def fused(self, state: DualState | None, settings: Settings) -> str | None:
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         self.kernel = lone_ascent(self.problem, settings)
         self.step_backend = engine_for(self.data, settings.backend)
         return self.step_fallback if self.kernel is None else None

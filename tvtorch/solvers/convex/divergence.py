@@ -92,8 +92,8 @@ class LevelledAdmm(Solver):
         dual = moved.dual[1] * self.term.inside if isinstance(self.term, UnwrappedTerm) else moved.dual[1]
         return LevelledState(*moved, penalty.next_level(self.term(moved.primal), dual))
 
-    def fused(self, state: tuple | None, settings: Settings) -> str | None:
-        reason = self.admm.fused(state, settings)
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
+        reason = self.admm.choose_kernels(settings, is_warm)
         self.step_backend = self.admm.step_backend
         return reason
 

@@ -1,13 +1,14 @@
 """Accelerated projected gradient on the dual of a denoising problem (Beck and Teboulle, 2009)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.dispatch import primal_dual_kernel
+from ...backends.dispatch import RunKernel, primal_dual_kernel
 from ...backends.fused.planes import Coefficients
 from ...backends.fused.primal_dual import KernelState
 from ...engine.clock import Clock
@@ -50,6 +51,9 @@ class DualFista(Solver):
     """
 
     decay = ACCELERATED_DECAY
+
+    # The kernel that takes a whole run, once one is chosen.
+    run_kernel: RunKernel | None = None
 
     def __init__(self, problem: Problem, step: Tensor) -> None:
         self.problem = problem
@@ -120,10 +124,14 @@ class DualFista(Solver):
         fraction = self._fraction(age)
         return [self._momentum_after(age, 1), 1.0, *[fraction * limit for limit in self.limits], 1.0]
 
-    def fused(self, state: DualState | None, settings: Settings) -> Outcome | str | None:
-        kernel = primal_dual_kernel(self.problem, settings, [self.fraction], is_fista=True, is_warm=state is not None)
-        if isinstance(kernel, str):
-            return kernel
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
+        kernel = primal_dual_kernel(self.problem, settings, [self.fraction], is_fista=True, is_warm=is_warm)
+        self.run_kernel = None if isinstance(kernel, str) else kernel
+        return kernel if isinstance(kernel, str) else None
+
+    def fused(self, state: DualState | None, settings: Settings) -> Outcome | None:
+        if (kernel := self.run_kernel) is None:
+            return None
         coefficients = Coefficients(self._columns, ["fista", self.fraction, *self.limits], self.decay)
         if state is None:
             age = zero_age(self.data)
@@ -135,3 +143,14 @@ class DualFista(Solver):
             ran = kernel.run(coefficients, age, start)
         end = ran.state and DualState(ran.state.extra, ran.state.dual, age + ran.iterations)
         return Outcome(ran.image, end, ran.iterations, ran.converged, kernel.engine, None, ran.residual)
+
+
+class Direct(DualFista):
+    """The exact method for signals, where the caller insists on it. Its result is a state of `DualFista`."""
+
+    state_name = "DualFista"
+
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
+        if reason := super().choose_kernels(replace(settings, is_open=True), is_warm):
+            raise ValueError(f"solver='direct' runs only as a kernel, but {reason}; use 'fista'")
+        return None

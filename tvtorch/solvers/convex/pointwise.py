@@ -109,10 +109,10 @@ class PointwisePrimalDual(ChambollePock):
         defect = super().gauge(contrast)
         return lambda state: defect(self._rescaled(state, 1))
 
-    def fused(self, state: PrimalDualState | None, settings: Settings) -> Outcome | str | None:
-        ran = super().fused(state and self._rescaled(state, 1), settings)
-        if not isinstance(ran, Outcome):
-            return ran
+    def fused(self, state: PrimalDualState | None, settings: Settings) -> Outcome | None:
+        ran = None if self.run_kernel is None else super().fused(state and self._rescaled(state, 1), settings)
+        if ran is None:
+            return None
         with torch.no_grad():
             end = ran.state and self._rescaled(ran.state, -1)
         return ran._replace(image=self.problem.projected(ran.image), state=end)

@@ -170,7 +170,7 @@ class ProxSplitting(Solver[SplitState]):
         self.usual_depth = _DEPTH if is_firm else _DEPTH_WITH_GAPS
         self.decay = _DECAY_WITH_MARGINS if is_cropped else _DECAY
 
-    def fused(self, state: SplitState | None, settings: Settings) -> str | None:
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         """No kernel takes the whole run, but from here on `step` hands its proximal maps to kernels."""
         data = self.problem.observation.data
         self.step_backend = engine_for(data, settings.backend)

@@ -147,13 +147,13 @@ class ReweightedInverse(Solver):
             state = admm.step(state)
         return state
 
-    def fused(self, state: tuple | None, settings: Settings) -> str | None:
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         # Kernels are chosen for what will stand in the powers' place.
         penalties = enumerate(term.penalty for term in self.admm.terms)
         self.admm = self.admm.with_penalties(
             {i: Norm(p.radius, p.axes) for i, p in penalties if isinstance(p, PowerNorm)}
         )
-        reason = self.admm.fused(state, settings)
+        reason = self.admm.choose_kernels(settings, is_warm)
         self.step_backend = self.admm.step_backend
         return reason
 
