@@ -19,8 +19,8 @@ from training import blind, white_noise
 from training.recipes import RECIPES, Recipe
 
 from tvtorch import ReweightedFilterBank, io
-from tvtorch.inference.learned import weights_file
-from tvtorch.layers.unet import UNet
+from tvtorch.learned import weights_file
+from tvtorch.learned.unet import UNet
 from tvtorch.learning import History, WeightMaps, fit
 
 

@@ -17,8 +17,8 @@ from training.chance import integer, pick
 from training.jobs import Job, Jobs
 
 from tvtorch import io
-from tvtorch.layers.restorer import weights_file
-from tvtorch.layers.restorer.splitting import Weights
+from tvtorch.learned import weights_file
+from tvtorch.learned.restorer import Weights
 
 _WARM_UP = 100
 # The rate falls linearly over this last share of the run.
@@ -77,7 +77,7 @@ def main() -> None:
     weights = Weights()
     if arguments.start:
         with arguments.start.open("rb") as start:
-            weights = weights_file.load(start)
+            weights = weights_file.load(Weights, start)
     weights.to(arguments.device)
     if arguments.bfloat16:
         unrolled.use_bfloat16(weights)

@@ -24,6 +24,7 @@ ORDER = [
     "backends",
     "solvers",
     "modeling",
+    "learned",
     "layers",
     "filters",
     "losses",

@@ -21,10 +21,17 @@ MOVED = {
     "tvtorch.noise": "tvtorch.inference.noise.white",
     "tvtorch.tiling": "tvtorch.inference.tiling",
     "tvtorch.inference.risk": "tvtorch.inference.restore.risk",
-    "tvtorch.inference.signature": "tvtorch.inference.learned.signature",
+    "tvtorch.inference.signature": "tvtorch.learned.signature",
     "tvtorch.inference.tiles": "tvtorch.inference.tiling.tiles",
-    "tvtorch.inference.weights_file": "tvtorch.inference.learned.weights_file",
+    "tvtorch.inference.weights_file": "tvtorch.inference.map_denoiser",
     "tvtorch.inference.white": "tvtorch.inference.noise.white",
+    "tvtorch.inference.learned": "tvtorch.inference.map_denoiser",
+    "tvtorch.inference.learned.map_denoiser": "tvtorch.inference.map_denoiser",
+    "tvtorch.inference.learned.signature": "tvtorch.learned.signature",
+    "tvtorch.inference.learned.weights_file": "tvtorch.inference.map_denoiser",
+    "tvtorch.layers.restorer.network": "tvtorch.learned.prior",
+    "tvtorch.layers.restorer.weights_file": "tvtorch.learned.restorer",
+    "tvtorch.layers.unet": "tvtorch.learned.unet",
     # A stored `Solution` names its solver's state.
     "tvtorch.solvers.bregman": "tvtorch.solvers.convex.bregman",
     "tvtorch.solvers.chambolle_pock": "tvtorch.solvers.convex.chambolle_pock",
@@ -84,11 +91,17 @@ def renamed(kind: type, state: dict[str, object]) -> dict[str, Any]:
 
 class _Redirect(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None
+        is_package = any(old.startswith(f"{name}.") for old in MOVED)
+        return ModuleSpec(name, self, is_package=is_package) if name in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        # An import returns whatever it finds in `sys.modules` afterwards.
-        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+        target = importlib.import_module(MOVED[module.__name__])
+        if hasattr(module, "__path__"):
+            # It stays a package, so that the old paths below it can be imported.
+            vars(module).update({name: value for name, value in vars(target).items() if not name.startswith("__")})
+        else:
+            # An import returns whatever it finds in `sys.modules` afterwards.
+            sys.modules[module.__name__] = target
 
 
 def install() -> None:

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from tvtorch._utils.tensors import sample_mean, tree_map
-from tvtorch.inference.learned.map_denoiser import MapDenoiser
-from tvtorch.inference.learned.signature import Signature, signature
+from tvtorch.inference.map_denoiser import MapDenoiser
 from tvtorch.layers.reweighted_filter_bank import starting_filters, unit_filters
+from tvtorch.learned.signature import Signature, signature
 from tvtorch.operators.colour import to_opponent
 from tvtorch.problems.observation import Observation
 from tvtorch.solvers.nonconvex.predicted_weights import PredictedWeights, WeightedFilters

@@ -11,8 +11,9 @@ from torch import Tensor
 from tvtorch import Restorer
 from tvtorch.layers.restorer import jpeg
 from tvtorch.layers.restorer.conditions import traits_like
-from tvtorch.layers.restorer.network import GatedBlocks
-from tvtorch.layers.restorer.splitting import LearnedSplitting, Weights
+from tvtorch.layers.restorer.splitting import LearnedSplitting
+from tvtorch.learned.prior import GatedBlocks
+from tvtorch.learned.restorer import Weights
 from tvtorch.problems.observation import Observation
 
 from .jobs import Job
@@ -87,8 +88,8 @@ def use_bfloat16(weights: Weights) -> None:
 class Muon(torch.optim.Optimizer):
     """Momentum with orthogonalised steps (Jordan et al., 2024). Torch's own needs bfloat16, which may be emulated."""
 
-    def __init__(self, kernels: Sequence[Tensor], lr: float) -> None:
-        super().__init__(kernels, {"lr": lr})
+    def __init__(self, kernels: Sequence[Tensor], lr: float, weight_decay: float = _WEIGHT_DECAY) -> None:
+        super().__init__(kernels, {"lr": lr, "weight_decay": weight_decay})
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
@@ -105,7 +106,7 @@ class Muon(torch.optim.Optimizer):
                 x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
             # At this size a step is about as long as one of Adam.
             size = 0.2 * max(x.shape) ** 0.5
-            kernel.mul_(1 - group["lr"] * _WEIGHT_DECAY).sub_(x.view(kernel.shape), alpha=group["lr"] * size)
+            kernel.mul_(1 - group["lr"] * group["weight_decay"]).sub_(x.view(kernel.shape), alpha=group["lr"] * size)
 
 
 def optimisers(weights: Weights, lr: float) -> list[torch.optim.Optimizer]:

@@ -12,7 +12,7 @@ from helpers import ROOT, close, colour_photo, correlated, jpeg, noisy, photo, r
 from scipy import ndimage
 
 from tvtorch import TV, Denoiser, HybridTV, tiled
-from tvtorch.inference.learned import weights_file
+from tvtorch.inference import map_denoiser
 from tvtorch.metrics import psnr
 from tvtorch.operators.colour import from_opponent
 
@@ -214,7 +214,7 @@ def test_the_precision_for_large_pictures_costs_no_quality(monkeypatch):
     f, denoiser = noisy(COLOUR, 0.05), Denoiser("learned")
     exact = denoiser(f)
     monkeypatch.setattr("tvtorch.inference.restore.learned._LARGE", 0)
-    monkeypatch.setattr("tvtorch.inference.learned.map_denoiser._has_bfloat16", lambda x: True)
+    monkeypatch.setattr("tvtorch.inference.map_denoiser._has_bfloat16", lambda x: True)
     assert 0 < rms(denoiser(f), exact) < 0.01 * rms(f, exact)
 
 
@@ -232,13 +232,13 @@ def test_the_weights_file_is_small_plain_and_versioned():
     assert path.stat().st_size < 2_000_000
     with np.load(path, allow_pickle=False) as archive:
         entries = dict(archive)
-    weights_file.save(weights_file.shipped(), again := io.BytesIO())
+    map_denoiser.save(map_denoiser.shipped(), again := io.BytesIO())
     with np.load(io.BytesIO(again.getvalue())) as archive:
         assert all(np.array_equal(archive[name], value) for name, value in entries.items())
     header = json.loads(entries["header"].item()) | {"version": 2}
     np.savez(newer := io.BytesIO(), **entries | {"header": np.array(json.dumps(header))})
     with pytest.raises(ValueError, match="version 2.*upgrade"):
-        weights_file.load(io.BytesIO(newer.getvalue()))
+        map_denoiser.load(io.BytesIO(newer.getvalue()))
 
 
 def test_the_shipped_maps_mean_what_they_meant_when_they_were_released():

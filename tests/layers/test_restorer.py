@@ -11,7 +11,8 @@ from PIL import Image
 
 from tvtorch import TV, Model, Prior, Restorer, io, tiled
 from tvtorch import operators as ops
-from tvtorch.layers.restorer import network, weights_file
+from tvtorch.learned import prior as network
+from tvtorch.learned import restorer as trained
 from tvtorch.learning import fit
 from tvtorch.metrics import psnr
 from tvtorch.modeling import Call
@@ -163,12 +164,12 @@ def test_it_fine_tunes_and_its_prior_serves_a_model():
 def test_the_weights_file_is_small_plain_and_versioned():
     path = ROOT / "tvtorch/assets/restorer.npz"
     assert path.stat().st_size < 4_000_000
-    weights_file.save(weights_file.shipped(), again := streams.BytesIO())
+    trained.save(trained.shipped(), again := streams.BytesIO())
     with np.load(path, allow_pickle=False) as stored, np.load(streams.BytesIO(again.getvalue())) as saved:
         assert all(np.array_equal(saved[name], value) for name, value in stored.items())
         np.savez(newer := streams.BytesIO(), **dict(stored) | {"header": np.array('{"version": 2}')})
     with pytest.raises(ValueError, match="version 2.*upgrade"):
-        weights_file.load(streams.BytesIO(newer.getvalue()))
+        trained.load(streams.BytesIO(newer.getvalue()))
 
 
 def test_training_resumes_exactly_and_exports_what_it_trained(tmp_path, monkeypatch):
@@ -194,7 +195,7 @@ def test_training_resumes_exactly_and_exports_what_it_trained(tmp_path, monkeypa
     resumed = train("resumed.pt", "--resume", f"--export={tmp_path / 'weights.npz'}")
     torch.testing.assert_close(resumed, train("whole.pt"), atol=0, rtol=0)
     with (tmp_path / "weights.npz").open("rb") as file:
-        exported = weights_file.load(file).state_dict()
+        exported = trained.load(file).state_dict()
     torch.testing.assert_close(exported, {name: value.half().float() for name, value in resumed.items()})
 
 

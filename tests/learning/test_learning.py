@@ -8,7 +8,7 @@ from helpers import ROOT, close, colour_photo, needs_recent_torch, noisy, photo,
 
 import tvtorch
 from tvtorch import TV, io
-from tvtorch.inference.learned import weights_file
+from tvtorch.inference import map_denoiser
 from tvtorch.inference.noise import blocks as blocks_of
 from tvtorch.learning import TVBlock, WeightMaps, fit, sure
 from tvtorch.metrics import psnr
@@ -132,7 +132,7 @@ def test_the_real_noise_recipe_resumes_and_exports_what_it_trained(tmp_path, mon
     resumed = train("resumed.pt", 3, "--resume", f"--export={tmp_path / 'weights.npz'}")
     torch.testing.assert_close(resumed, train("whole.pt", 3), atol=0, rtol=0)
     with (tmp_path / "weights.npz").open("rb") as file:
-        last = weights_file.load(file).network.last.weight
+        last = map_denoiser.load(file).network.last.weight
     assert last.any() and torch.equal(last, resumed["denoiser.network.last.weight"].half().float())
 
 

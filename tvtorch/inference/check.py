@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import squared
-from ..layers.unet import box_mean
 from ..operators.padding import mirrored, trimmed
-from ..operators.sampling import block_mean
+from ..operators.sampling import block_mean, box_mean
 
 # The sides of a region of about 250 pixels, of a window of about 50, and of a grain of about 16, by dimension.
 _REGION = {1: 256, 2: 16, 3: 6}

@@ -33,8 +33,7 @@ from ..modeling.prior import NoiseAware
 from ..operators.stencil import Grid
 from ..problems.observation import Observation
 from ..solution import Findings, RestorationWarning, Solution, State
-from .learned import weights_file
-from .learned.map_denoiser import MapDenoiser
+from .map_denoiser import MapDenoiser, shipped
 from .noise.impulses import Policy
 from .noise.model import Family
 from .pipeline import LARGEST_TRIED_WHOLE, Pipeline, decide
@@ -76,7 +75,7 @@ def _learned_model(options: dict[str, Any]) -> MapDenoiser:
         choice("an option of the learned model", name, _LEARNED_OPTIONS)
     if options.get("spatial_dims", 2) != 2:
         raise ValueError(f"the learned model is 2-D only; for spatial_dims={options['spatial_dims']} use 'tv' or 'tgv'")
-    model = weights_file.shipped()
+    model = shipped()
     if not choice("learn", options.pop("learn", False), (False, True)):
         freeze(model.network)
     given = {name: value for name, value in options.items() if value is not None}

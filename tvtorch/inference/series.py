@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import safe_divide
-from ..layers.unet import box_mean
+from ..operators.sampling import box_mean
 from ..prox.norms import safe_root
 from ..solution import Findings
 from .check import Expectation, returned_share

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._utils.parameters import Learn, freeze, learned_names
+from ..learned.unet import UNet, call_like, positive_factor
 from ..modeling import (
     NON_NEGATIVE,
     POSITIVE,
@@ -28,11 +29,11 @@ from ..modeling import (
 from ..modeling.options import OptionalCount
 from ..operators.block_filters import in_blocks
 from ..operators.filter_bank import FilterBank, cosine_atoms
+from ..operators.sampling import box_mean
 from ..prox.norms import safe_norm
 from ..prox.penalties import SquaredNorm
 from ..solvers.nonconvex.predicted_weights import PredictedWeights, WeightedFilters
 from ..solvers.nonconvex.reweighted import ReweightedInverse
-from .unet import UNet, box_mean, call_like, positive_factor
 
 # 189,000 parameters in all. Widths that are multiples of 16 fill the vector registers.
 _WIDTHS = (48, 64)

@@ -15,14 +15,13 @@ from .._utils.tracing import as_leaf
 from ..inference.noise.white import NOMINAL_NOISE, noise_level
 from ..layers.higher_order import TGV, HessianTV, HybridTV, InfConvTV
 from ..layers.tv import TV
-from ..layers.unet import box_mean
 from ..modeling.call import Call
 from ..modeling.layer import Layer
 from ..modeling.options import Dimensions
 from ..modeling.wrapper import Wrapper
 from ..operators.generic import OperatorLike
 from ..operators.padding import trimmed
-from ..operators.sampling import cropped
+from ..operators.sampling import box_mean, cropped
 from ..problems.observation import Observation
 
 _FEATURES = 3

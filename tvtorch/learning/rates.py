@@ -6,8 +6,8 @@ from typing import Any
 from torch import nn
 
 from .._utils.parameters import POSITIVE, REAL, Parametrised, Slot
-from ..inference.learned.map_denoiser import MapDenoiser
-from ..layers.restorer.splitting import Weights
+from ..inference.map_denoiser import MapDenoiser
+from ..learned.restorer import Weights
 
 # One step at the rate of a layer's parameter would undo all that a shipped network has learned.
 FINE_TUNING_RATE = 1e-4

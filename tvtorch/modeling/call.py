@@ -100,10 +100,6 @@ class Call:
     box: Box | None = None
     # The name of the solver whose state the call goes on from.
     resumed_solver: str | None = None
-    # What a convex layer has posed for this call. A copy of the call starts without it.
-    problem: Problem | None = field(default=None, init=False)
-    # The picture that the caller wants the solver to start from.
-    init: Tensor | None = None
     # The number of steps, if the call or the layer fixes it.
     depth: int | None = None
     # The input's memory format, if it is channels-last.
@@ -114,6 +110,10 @@ class Call:
     known: Tensor | None = None
     # The caller's `autocast_dtype`. Solvers ignore it, and a user's network gets it back.
     autocast: torch.dtype | None = None
+    # What a convex layer has posed for this call. A copy of the call starts without it.
+    problem: Problem | None = field(default=None, init=False)
+    # The picture that the caller wants the solver to start from.
+    init: Tensor | None = None
 
     @staticmethod
     def of(f: Tensor, operator: OperatorLike, spatial_dims: int, precision: torch.dtype) -> "Call":

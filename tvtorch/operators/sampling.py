@@ -26,6 +26,19 @@ def block_mean(x: Tensor, factor: int, dims: int) -> Tensor:
     return x
 
 
+def box_mean(x: Tensor, side: int) -> Tensor:
+    """The mean over a square or cube of odd `side` around each pixel of `(B, C, ...)`, with the border repeated."""
+    dims = x.ndim - 2
+    total = functional.pad(x, (side // 2,) * 2 * dims, "replicate")
+    for axis, length in enumerate(x.shape[2:], 2):
+        # Sums of shifted views are several times faster on the CPU than pooling.
+        first, *others = (total.narrow(axis, start, length) for start in range(side))
+        total = first.clone()
+        for other in others:
+            total += other
+    return total.div_(side**dims)
+
+
 def block_repeat(x: Tensor, factor: int, dims: int) -> Tensor:
     for axis in range(-dims, 0):
         x = x.repeat_interleave(factor, axis)

@@ -16,10 +16,10 @@ from ...inference.prepare.missing import clipped, far_inside, mirrored_into_gaps
 from ...inference.restore.prior import OVERLAP_IN_DEPTH
 from ...inference.tiling.tiles import MISFIT, RINGING, Marked, Tiling, as_tensor
 from ...layers.restorer.layer import OVERLAP, Restorer
-from ...layers.unet import box_mean
 from ...modeling import ConvexLayer
 from ...operators import Blur, Mask
 from ...operators.padding import trimmed
+from ...operators.sampling import box_mean
 from ...solvers.nonconvex.blur_estimate import FAR_REACH, estimate_motion, estimate_width, kernel_size
 from .. import kernels
 from ..arguments import LEARNED

@@ -11,7 +11,7 @@ from ...inference.prepare.missing import mirrored_into_gaps
 from ...inference.tiling.tiles import Tiling, dtype_of
 from ...layers.restorer.layer import OVERLAP, TILE, Restorer
 from ...layers.restorer.levels import scale_of
-from ...layers.restorer.network import STRIDE
+from ...learned.prior import STRIDE
 from ..job import LEAST_NOISE, Job, Result
 
 # The measured range leaves out fewer of the extremes than the scale that `Restorer` was trained with.

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..._utils.checks import choice, floating
 from ..._utils.tensors import per_sample, safe_divide
-from ...layers.unet import box_mean
 from ...modeling.call import Call, full_precision
 from ...operators.colour import from_opponent, is_colour, to_opponent
+from ...operators.sampling import box_mean
 from ..check import Expectation
 from ..prepare.excerpts import FOR_STATISTICS, excerpts
 from ..prepare.lamps import without_lamps

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.special import i0e, i1e
 
-from ...layers.unet import box_mean
+from ...operators.sampling import box_mean
 from ..prepare.missing import mirrored_into_gaps
 
 # Beyond this signal, in units of σ, the mean is √(signal² + σ²) and the deviation σ to within 0.2%.

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...layers.unet import box_mean
+from ...operators.sampling import box_mean
 from ...operators.spectral import dct, idct
 from .blocks import cut, frequency_radius
 from .growth import Growth

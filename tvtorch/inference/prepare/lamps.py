@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...layers.unet import box_mean
+from ...operators.sampling import box_mean
 from .neighbours import neighbour_mean
 
 _MOST_VALUES = 100_000

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...layers.unet import box_mean
+from ...operators.sampling import box_mean
 
 # A mosaic is looked for in cells of this many filters a side, within which a scene's colour changes little.
 _CELL = 16

@@ -9,11 +9,11 @@ from torch.nn import functional
 
 from ..._utils.tensors import per_sample, tree_map
 from ...layers.tv import TV
+from ...learned.signature import Signature, signature
 from ...modeling.layer import Layer
 from ...operators.colour import from_opponent, is_colour, to_opponent
 from ...solution import Solution, State
-from ..learned.map_denoiser import MapDenoiser
-from ..learned.signature import Signature, signature
+from ..map_denoiser import MapDenoiser
 from ..noise.model import NoiseModel
 from ..noise.white import NOMINAL_NOISE
 from ..prepare.lamps import without_lamps

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..._utils.tensors import per_sample
 from ...layers.restorer.layer import OVERLAP, TILE, Restorer
 from ...layers.restorer.levels import scale_of
-from ...layers.restorer.network import STRIDE
 from ...layers.tv import TV
+from ...learned.prior import STRIDE
 from ...modeling.options import Dimensions
 from ...solution import Solution
 from ..noise.model import NoiseModel

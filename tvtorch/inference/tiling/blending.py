@@ -16,7 +16,7 @@ from ..._utils.arrays import Array
 from ..._utils.checks import count
 from ...layers.restorer.layer import OVERLAP, TILE, Restorer
 from ...layers.restorer.levels import scale_of
-from ...layers.restorer.network import STRIDE
+from ...learned.prior import STRIDE
 from ...operators.generic import OperatorLike, as_operator
 from ..prepare.excerpts import FOR_TRIALS, excerpt_spans
 from ..prepare.missing import has_gaps, masked_like, mirrored_into_gaps

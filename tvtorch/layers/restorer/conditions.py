@@ -6,23 +6,9 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, rows, safe_divide, sample_dot, sample_mean
+from ...learned.restorer import TRAITS
 from ...operators.base import noise_like
 from ...problems.observation import Observation
-
-# How a problem differs from a flat picture under white noise, for which all of these are 0.
-TRAITS = (
-    # 1 for each of these kinds.
-    "counts",
-    "jpeg",
-    "volume",
-    # Logarithms: of a pixel's height over its width, and of the distance between slices over their mean.
-    "aspect",
-    "thickness",
-    # How coarse the noise is in luminance and in chroma, and the logarithm of the ratio of their levels.
-    "grain",
-    "chroma_grain",
-    "chroma_level",
-)
 
 
 def traits_like(x: Tensor, **given: Tensor | float) -> Tensor:

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, safe_divide, sample_mean, sample_sum, spatial_axes, tiny
+from ...operators.sampling import box_mean
 from ...problems.data_step import DataStep
 from ...problems.observation import Observation
 from ...prox.misfits import Box
-from ..unet import box_mean
 
 # No measurement's noise is taken to be further than this factor from its sample's.
 _WIDEST = 100.0

@@ -8,10 +8,11 @@ from torch.nn import functional
 
 from ..._utils.devices import product
 from ..._utils.tensors import per_sample
+from ...learned.restorer import Weights
 from ...operators.spectral import dct
 from .conditions import Conditions, traits_like
 from .data_fit import DataFit
-from .splitting import LearnedSplitting, Weights
+from .splitting import LearnedSplitting
 
 SIDE = 8
 # The shares of red, green and blue in JFIF's luminance.

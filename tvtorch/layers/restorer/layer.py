@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from ..._utils.parameters import Declaration, Learn, freeze, learned_names
 from ..._utils.tensors import is_readable, per_sample, safe_divide, sample_mean, sample_sum, squared
+from ...learned.restorer import Weights, shipped
 from ...modeling import (
     NON_NEGATIVE,
     POSITIVE,
@@ -24,16 +25,14 @@ from ...modeling import (
 from ...modeling.call import full_precision
 from ...modeling.options import OptionalCount
 from ...modeling.prior import NoiseAware
-from ...operators.sampling import Mask, block_mean, cropped
+from ...operators.sampling import Mask, block_mean, box_mean, cropped
 from ...problems.observation import Observation
 from ...prox.norms import safe_root
 from ..tv import TV
-from ..unet import box_mean
-from . import weights_file
 from .conditions import Conditions, traits_like
 from .data_fit import CountsFit, DataFit, NoData
 from .levels import gain_of, noise_in_image, noise_of, scale_of
-from .splitting import LearnedSplitting, SlicedSplitting, Weights
+from .splitting import LearnedSplitting, SlicedSplitting
 
 # The depth that it was trained at most often.
 _STAGES = 6
@@ -193,7 +192,7 @@ class Restorer(RestorationLayer):
         self.declare("weight", weight, NON_NEGATIVE, Extent.SAMPLE)
         if sigma is not None:
             self.declare("sigma", sigma, NON_NEGATIVE, Extent.FREE)
-        self.network = weights_file.shipped().to(self.weight.device)
+        self.network = shipped().to(self.weight.device)
 
     @classmethod
     def narrowed_options(cls) -> Mapping[str, tuple[object, ...]]:

@@ -4,16 +4,17 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..._utils.parameters import freeze
 from ..._utils.tensors import is_plain, per_sample, tiny
 from ...engine.solver import Solver, zero_age
+from ...learned.prior import Hints, blank_memory
+from ...learned.restorer import StageNumbers, Weights
+from ...learned.unet import bound_like
+from ...operators.sampling import box_mean
 from ...prox.norms import safe_root
-from ..unet import bound_like, box_mean
-from .conditions import TRAITS, Conditions, traits_like
+from .conditions import Conditions, traits_like
 from .data_fit import DataFit, Unevenness
-from .network import CONTEXT, Hints, PriorNetwork, blank_memory, silent
 
 # The error that the first and the last stage expect besides the noise, as shares of the image's scale. These and
 # the penalty follow Zhang et al. (2021), and training learns a factor on the penalty.
@@ -26,12 +27,8 @@ _CLOSING_PENALTY = 4.0
 _LEAST_PENALTY = 1e-5
 # As a share of the scale. It keeps the image finite in units of the level, even without noise.
 _LEAST_LEVEL = 1e-8
-# The logarithm of the largest learned factor on a penalty.
-_LARGEST_LOG_FACTOR = 4.0
-_HIDDEN = 32
 # The network is not told of more stages than it was trained with.
 _MOST_TRAINED = 8
-_LATER_PARTS = ("traits", "levels", "hints")
 # The prior's level follows uneven noise as it is on average over a square of this side.
 _LEVEL_SIDE = 3
 # A volume keeps no memory between its stages. Instead its level falls by this factor, and its data holds it this many
@@ -40,56 +37,6 @@ _FALL_IN_VOLUMES = 0.4
 _SLACK_IN_VOLUMES = 10.0
 # Without gradients, slices go through the network in batches of this many pixels.
 _PIXELS_AT_ONCE = 1 << 18
-
-
-class Weights(nn.Module):
-    """All that `Restorer` has learned: the prior, and each stage's penalty, momentum and level."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.prior = PriorNetwork()
-        self.steps = nn.Sequential(nn.Linear(CONTEXT, _HIDDEN), nn.SiLU(), silent(nn.Linear(_HIDDEN, 3)))
-        self.add_later_parts()
-
-    def add_later_parts(self) -> None:
-        """Those that release 0.3 lacks. At zero they change nothing, so what it stored works as it did."""
-        self.traits = silent(nn.Linear(len(TRAITS), _HIDDEN, bias=False))
-        self.levels = silent(nn.Linear(_HIDDEN, 1))
-        self.prior.add_later_parts(len(TRAITS))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "traits" not in self._modules:
-            like, is_frozen = self.prior.recall, not list(self.parameters())
-            with torch.random.fork_rng([]):
-                self.add_later_parts()
-            self.to(like)
-            if is_frozen:
-                freeze(self)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        if f"{prefix}steps.0.weight" in state and f"{prefix}traits.weight" not in state:
-            later = {key: x for key, x in self.state_dict(prefix=prefix).items() if key.split(".")[-2] in _LATER_PARTS}
-            state.update(
-                {key: torch.zeros_like(x, device=state[f"{prefix}steps.0.weight"].device) for key, x in later.items()}
-            )
-        super()._load_from_state_dict(state, prefix, *arguments)
-
-
-class _StageNumbers(nn.Module):
-    """The part of the `Weights` that is not the prior."""
-
-    def __init__(self, weights: Weights) -> None:
-        super().__init__()
-        self.steps, self.traits, self.levels = weights.steps, weights.traits, weights.levels
-
-    def forward(self, context: Tensor, traits: Tensor) -> tuple[Tensor, ...]:
-        """A stage's factors on its penalty, on the closing one and on its level, and its momentum."""
-        first, activation, last = self.steps
-        hidden = activation(first(context) + self.traits(traits))
-        penalty, closing, momentum = last(hidden).unbind(1)
-        factors = ((_LARGEST_LOG_FACTOR * (x / 2).tanh()).exp() for x in (penalty, closing))
-        return *factors, self.levels(hidden)[:, 0].tanh().exp(), momentum.tanh()
 
 
 class Stage(NamedTuple):
@@ -135,7 +82,7 @@ class LearnedSplitting(Solver):
         seams: Tensor | None = None,
     ) -> None:
         self.prior = bound_like(weights.prior, start.real)
-        self.steps = bound_like(_StageNumbers(weights), start.real)
+        self.steps = bound_like(StageNumbers(weights), start.real)
         self.learned = list(weights.parameters())
         self.fit = fit
         self.start = start

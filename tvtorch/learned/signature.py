@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ...operators.spectral import dct
+from ..operators.spectral import dct
 
 _SIDE = 8
 # An odd stride meets JPEG's grid at every phase, so it does not matter how the picture was cropped.

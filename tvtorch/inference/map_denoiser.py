@@ -1,17 +1,19 @@
 """The model behind `Denoiser("learned")`: `HybridTV` with weights that a network predicts."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._utils.tensors import per_sample
-from ...layers.higher_order import HybridTV
-from ...layers.tv import TV
-from ...layers.unet import BLOCK, UNet, box_mean, call_like, positive_factor
-from ...operators.sampling import cropped
-from .signature import CONTEXT, Signature
+from .._utils.tensors import per_sample
+from ..layers.higher_order import HybridTV
+from ..layers.tv import TV
+from ..learned import weights_file
+from ..learned.signature import CONTEXT, Signature
+from ..learned.unet import BLOCK, UNet, call_like, positive_factor
+from ..operators.sampling import box_mean, cropped
 
 _CHANNELS = 3
 # In each channel, what a rough TV estimate removes and its own detail; and the brightness on two scales.
@@ -93,3 +95,8 @@ class MapDenoiser(nn.Module):
 
     def forward(self, x: Tensor, signature: Signature, unit: Tensor, is_given: Tensor) -> Tensor:
         return self.layer(x, weight=self.maps(x, signature, unit, is_given))
+
+
+save = weights_file.save
+load = partial(weights_file.load, MapDenoiser)
+shipped = partial(weights_file.shipped, MapDenoiser, "denoiser.npz")

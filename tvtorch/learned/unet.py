@@ -21,19 +21,6 @@ _LARGEST_OUTPUT = 36.0
 _LARGEST_ACTIVATION = 1e4
 
 
-def box_mean(x: Tensor, side: int) -> Tensor:
-    """The mean over a square or cube of odd `side` around each pixel of `(B, C, ...)`, with the border repeated."""
-    dims = x.ndim - 2
-    total = functional.pad(x, (side // 2,) * 2 * dims, "replicate")
-    for axis, length in enumerate(x.shape[2:], 2):
-        # Sums of shifted views are several times faster on the CPU than pooling.
-        first, *others = (total.narrow(axis, start, length) for start in range(side))
-        total = first.clone()
-        for other in others:
-            total += other
-    return total.div_(side**dims)
-
-
 def positive_factor(x: Tensor) -> Tensor:
     """(1 + x/4)⁴ above zero, and the reciprocal of that for −x below. Near zero it is like exp(x).
 

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._utils.tensors import is_plain
-from ...operators.colour import from_opponent, to_opponent
-from ...operators.filter_bank import cosine_atoms
-from ...operators.padding import mirrored
-from ..unet import BLOCK, box_mean, channels_last
+from .._utils.tensors import is_plain
+from ..operators.colour import from_opponent, to_opponent
+from ..operators.filter_bank import cosine_atoms
+from ..operators.padding import mirrored
+from ..operators.sampling import box_mean
+from .unet import BLOCK, channels_last
 
 Part = TypeVar("Part", bound=nn.Module)
 
