@@ -32,6 +32,7 @@ ORDER = [
     "learning",
     "io",
     "plot",
+    "tasks",
     "_api",
     "selfcheck",
     "cli",

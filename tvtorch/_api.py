@@ -1,7 +1,6 @@
 """The public names of `tvtorch`."""
 
 from . import filters, io, learning, losses, metrics, modeling, operators, plot, potentials
-from .inference.arrays import denoise
 from .inference.denoiser import Denoiser
 from .inference.noise.model import Noise, estimate_noise
 from .inference.tiling.blending import tiled
@@ -27,6 +26,8 @@ from .layers.sharpening import GraduatedNonconvexity, L0Smoothing, PeronaMalik
 from .layers.tv import TV
 from .modeling import Layer, Model, PerIteration, Prior, Regularizer
 from .solution import ConvergenceWarning, Findings, RestorationWarning, Solution, State
+from .tasks.adapter import Report
+from .tasks.functions import Parts, Segmentation, deblur, decompose, denoise, inpaint, segment, upscale
 
 __all__ = [
     "TGV",
@@ -59,14 +60,17 @@ __all__ = [
     "NonconvexHybridTV",
     "NonconvexTV",
     "NonlocalTV",
+    "Parts",
     "PerIteration",
     "PeronaMalik",
     "PiecewiseSmooth",
     "Prior",
     "Regularizer",
+    "Report",
     "RestorationWarning",
     "Restorer",
     "ReweightedFilterBank",
+    "Segmentation",
     "SemiBlindDeblur",
     "Solution",
     "State",
@@ -74,9 +78,12 @@ __all__ = [
     "TVSoftmax",
     "VeseOsher",
     "WeakTexture",
+    "deblur",
+    "decompose",
     "denoise",
     "estimate_noise",
     "filters",
+    "inpaint",
     "io",
     "learning",
     "losses",
@@ -85,5 +92,7 @@ __all__ = [
     "operators",
     "plot",
     "potentials",
+    "segment",
     "tiled",
+    "upscale",
 ]

@@ -25,6 +25,7 @@ MOVED = {
     "tvtorch.inference.tiles": "tvtorch.inference.tiling.tiles",
     "tvtorch.inference.weights_file": "tvtorch.inference.map_denoiser",
     "tvtorch.inference.white": "tvtorch.inference.noise.white",
+    "tvtorch.inference.arrays": "tvtorch.tasks.functions",
     "tvtorch.inference.learned": "tvtorch.inference.map_denoiser",
     "tvtorch.inference.learned.map_denoiser": "tvtorch.inference.map_denoiser",
     "tvtorch.inference.learned.signature": "tvtorch.learned.signature",

@@ -13,9 +13,10 @@ from scipy import ndimage
 from skimage.restoration import richardson_lucy
 
 from tvtorch import io
-from tvtorch.cli import jobs, progress
+from tvtorch._utils import progress
 from tvtorch.metrics import psnr
 from tvtorch.operators import Blur, gaussian_kernel, motion_kernel
+from tvtorch.tasks.denoise import Denoise
 
 pytestmark = pytest.mark.usefixtures("in_scratch")
 MODELS = pytest.mark.parametrize("model", ["", "--model tv"])
@@ -160,8 +161,8 @@ def test_scattered_holes_are_no_error(command, shape, share):
 def test_no_error_in_one_file_ends_a_folder(monkeypatch, capsys):
     for name, width in (("a", 9), ("b", 10)):
         io.write(f"in/{name}.png", CLEAN[..., :width])
-    check = jobs.Denoise.check
-    monkeypatch.setattr(jobs.Denoise, "check", lambda job, x: [][0] if x.shape[-1] == 9 else check(job, x))
+    check = Denoise.check
+    monkeypatch.setattr(Denoise, "check", lambda job, x: [][0] if x.shape[-1] == 9 else check(job, x))
     assert run("denoise in -o out") == 1 and os.listdir("out") == ["b.png"]
     assert "a.png: unexpected IndexError" in capsys.readouterr().err
 

@@ -17,8 +17,8 @@ from helpers import close, noisy, photo, python, run, same
 import tvtorch
 from tvtorch import TV, operators, tiled
 from tvtorch.cli.arguments import parse
-from tvtorch.cli.jobs import JOBS
-from tvtorch.cli.streaming import tasks
+from tvtorch.tasks.pictures import task_for
+from tvtorch.tasks.streaming import work
 
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
@@ -93,7 +93,7 @@ def test_a_streamed_store_is_the_result_in_memory(command, tolerance, capsys):
 
 @pytest.mark.parametrize("changed", [False, True])
 def test_an_interrupted_run_leaves_no_output_and_resumes_only_the_same_work(volume, monkeypatch, changed):
-    restore, done = tasks.restore, []
+    restore, done = work.restore, []
 
     def interrupted(*arguments):
         done.append(None)
@@ -101,7 +101,7 @@ def test_an_interrupted_run_leaves_no_output_and_resumes_only_the_same_work(volu
             raise KeyboardInterrupt
         return restore(*arguments)
 
-    monkeypatch.setattr(tasks, "restore", interrupted)
+    monkeypatch.setattr(work, "restore", interrupted)
     assert run(LINE.replace("0.1", "0.3") if changed else LINE) == 130 and not os.path.exists("out.zarr")
     assert run(LINE) == 0 and len(done) == 3 + (4 if changed else 2)
     close(volume, zarr.open("out.zarr")[:], 1e-4)
@@ -165,10 +165,10 @@ def test_a_scheduler_in_another_process_works_from_a_shell(volume):
 
 def test_only_the_workers_of_a_cluster_need_the_device():
     arguments = parse(f"{LINE} --device cuda:7 --scheduler tcp://127.0.0.1:1".split())
-    job = JOBS["denoise"](arguments)
+    job = task_for(arguments.options)
     with pytest.raises(ValueError, match="cuda:7: not usable here"):
         job.on_device()
-    sealed = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(tasks.Sealed([1, 2])))))
+    sealed = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(work.Sealed([1, 2])))))
     assert sealed.content is None and sealed.opened() == [1, 2]
 
 
@@ -214,7 +214,7 @@ def test_no_data_is_the_same_streamed_and_stays_out_of_coarser_levels(mark, opti
 
 
 def test_a_second_run_on_one_output_is_refused(volume, monkeypatch, capsys):
-    restore, statuses = tasks.restore, []
+    restore, statuses = work.restore, []
 
     def with_a_rival(*arguments):
         if not statuses:
@@ -222,7 +222,7 @@ def test_a_second_run_on_one_output_is_refused(volume, monkeypatch, capsys):
             statuses.append(run(f"{LINE} --weight 0.3"))
         return restore(*arguments)
 
-    monkeypatch.setattr(tasks, "restore", with_a_rival)
+    monkeypatch.setattr(work, "restore", with_a_rival)
     assert run(LINE) == 0 and statuses[1] == 1 and "another run" in capsys.readouterr().err
     close(volume, zarr.open("out.zarr")[:], 1e-4)
 

@@ -5,10 +5,10 @@ from helpers import close, noisy, photo, rand, rms
 
 import tvtorch
 from tvtorch import TV, Denoiser, tiled
-from tvtorch.cli.arguments import RESTORERS
 from tvtorch.inference.denoiser import MODELS
 from tvtorch.metrics import psnr
 from tvtorch.operators import Blur, Mask, gaussian_kernel
+from tvtorch.tasks.options import RESTORERS
 
 
 @pytest.mark.parametrize("name", ["camera", "gravel", "brick", "moon"])

@@ -230,7 +230,7 @@ def test_upscaling_keeps_alpha_and_the_printed_size_and_has_no_seams(monkeypatch
     assert whole.pixels.shape == (1, 3, 80, 192) and whole.dpi == pytest.approx((200, 200), abs=0.1)
     assert not whole.alpha[..., :16].any() and (whole.alpha[..., 18:] == 1).all()
     monkeypatch.setattr(
-        "tvtorch.cli.jobs.inverse.InverseJob.in_learned_tiles",
+        "tvtorch.tasks.inverse.InverseTask.in_learned_tiles",
         lambda _, tiling, *more: tiling._replace(tile=64, overlap=40, multiple=8),
     )
     assert run("upscale in.png -o tiled.png") == 0

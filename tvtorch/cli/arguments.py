@@ -5,23 +5,13 @@ import math
 import re
 import sys
 from collections.abc import Sequence
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, Final
+from typing import Any
 
 from .. import __version__
-
-LEARNED: Final = "learned"
-RESTORERS = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank")
-POISSON: Final = "poisson"
-SPECKLE: Final = "speckle"
-RICIAN: Final = "rician"
-NOISES = ("gaussian", POISSON, SPECKLE, RICIAN)
-BOUNDARIES = ("unknown", "reflect", "periodic")
-IMPULSES = ("auto", "keep", "remove")
-HEADER: Final = "header"
-DECOMPOSERS = ("gradient", "meyer", "vese-osher", "hilbert", "weak", "patch-rank")
-SEGMENTERS = ("chan-vese", "piecewise-smooth", "ambrosio-tortorelli", "free-endpoints")
-_LARGEST_FACTOR = 8
+from ..tasks.options import BOUNDARIES, DECOMPOSERS, HEADER, IMPULSES, LEARNED, NOISES, RESTORERS, SEGMENTERS, Options
+from .wording import as_flags
 
 _EXAMPLES = {
     "denoise": [
@@ -73,10 +63,10 @@ def _positive_integer(text: str) -> int:
     return int(value)
 
 
-def _factor(text: str) -> int:
-    factor = _positive_integer(text.strip().strip("xX×"))
-    if factor > _LARGEST_FACTOR:
-        raise argparse.ArgumentTypeError(f"{text!r} is more than {_LARGEST_FACTOR}, beyond which nothing is gained")
+def _factor(text: str) -> float:
+    factor = _non_negative(text.strip().strip("xX×"))
+    if factor < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is less than 1, which would not enlarge")
     return factor
 
 
@@ -117,7 +107,7 @@ def _file_options(command: argparse.ArgumentParser, takes_volumes: bool, streams
         zarr.add_argument("--scheduler", metavar="ADDRESS", help="run the blocks on this Dask cluster")
         zarr.add_argument("--tile", type=_positive_integer, metavar="N", help="a block's side; less takes less memory")
         zarr.add_argument("--overlap", type=_whole_number, metavar="N", help="a block's margin; measured by default")
-    command.set_defaults(volume=False, scheduler=None, tile=None, overlap=None)
+    command.set_defaults(volume=False)
 
 
 def _examples(*commands: str) -> str:
@@ -169,8 +159,7 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
             help="single bright or dark pixels: auto (default) replaces evident defects, remove all that stand out",
         )
         command.add_argument("--nonnegative", action="store_true", help="keep the result at or above zero")
-    command.set_defaults(sigma=None, noise=NOISES[0], nonnegative=False, impulses=IMPULSES[0], is_model_free=False)
-    command.set_defaults(save_kernel=None, series=False)
+    command.set_defaults(save_kernel=None, mask=None, holes=None)
     command.add_argument("--iterations", type=_positive_integer, help="the solver's depth")
     command.add_argument("--checkpoint", type=Path, help="a state dict with learned parameters for the model")
     command.add_argument(
@@ -218,7 +207,9 @@ def parser() -> argparse.ArgumentParser:
     masks.add_argument("--mask", type=Path, help="an image that is white where pixels are known and black in the holes")
     masks.add_argument("--holes", type=Path, help="the opposite: white in the holes")
     upscale = _command(commands, "upscale", "Enlarge, with sharp edges.", RESTORERS)
-    upscale.add_argument("--factor", type=_factor, default=2, metavar="N", help="for each side; default: %(default)s")
+    upscale.add_argument(
+        "--factor", type=_factor, default=2, metavar="X", help="for each side, from 1 up; default: %(default)s"
+    )
     decompose = _command(commands, "decompose", "Split into a cartoon (the output) and a texture.", DECOMPOSERS)
     decompose.add_argument("--texture", type=Path, help="where to write the texture; by default OUTPUT_texture")
     _command(
@@ -235,7 +226,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The arguments, with `model` always set. `is_model_free` says that the learned one may run instead."""
+    """The arguments. Those of a task are gathered in `options`."""
     root = parser()
     words = list(sys.argv[1:] if argv is None else argv)
     # argparse would take a value such as -3.4e38 for an option.
@@ -243,28 +234,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         at = words.index("--nodata")
         words[at : at + 2] = [f"--nodata={words[at + 1]}"]
     arguments = root.parse_args(words)
-    if arguments.command not in ("denoise", "deblur", "inpaint", "upscale"):
+    if "input" not in arguments:
         return arguments
-    if arguments.command == "deblur" and arguments.kernel is None and (arguments.volume or arguments.estimate):
-        root.error(f"{'--volume' if arguments.volume else '--estimate'} needs --kernel, such as gaussian:1.5")
-    if arguments.command == "deblur" and arguments.kernel is not None and arguments.save_kernel is not None:
+    if arguments.save_kernel is not None and arguments.kernel is not None:
         root.error("--save-kernel writes a kernel that was found; leave out --kernel")
-    is_inverse = arguments.command != "denoise"
-    if arguments.model == LEARNED and arguments.weight is not None:
-        root.error(f"--model {LEARNED} predicts its own weights; give --sigma instead of --weight, or use --model tv")
-    if arguments.noise == SPECKLE and (arguments.weight is not None or arguments.sigma is not None):
-        root.error(f"--noise {SPECKLE} measures its own strength; leave out --weight and --sigma")
-    has_strength = bool(arguments.weight) or arguments.checkpoint is not None
-    for option, is_given in (("--series", arguments.series), (f"--noise {RICIAN}", arguments.noise == RICIAN)):
-        if is_given and has_strength:
-            root.error(f"{option} follows the noise level; give --sigma instead of --weight or --checkpoint")
-    if arguments.series and arguments.noise == POISSON and arguments.sigma is not None:
-        root.error(f"--series with --noise {POISSON} measures the noise itself; leave out --sigma")
-    is_unset = arguments.model is None and arguments.weight is None and arguments.checkpoint is None
-    has_level_of_counts = arguments.noise == POISSON and arguments.sigma is not None
-    arguments.is_model_free = is_unset and not has_level_of_counts
-    if (is_inverse or arguments.volume) and arguments.iterations is not None:
-        # A depth that suits TV's solver means nothing to the network's stages.
-        arguments.is_model_free = False
-    arguments.model = arguments.model or ("hybrid" if arguments.noise == RICIAN and is_unset else RESTORERS[0])
+    given = {field.name: vars(arguments).get(field.name) for field in fields(Options)}
+    given |= {"task": arguments.command, "spatial_dims": 2 + arguments.volume, "progress": not arguments.quiet}
+    try:
+        arguments.options = Options(**{name: value for name, value in given.items() if value is not None})
+    except ValueError as error:
+        root.error(as_flags(str(error)))
     return arguments

@@ -4,7 +4,6 @@ import argparse
 import os
 import sys
 import warnings
-from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,29 +12,21 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import io, plot
-from ..inference.prepare.missing import with_gaps
-from ..io import axes as layout
-from ..io import dicom, jpeg, tiff
-from ..io.files import holds_floats, write_with
+from ..io import dicom, tiff
+from ..io.files import holds_floats, read_stored, write_with
 from ..io.formats import WRITERS, check_suffix, suffix_of
-from ..io.picture import extremes, is_shallow
 from ..io.targets import check_target, naming
 from ..io.zarr_store import is_store
-from ..layers.restorer.jpeg import Compression
-from ..operators.sampling import block_repeat
 from ..solution import RestorationWarning
-from .job import File, Job, Result
-from .jobs import JOBS
-from .jobs.blind import TABLES, BlindDeblur, write_kernel
-from .models import PREDICTORS
-from .progress import ticking
-from .reports import Report, report, voxel_shape
-from .series import Series
+from ..tasks.accounts import Summary
+from ..tasks.pictures import restore, task_for
+from ..tasks.streaming import stream, streamable
+from ..tasks.task import Task
+from ..tasks.upscale import nearest
 from .sources import Source, find
-from .streaming import stream, streamable
+from .wording import as_flags, line
 
-# A page with this many values may take long enough to need a sign of life.
-_LONG = 1 << 18
+_TABLES = (".csv", ".txt")
 
 
 def _texture_path(target: Path) -> Path:
@@ -58,7 +49,7 @@ def _targets(arguments: argparse.Namespace, source: Source, target: Path) -> dic
 def _compare(arguments: argparse.Namespace, picture: io.Picture, after: Tensor, path: Path) -> None:
     scale = picture.scale
     if arguments.command == "upscale":
-        picture = replace(picture, pixels=block_repeat(picture.pixels, arguments.factor, 2), alpha=None)
+        picture = replace(picture, pixels=nearest(picture.pixels, after.shape[2:]), alpha=None)
     known = picture.known[:1]
     is_mask = arguments.command == "segment"
     has_offset = scale != 1 and picture.dtype.kind != "u" and not is_mask
@@ -94,55 +85,53 @@ def _write(path: Path, picture: io.Picture, overwrite: bool, source: Source | No
     return [f"not kept in {path}: {', '.join(losses[0])}"] if losses[0] else []
 
 
-def _texture(picture: io.Picture, cartoon: Tensor, known: Tensor, path: Path) -> io.Picture:
+def _write_kernel(path: Path, kernel: Tensor, overwrite: bool) -> None:
+    """As a table of numbers, or as an image whose peak is white."""
+    if path.suffix.lower() not in _TABLES:
+        return io.write(path, (kernel / kernel.max())[None], overwrite=overwrite)
+    lines = (",".join(f"{value:.8f}" for value in row) for row in kernel.tolist())
+    with io.atomic(path, overwrite=overwrite) as file:
+        file.write(("\n".join(lines) + "\n").encode())
+
+
+def _known(arguments: argparse.Namespace) -> Tensor | None:
+    """What `--mask` or `--holes` says."""
+    path = arguments.mask or arguments.holes
+    if path is None:
+        return None
+    with naming(path):
+        stored = read_stored(path, arguments.max_pixels or io.MAX_PIXELS)
+        # A mask of the image's rank has its axes.
+        shares_axes = arguments.axes is not None and len(arguments.axes) == stored.array.ndim
+        picture = stored.picture(arguments.volume, arguments.axes if shares_axes else None)
+        shade = picture.pixels.real.mean(1, keepdim=True)
+        white = shade > shade.nan_to_num().max() / 2
+        known = white if arguments.mask else ~white
+        if not known.any():
+            raise ValueError("it leaves no pixel known; --mask is white where known, --holes white where missing")
+    return known
+
+
+def _texture(picture: io.Picture, cartoon: Tensor, path: Path) -> io.Picture:
     # Unsigned files cannot hold the texture's negative half, so there zero is mid-grey.
     is_signed = picture.dtype.kind in "fci" and holds_floats(path)
     texture = picture.pixels - cartoon + (0 if is_signed else picture.scale / 2)
-    return picture.with_pixels(torch.where(known, texture, picture.pixels))
+    return picture.with_pixels(torch.where(picture.known, texture, picture.pixels))
 
 
-def _restored(job: Job, picture: io.Picture, known: Tensor) -> tuple[Tensor, list[Result]]:
-    pixels = with_gaps(picture.pixels, known)
-    job.check(pixels)
-    assert picture.axes is not None and picture.shape is not None
-    channels = layout.channels_of_pages(picture.axes, picture.shape, job.arguments.volume)
-    series = Series(picture, job.arguments.volume) if job.arguments.series else None
-    pages = (pixels if series is None else series.joined(pixels)).split(1)
-    quiet = job.arguments.quiet
-    results = []
-    for index, page in enumerate(tqdm(pages, unit="page", leave=False, disable=quiet or len(pages) == 1 or None)):
-        with ticking(f"page {index + 1} of {len(pages)}", is_shown=not quiet and page.numel() >= _LONG):
-            results.append(job.page(page, index, channels[index]))
-    joined = results[0].pixels if len(results) == 1 else torch.cat([result.pixels for result in results])
-    return job.finished(picture.pixels, joined if series is None else series.apart(joined), known), results
-
-
-def _in_memory(job: Job, source: Source, targets: dict[str, Path]) -> Report:
-    arguments = job.arguments
+def _in_memory(arguments: argparse.Namespace, task: Task, source: Source, targets: dict[str, Path]) -> Summary:
     picture = _read(arguments, source)
-    has_depth = arguments.volume and picture.pixels.shape[2] > 1
-    spacing, notes = voxel_shape(arguments, picture.spacing, picture.unit, has_depth)
-    known = picture.known
-    ceiling = 1.0 if is_shallow(picture.dtype, picture.bits) else extremes(with_gaps(picture.pixels, known))[1]
-    channels = layout.size_of("C", picture.axes or "", picture.shape or ())
-    stored = picture.native.get(jpeg.COMPRESSION)
-    compression = stored and Compression(torch.tensor(stored[0].copy())[None], *stored[1:])
-    job = job.for_file(File(picture.scale, ceiling, channels, spacing, picture.pixels.numel(), compression)).on_device()
-    pixels, results = _restored(job, picture, known)
-    output, remarks = job.output(picture, pixels)
-    notes = [*picture.notes, *notes, *remarks, *_write(targets["image"], output, arguments.force, source)]
+    if "kernel" in targets and len(picture.pixels) > 1:
+        raise ValueError("each of its pages has a kernel of its own, and --save-kernel writes one; leave it out")
+    output, summary = restore(task, picture)
+    losses = _write(targets["image"], output, arguments.force, source)
     if "texture" in targets:
-        _write(targets["texture"], _texture(picture, pixels, known, targets["texture"]), arguments.force)
-    if isinstance(job, BlindDeblur) and "kernel" in targets:
-        write_kernel(targets["kernel"], job.kernels.values[0], arguments.force)
+        _write(targets["texture"], _texture(picture, output.pixels, targets["texture"]), arguments.force)
+    if "kernel" in targets and (kernel := summary.accounts[0].kernel) is not None:
+        _write_kernel(targets["kernel"], kernel[0], arguments.force)
     if "compare" in targets:
-        _compare(arguments, picture, pixels, targets["compare"])
-    counts: Counter[str] = Counter()
-    for result in results:
-        counts.update(result.counts)
-    accounts = [result.account for result in results]
-    size = pixels[:, 0].numel()
-    return report(source.path, targets["image"], arguments.model, accounts, counts, size, job.file.scale, notes)
+        _compare(arguments, picture, output.pixels, targets["compare"])
+    return summary._replace(notes=[*picture.notes, *losses, *summary.notes])
 
 
 def _check_apart(source: Path, target: Path) -> None:
@@ -154,39 +143,37 @@ def _check_apart(source: Path, target: Path) -> None:
         raise ValueError(f"it lies inside the output {target}, which would replace it; choose another output")
 
 
-def _process(job: Job, source: Source, targets: dict[str, Path]) -> Report:
-    arguments = job.arguments
+def _process(arguments: argparse.Namespace, task: Task, source: Source, targets: dict[str, Path]) -> Summary:
+    options = task.options
     for name, target in targets.items():
-        if name != "kernel" or target.suffix.lower() not in TABLES:
+        if name != "kernel" or target.suffix.lower() not in _TABLES:
             check_suffix(target)
         _check_apart(source.path, target)
         check_target(target, arguments.force)
-    is_local = arguments.command in ("denoise", "deblur") and len(targets) == 1 and not arguments.series
-    if is_local and (stored := streamable(arguments, source.path, targets["image"])) is not None:
-        return stream(job, stored, source.path, targets["image"])
+    is_local = arguments.command in ("denoise", "deblur") and len(targets) == 1 and not options.series
+    if is_local and (stored := streamable(options, source.path, targets["image"])) is not None:
+        return stream(task, stored, source.path, targets["image"], arguments.force)
     for option in ("scheduler", "tile", "overlap"):
-        if getattr(arguments, option) is not None:
+        if getattr(options, option) is not None:
             files = "" if option == "scheduler" else ", or between FITS, MRC or HDF5 files of one format"
             raise ValueError(
                 f"--{option} applies only from one Zarr store to another{files}, without --compare or --series; "
                 "leave it out"
             )
-    return _in_memory(job, source, targets)
+    return _in_memory(arguments, task, source, targets)
 
 
 def _tell(path: Path, message: str) -> None:
-    tqdm.write(f"tvtorch: {path}: {message}", sys.stderr)
+    tqdm.write(f"tvtorch: {path}: {as_flags(message)}", sys.stderr)
 
 
 @torch.no_grad()
 def run(arguments: argparse.Namespace) -> int:
     pairs, skipped = find(arguments.input, arguments.output)
     work = [(source, _targets(arguments, source, target)) for source, target in pairs]
-    job = JOBS[arguments.command](arguments)
+    task = task_for(replace(arguments.options, known=_known(arguments)))
     failures = 0
     claimed = set()
-    if isinstance(job.model, PREDICTORS) and arguments.weight is not None:
-        raise ValueError(f"{arguments.checkpoint}: it predicts its own weights; give --sigma instead of --weight")
     for path in (path for _, targets in work for path in targets.values()):
         if path in claimed:
             raise ValueError(f"{path}: two results would be written to it; process those inputs separately")
@@ -200,9 +187,9 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             # The notes say the same, with the file's name.
             with warnings.catch_warnings(action="ignore", category=RestorationWarning):
-                outcome = _process(job, source, targets)
+                summary = _process(arguments, task, source, targets)
         except io.FileError as error:
-            tqdm.write(f"tvtorch: {error}", sys.stderr)
+            tqdm.write(f"tvtorch: {as_flags(str(error))}", sys.stderr)
             failures += 1
         except Exception as error:
             is_explained = isinstance(
@@ -212,8 +199,8 @@ def run(arguments: argparse.Namespace) -> int:
             _tell(source.path, cause if is_explained else f"unexpected {error!r}; please report it")
             failures += 1
         else:
-            for note in outcome.notes:
+            for note in summary.notes:
                 _tell(source.path, note)
             if not arguments.quiet:
-                tqdm.write(outcome.line)
+                tqdm.write(line(source.path, targets["image"], summary))
     return int(failures > 0)

@@ -10,7 +10,7 @@ import torch
 from .. import __version__
 from ..selfcheck.cases import cases
 from ..selfcheck.comparison import check
-from .models import device
+from ..tasks.models import device
 
 
 def _version(package: str) -> str:

@@ -13,7 +13,7 @@ from ..io.targets import check_target
 from ..layers.tv import TV
 from ..learning import TVBlock, fit
 from ..metrics import psnr
-from .models import device
+from ..tasks.models import device
 
 _NOISE = 0.1
 # How many photons a white pixel catches.

@@ -9,8 +9,7 @@ from typing import NamedTuple
 from ..io import dicom, tiff
 from ..io.formats import READ_ONLY, STORES, SUFFIXES, TIFFS, suffix_of
 from ..io.zarr_store import is_store
-
-UNFINISHED = ".unfinished"
+from ..tasks.streaming.ledger import UNFINISHED
 
 
 class Source(NamedTuple):

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..inference.prepare.kernels import conditioned
 from .axes import MOST_COLOURS, size_of
 from .files import read_stored
 from .formats import reader_of
+from .kernel_repair import conditioned
 from .picture import FileWarning, as_pixels
 from .stored import Stored
 from .tables import decoded, table
@@ -63,7 +63,7 @@ def _normalised(kernel: Tensor) -> Tensor:
     return kernel / kernel.sum()
 
 
-def _prepared(stored: Tensor) -> Kernels:
+def prepared(stored: Tensor) -> Kernels:
     channels = stored[:1] if (stored == stored[:1]).all() else stored
     kernels, notes = zip(*(conditioned(_normalised(kernel)) for kernel in channels), strict=True)
     shape = torch.tensor([kernel.shape for kernel in kernels]).amax(0).tolist()
@@ -80,14 +80,14 @@ def kernels_in_text(text: str, volume: bool) -> Kernels:
     matrix = table(text)
     if matrix.ndim == 3 and not volume:
         raise ValueError("a 3-D kernel needs volume=True (--volume)")
-    return _prepared(matrix[None])
+    return prepared(matrix[None])
 
 
 def kernels_in_file(path: PathLike, volume: bool) -> Kernels:
     with naming(path):
         if reader_of(Path(path)) is None:
             return kernels_in_text(decoded(Path(path).read_bytes()), volume)
-        return _prepared(_from_image(read_stored(path, _LARGEST_KERNEL), volume))
+        return prepared(_from_image(read_stored(path, _LARGEST_KERNEL), volume))
 
 
 def read_kernel(path: PathLike, volume: bool = False) -> Tensor:

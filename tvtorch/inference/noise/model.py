@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._utils.arrays import refuse_channel_axis, to_batch
 from ..._utils.checks import choice, floating
 from ..._utils.tensors import per_sample, safe_divide
 from ...modeling.call import Call, full_precision
@@ -292,15 +294,18 @@ def _summary(pieces: Tensor) -> list[Tensor]:
 
 
 @torch.no_grad()
-def estimate_noise(x: Tensor, spatial_dims: int | None = None) -> Noise:
+def estimate_noise(
+    x: Tensor | np.ndarray, spatial_dims: int | None = None, *, channel_axis: int | None = None
+) -> Noise:
     """Measures the noise in each sample and channel of `x`, at any intensity scale.
 
     Blank, clipped and NaN areas are left out, and so are impulses. An image's own fine grain cannot be told from
     noise, and noise that JPEG has partly erased is found only roughly. Large images are judged by excerpts.
 
     Args:
-        x: real data, laid out as for a layer.
+        x: real data, as a tensor for a layer, or as a NumPy array for `denoise`.
         spatial_dims: 1, 2 or 3. By default 1 for a vector, 3 for a tensor with five axes, and otherwise 2.
+        channel_axis: the axis of an array's channels. All its other axes are space, unless you give `spatial_dims`.
 
     Examples:
         >>> counts = torch.poisson(torch.linspace(5, 200, 128).expand(128, 128))
@@ -308,6 +313,12 @@ def estimate_noise(x: Tensor, spatial_dims: int | None = None) -> Noise:
         >>> round(noise.gain.item()), bool(noise.correlation.abs().max() < 0.05)
         (2, True)
     """
+    if isinstance(x, Tensor):
+        refuse_channel_axis(channel_axis)
+    else:
+        is_as_tensor = spatial_dims is not None and channel_axis is None
+        x = to_batch(np.ravel(x), None).view(np.shape(x)) if is_as_tensor else to_batch(x, channel_axis)
+        spatial_dims = spatial_dims or x.ndim - 2
     if floating("the input", x).is_complex():
         raise TypeError(f"estimate_noise needs real data, got {x.dtype}; pass real and imaginary parts as channels")
     dims = {1: 1, 5: 3}.get(x.ndim, 2) if spatial_dims is None else choice("spatial_dims", spatial_dims, (1, 2, 3))

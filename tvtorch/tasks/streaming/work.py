@@ -3,6 +3,7 @@
 import math
 import pickle
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,8 +15,8 @@ from ...io import MAX_PIXELS
 from ...io import axes as layout
 from ...io.picture import check_size, extremes
 from ...io.zarr_store import regions
-from ..job import Job
-from ..reports import Account
+from ..accounts import Account
+from ..task import Task
 from .blocks import BUDGET, block_sides
 from .views import Page, Region, Volume
 
@@ -46,7 +47,7 @@ class Group(NamedTuple):
     pages: Region
     # Each page's `Tiling`.
     tilings: Sealed
-    accounts: list[Account]
+    accounts: Sequence[Account]
     sides: list[int]
     margin: int
     # The largest change that a cut made at this margin, as a share of the range.
@@ -68,44 +69,42 @@ def _single_pages(volume: Volume, pages: Region) -> list[Region]:
     ]
 
 
-def prepare(job: Job, volume: Volume, pages: Region, chunks: tuple[int, ...]) -> Group:
-    arguments = job.arguments
-    job = job.on_device()
-    scale = job.file.scale
+def prepare(task: Task, volume: Volume, pages: Region, chunks: tuple[int, ...]) -> Group:
+    options = task.options
+    task = task.on_device()
+    scale = task.whole.scale
     views = [Page.at(volume, place) for place in _single_pages(volume, pages)]
-    plans = [job.prepare(view, view.channel) for view in views]
-    tilings = Sealed([plan.tiling for plan in plans])
-    accounts = [plan.account for plan in plans]
+    tilings, accounts = zip(*(task.prepare(view, view.channel) for view in views), strict=True)
     sizes = volume.sizes()
-    if getattr(job.model, "is_global", False):
-        check_size(tuple(sizes), arguments.max_pixels or MAX_PIXELS)
-        return Group(pages, tilings, accounts, sizes, 0, 0.0)
-    tile = plans[0].tiling.tile
-    budget = BUDGET[job.dims] if tile is None else (2 * tile) ** job.dims
+    if task.is_global:
+        check_size(tuple(sizes), options.max_pixels or MAX_PIXELS)
+        return Group(pages, Sealed(tilings), accounts, sizes, 0, 0.0)
+    tile = tilings[0].tile
+    budget = BUDGET[task.dims] if tile is None else (2 * tile) ** task.dims
     # Colours multiply a block's memory, and so do many pages, whose results wait to be written together.
     budget //= views[0].shape[1] * math.ceil(len(views) / 4)
     chunk = volume.sizes(chunks)
-    margin = arguments.overlap or 0
+    margin = options.overlap or 0
     seam_error = 0.0
-    sides = block_sides(chunk, sizes, margin, budget, arguments.tile)
-    if arguments.overlap is None and any(side < size for side, size in zip(sides, sizes, strict=True)):
-        for plan, view in zip(plans, views, strict=True):
+    sides = block_sides(chunk, sizes, margin, budget, options.tile)
+    if options.overlap is None and any(side < size for side, size in zip(sides, sizes, strict=True)):
+        for tiling, view in zip(tilings, views, strict=True):
             needed, change = measured_margin(
-                lambda bar, run=plan.tiling.run: run(bar.to(job.device)),  # type: ignore[misc]
+                lambda bar, run=tiling.run: run(bar.to(task.device)),  # type: ignore[misc]
                 view,
-                job.dims,
+                task.dims,
                 scale * SEAM_TOLERANCE / _SAFETY,
             )
             margin = max(margin, needed)
             seam_error = max(seam_error, change / scale)
-        sides = block_sides(chunk, sizes, margin, budget, arguments.tile)
-    return Group(pages, tilings, accounts, sides, margin, seam_error)
+        sides = block_sides(chunk, sizes, margin, budget, options.tile)
+    return Group(pages, Sealed(tilings), accounts, sides, margin, seam_error)
 
 
-def restore(job: Job, source: Volume, target: Volume, group: Group, spans: Region) -> tuple[Region, Counter[str]]:
+def restore(task: Task, source: Volume, target: Volume, group: Group, spans: Region) -> tuple[Region, Counter[str]]:
     """Restore and write one block of a group. Returns its region, and how many of its pixels bear each mark."""
     starts = [max(span.start - group.margin, 0) for span in spans]
-    if job.dims == 2:
+    if task.dims == 2:
         starts = [start - start % GRID for start in starts]
     wide = tuple(slice(start, span.stop + group.margin) for start, span in zip(starts, spans, strict=True))
     inner = [slice(span.start - start, span.stop - start) for start, span in zip(starts, spans, strict=True)]
@@ -116,8 +115,8 @@ def restore(job: Job, source: Volume, target: Volume, group: Group, spans: Regio
     for tiling, page, is_known in zip(group.tilings.opened(), pixels.split(1), known.split(1), strict=True):
         restored, marks = Marked(page)
         if is_known[core].any():
-            restored, marks = tiling.marked(with_gaps(page, is_known).to(job.device))
-        results.append(job.finished(page[core], restored[core].cpu(), is_known[core]))
+            restored, marks = tiling.marked(with_gaps(page, is_known).to(task.device))
+        results.append(task.finished(page[core], restored[core].cpu(), is_known[core]))
         counts.update({name: int(mark[core].sum()) for name, mark in marks.items()})
     region = source.within(group.pages, spans)
     target.write(region, torch.cat(results))

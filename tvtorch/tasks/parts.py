@@ -1,31 +1,34 @@
-"""The jobs of `decompose` and `segment`."""
+"""The tasks of `decompose` and `segment`."""
 
 from torch import Tensor
 
-from ..._utils.arrays import Array
-from ...inference.prepare.missing import mirrored_into_gaps
-from ...inference.restore.regions import length_weight, without_highlights
-from ...io import Picture
-from ...modeling.layer import Layer
-from ..job import NOT_FINITE, Job, Prepared, Result
-from ..reports import Account
+from .._utils.arrays import Array
+from ..inference.prepare.missing import mirrored_into_gaps
+from ..inference.restore.regions import length_weight, without_highlights
+from ..inference.tiling.tiles import Tiling
+from ..io import Picture
+from ..modeling.layer import Layer
+from .accounts import Account
+from .models import name_of
+from .task import NOT_FINITE, Result, Task
 
 
-class Decompose(Job):
-    def prepare(self, x: Array, channel: int) -> Prepared:
-        chosen = _single(self.model, "weight", self.arguments.weight)
-        tiling = self.in_units(lambda piece: self.model.solve(piece, **chosen).cartoon, self.file.scale)
-        return Prepared(tiling, Account(chosen))
+class Decompose(Task):
+    def prepare(self, x: Array, channel: int) -> tuple[Tiling, Account]:
+        chosen = _single(self.model, "weight", self.options.weight)
+        given = {} if self.options.has_module and self.options.weight is None else chosen
+        tiling = self.in_units(lambda piece: self.model.solve(piece, **given).cartoon, self.whole.scale)
+        return (tiling, Account(chosen))
 
 
-class Segment(Job):
+class Segment(Task):
     def page(self, x: Tensor, index: int, channel: int) -> Result:
-        chosen = _single(self.model, "length_weight", self.arguments.weight)
-        data = mirrored_into_gaps(x).to(self.device) / self.file.scale
+        chosen = _single(self.model, "length_weight", self.options.weight)
+        data = mirrored_into_gaps(x).to(self.device) / self.whole.scale
         # The default weight suits clear regions, and would erase dim ones.
         if (
-            self.is_automatic()
-            and self.arguments.model == "chan-vese"
+            self.options.is_automatic
+            and name_of(self.options) == "chan-vese"
             and length_weight(data) < chosen["length_weight"]
         ):
             data = without_highlights(data)
@@ -35,7 +38,7 @@ class Segment(Job):
             raise ValueError(NOT_FINITE)
         found = solution.edges if solution.mask is None else (solution.mask > 0.5).float()
         is_blank = bool((found > 0.5).all() or not (found > 0.5).any())
-        notes = ("no contour was found; for faint or small regions give a smaller --weight",) * is_blank
+        notes = ("no contour was found; for faint or small regions give a smaller weight=",) * is_blank
         return Result(found.cpu(), Account(chosen, notes=notes))
 
     def finished(self, before: Tensor, after: Tensor, known: Tensor) -> Tensor:

@@ -1,18 +1,18 @@
-"""What the jobs that undo an operator share."""
+"""What the tasks that undo an operator share."""
 
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
-from ..._utils.arrays import Array
-from ...inference.noise.impulses import Impulses, Policy, study_impulses
-from ...inference.noise.inverse import conditions, count_noise
-from ...inference.prepare.missing import mirrored_into_gaps
-from ...inference.tiling.tiles import Tiling, dtype_of
-from ...layers.restorer.layer import OVERLAP, TILE, Restorer
-from ...layers.restorer.levels import scale_of
-from ...learned.prior import STRIDE
-from ..job import LEAST_NOISE, Job, Result
+from .._utils.arrays import Array
+from ..inference.noise.impulses import Impulses, Policy, study_impulses
+from ..inference.noise.inverse import conditions, count_noise
+from ..inference.prepare.missing import mirrored_into_gaps
+from ..inference.tiling.tiles import Tiling, dtype_of
+from ..layers.restorer.layer import OVERLAP, TILE, Restorer
+from ..layers.restorer.levels import scale_of
+from ..learned.prior import STRIDE
+from .task import LEAST_NOISE, Result, Task
 
 # The measured range leaves out fewer of the extremes than the scale that `Restorer` was trained with.
 _SCALE_IN_RANGE = 0.9
@@ -29,7 +29,7 @@ class Measured(NamedTuple):
     impulses: Impulses | None
 
 
-class InverseJob(Job):
+class InverseTask(Task):
     # What is left of JPEG's errors once its blocks are removed acts as this share of its noise. Tuned on photographs.
     left_of_jpeg: ClassVar[float] = 0.0
     # That level, for the page in hand.
@@ -51,17 +51,17 @@ class InverseJob(Job):
 
     def impulses_of(self, x: Array) -> Impulses | None:
         """Whoever gives a weight or a noise level has said what the noise is, so impulses then go only on request."""
-        arguments = self.arguments
-        is_told = arguments.weight is not None or arguments.sigma is not None or self.has_counts
-        policy: Policy = "keep" if is_told and arguments.impulses == "auto" else arguments.impulses
+        options = self.options
+        is_told = options.weight is not None or options.sigma is not None or self.has_counts
+        policy: Policy = "keep" if is_told and options.impulses == "auto" else options.impulses
         return None if policy == "keep" or dtype_of(x).is_complex else study_impulses(self.pieces(x), policy)
 
     def measured(self, x: Array, kernel: Tensor | None = None) -> Measured:
-        arguments = self.arguments
+        options = self.options
         pieces = self.pieces(x)
         impulses = self.impulses_of(x)
         black, span, sigma = conditions(pieces if impulses is None else impulses.patched(pieces), kernel)
-        sigma = (sigma**2 + self.jpeg_noise**2) ** 0.5 if arguments.sigma is None else arguments.sigma * self.file.scale
+        sigma = (sigma**2 + self.jpeg_noise**2) ** 0.5 if options.sigma is None else options.sigma * self.whole.scale
         return Measured(black, span, sigma, impulses)
 
     def learned_keywords(
@@ -72,7 +72,7 @@ class InverseJob(Job):
             return {"sigma": level, "scale": _SCALE_IN_RANGE, **self.bounds(measured.span, measured.black)}
         pieces = mirrored_into_gaps(self.pieces(x))
         mean, sigma = count_noise(self.pieces(x), kernel)
-        sigma = sigma if self.arguments.sigma is None else self.arguments.sigma * self.file.scale
+        sigma = sigma if self.options.sigma is None else self.options.sigma * self.whole.scale
         # `Restorer` takes the deviation of counts at a value of 1.
         scale = float(scale_of(pieces.flatten()[None])) / measured.span
         return {"sigma": max(sigma, LEAST_NOISE * mean) / (mean * measured.span) ** 0.5, "scale": scale or 1.0}

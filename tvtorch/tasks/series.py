@@ -1,4 +1,4 @@
-"""Which of a file's pages `--series` restores together."""
+"""Which of a file's pages `series=True` restores together."""
 
 from torch import Tensor
 
@@ -21,7 +21,7 @@ class Series:
         found = [letters.index(letter) for letter in _PREFERRED if letter in letters]
         if not found and self.colours == 1:
             raise ValueError(
-                f"its axes {picture.axes} hold no series; call the frames T in --axes, or leave out --series"
+                f"its axes {picture.axes} hold no series; call the frames T in --axes, or leave out series=True"
             )
         # Without pages, the bands are the colours of a pixel.
         self.sizes += [] if found else [1]

@@ -1,6 +1,5 @@
 """An unfinished output, with the record of the blocks that it has."""
 
-import argparse
 import hashlib
 import os
 import shutil
@@ -12,17 +11,18 @@ from filelock import FileLock, Timeout
 from ... import __version__
 from ...io.picture import FileError
 from ...io.targets import destination, inherit_access, naming, publish_store
-from ..sources import UNFINISHED
+from ..options import Options
 
+UNFINISHED = ".unfinished"
 # These options do not change the result.
-_INCIDENTAL = ("input", "output", "force", "quiet", "scheduler", "device", "max_pixels")
+_INCIDENTAL = ("progress", "scheduler", "device", "max_pixels")
 
 
-def fingerprint(arguments: argparse.Namespace, source: Path) -> str:
+def fingerprint(options: Options, source: Path) -> str:
     """Changes with the options, and with the size or date of any file that the result depends on."""
-    options = {name: value for name, value in vars(arguments).items() if name not in _INCIDENTAL}
-    digest = hashlib.sha256(repr((__version__, sorted(options.items()), source.resolve())).encode())
-    named = [Path(options[name]) for name in ("kernel", "checkpoint") if os.path.isfile(options.get(name) or "")]
+    values = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
+    digest = hashlib.sha256(repr((__version__, sorted(values.items()), source.resolve())).encode())
+    named = [Path(values[name]) for name in ("kernel", "checkpoint") if os.path.isfile(values[name] or "")]
     for path in (*named, *sorted(path for path in (source, *source.rglob("*")) if path.is_file())):
         status = path.stat()
         digest.update(repr((path.name, status.st_size, status.st_mtime_ns)).encode())

@@ -1,8 +1,8 @@
-"""What the commands share: a model, and how it is run over one page."""
+"""What the tasks share: a model, and how it is run over one page."""
 
-import argparse
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
@@ -10,22 +10,21 @@ import torch
 from torch import Tensor
 
 from .._utils.arrays import Array
-from ..inference.arrays import LEAST_LEARNED_SIDE
 from ..inference.noise.impulses import Impulses
 from ..inference.prepare.excerpts import FOR_STATISTICS, excerpts
 from ..inference.prepare.missing import filled, mirrored_into_gaps
 from ..inference.restore.jpeg import Decompressed, without_blocks
-from ..inference.restore.prior import LARGEST_VOLUME, steps_for
+from ..inference.restore.prior import steps_for
 from ..inference.tiling.blending import blended
-from ..inference.tiling.tiles import IMPULSES, Marked, Tiling, as_tensor, dtype_of
+from ..inference.tiling.tiles import IMPULSES, Marked, Tiling, as_tensor
 from ..io.picture import Picture, extremes
 from ..layers.restorer.jpeg import Compression
-from ..layers.restorer.layer import MOST_UNEQUAL, Restorer
+from ..layers.restorer.layer import Restorer
 from ..layers.reweighted_filter_bank import ReweightedFilterBank
 from ..learning import WeightMaps
 from . import models
-from .arguments import LEARNED, NOISES, POISSON
-from .reports import Account
+from .accounts import Account
+from .options import LEARNED, NOISES, POISSON, Options
 
 # Larger pages are tiled, if the model allows.
 LARGEST_WHOLE = 1 << 22
@@ -33,11 +32,11 @@ LARGEST_WHOLE = 1 << 22
 LEAST_NOISE = 0.003
 # Other models' weights keep the ratio that their default has to this one, TV's.
 _TV_WEIGHT = 0.08
-NOT_FINITE = "the result is not finite, so it was not written; if a value means no data, give --nodata"
+NOT_FINITE = "the result is not finite, so it was not written; if a value means no data, mask it or give --nodata"
 
 
-class File(NamedTuple):
-    """What a job knows of the whole file."""
+class Whole(NamedTuple):
+    """What a task knows of the whole file or array."""
 
     # The range that the data uses, and the value at which it may be clipped.
     scale: float = 1.0
@@ -59,64 +58,62 @@ class Result(NamedTuple):
     counts: Mapping[str, float] = MappingProxyType({})
 
 
-class Prepared(NamedTuple):
-    """What to run on a page or on any part of it, with the parameters chosen once."""
-
-    tiling: Tiling
-    account: Account
-
-
-class Job:
+class Task:
     """Layers work on pixels divided by the file's `scale`. Missing pixels come as NaN."""
 
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments = arguments
+    def __init__(self, options: Options) -> None:
+        self.options = options
         # A cluster's workers have the device, and this process need not.
-        self.device = models.device(arguments.device, is_here=arguments.scheduler is None)
-        self.model: Any = models.model(arguments)
-        self.dims = 3 if arguments.volume else 2
-        self.has_counts = arguments.noise == POISSON
+        self.device = models.device(options.device, is_here=options.scheduler is None)
+        self.model: Any = models.model(options)
+        self.dims = options.spatial_dims
+        self.has_counts = options.noise == POISSON
         if self.has_counts and isinstance(self.model, WeightMaps | ReweightedFilterBank):
-            raise ValueError(
-                f"{arguments.checkpoint}: its network was trained for another data term; leave out --noise"
-            )
-        self.file = File()
+            raise ValueError(f"{options.checkpoint}: its network was trained for another data term; leave out noise=")
+        self.whole = Whole()
 
-    def for_file(self, file: File) -> Self:
-        job = copy.copy(self)
-        job.file = file
-        if file.spacing is not None:
-            job.model = models.model(self.arguments, file.spacing)
-        return job
+    def for_whole(self, whole: Whole) -> Self:
+        task, options = copy.copy(self), self.options
+        if options.is_absolute and not options.is_automatic:
+            # Not every model's weight grows in proportion to the data.
+            whole = whole._replace(scale=1.0)
+        if options.is_absolute and options.sigma is not None:
+            task.options = replace(options, sigma=options.sigma / whole.scale, is_absolute=False)
+        task.whole = whole
+        if whole.spacing is not None:
+            task.model = models.model(options, whole.spacing)
+        return task
+
+    @property
+    def is_global(self) -> bool:
+        """Whether each pixel depends on all others, so that tiles would not match."""
+        return getattr(self.model, "is_global", False) or getattr(self.model, "boundary", None) == "periodic"
 
     def on_device(self) -> Self:
-        self.device = models.device(self.arguments.device)
-        self.model = self.model.to(self.device)
+        self.device = models.device(self.options.device)
+        # A caller's layer stays where it is, and follows its input.
+        self.model = self.model if self.options.has_module else self.model.to(self.device)
         return self
 
     def takes_learned(self, x: Array) -> bool:
         """Whether a shipped network is to restore this page, since it suits one and no option asks otherwise."""
-        if not self.arguments.is_model_free or min(x.shape[2:]) < LEAST_LEARNED_SIDE or dtype_of(x).is_complex:
-            return False
-        if x.ndim == 5:
-            is_quick = self.file.size <= LARGEST_VOLUME or self.device.type != "cpu"
-            return is_quick and max(self.file.spacing or [1]) <= MOST_UNEQUAL
-        return x.shape[1] in (1, 3) and self.file.spacing is None
+        whole = self.whole
+        return models.is_free(self.options) and models.suits_learned(x, whole.size, whole.spacing, self.device)
 
     def shipped_restorer(self) -> Restorer:
-        layer = models.restorer(self.arguments, spacing=self.file.spacing).to(self.device)
-        if self.dims == 3 and self.arguments.command == "denoise":
-            layer.iterations = layer.iterations or steps_for(self.file.size)
+        layer = models.restorer(self.options, spacing=self.whole.spacing).to(self.device)
+        if self.dims == 3 and self.options.task == "denoise":
+            layer.iterations = layer.iterations or steps_for(self.whole.size)
         return layer
 
     def decompressed(self, x: Tensor, before_denoising: bool = False) -> Decompressed:
         """The page without JPEG's blocks, if it has any and a learned model is to restore it."""
-        arguments = self.arguments
-        is_learned = self.takes_learned(x) or arguments.model == LEARNED or isinstance(self.model, Restorer)
-        if not is_learned or x.ndim != 4 or arguments.noise != NOISES[0] or arguments.series:
+        options = self.options
+        is_learned = self.takes_learned(x) or options.model == LEARNED or isinstance(self.model, Restorer)
+        if not is_learned or x.ndim != 4 or options.noise != NOISES[0] or options.series:
             return Decompressed(x)
         restorer = self.model if isinstance(self.model, Restorer) else None
-        return without_blocks(x, self.file.compression, restorer, self.device, before_denoising)
+        return without_blocks(x, self.whole.compression, restorer, self.device, before_denoising)
 
     def check(self, pixels: Tensor) -> None:
         if not pixels.sum().isfinite() and not pixels.isfinite().any():
@@ -124,22 +121,22 @@ class Job:
         self.check_sign(pixels.is_complex(), extremes(pixels)[0] if self.has_counts else 0.0)
 
     def check_sign(self, is_complex: bool, least: float) -> None:
-        if is_complex and (self.has_counts or self.arguments.nonnegative):
-            raise ValueError("it is complex, and so has no sign; leave out --noise poisson and --nonnegative")
+        if is_complex and (self.has_counts or self.options.nonnegative):
+            raise ValueError("it is complex, and so has no sign; leave out noise='poisson' and nonnegative=True")
         if self.has_counts and least < 0:
-            raise ValueError(f"it has values down to {least:g}, which are no counts; leave out --noise poisson")
+            raise ValueError(f"it has values down to {least:g}, which are no counts; leave out noise='poisson'")
 
     def untouched(self, known: Tensor) -> Tensor:
         """The pixels that come back as they were."""
         return ~known
 
     def bounds(self, unit: float = 1.0, black: float = 0.0) -> dict[str, Any]:
-        """The model's keyword for `--nonnegative`, on pixels that `in_units` has moved and scaled."""
-        return {"bounds": (-black / unit, None)} if self.arguments.nonnegative else {}
+        """The model's keyword for `nonnegative=True`, on pixels that `in_units` has moved and scaled."""
+        return {"bounds": (-black / unit, None)} if self.options.nonnegative else {}
 
     def within_bounds(self, pixels: Tensor) -> Tensor:
         """Mends what the way back to the file's units has rounded, and what a model without bounds has left."""
-        return pixels.clamp(min=0) if self.has_counts or self.arguments.nonnegative else pixels
+        return pixels.clamp(min=0) if self.has_counts or self.options.nonnegative else pixels
 
     def finished(self, before: Tensor, after: Tensor, known: Tensor) -> Tensor:
         """The result with the missing pixels put back. Anything else in it must be finite."""
@@ -153,7 +150,7 @@ class Job:
         """What to write, and notes on it."""
         return picture.with_pixels(pixels), []
 
-    def prepare(self, x: Array, channel: int) -> Prepared:
+    def prepare(self, x: Array, channel: int) -> tuple[Tiling, Account]:
         """For a page `(1, C, ...)`, which may lie on disk and is read only in excerpts."""
         raise NotImplementedError
 
@@ -184,33 +181,31 @@ class Job:
 
     def over_page(self, tiling: Tiling, account: Account, x: Tensor, **maps: object) -> Result:
         largest = LARGEST_WHOLE if tiling.tile is None else 2 * tiling.tile**self.dims
-        if x.shape[2:].numel() <= largest or getattr(self.model, "is_global", False):
+        if x.shape[2:].numel() <= largest or self.is_global:
             image, marks = tiling.marked(x.to(self.device), **maps)
             return Result(image.cpu(), account, {name: float(mark.sum()) for name, mark in marks.items()})
-        image, counts = blended(tiling, x, device=self.device, progress=not self.arguments.quiet, parameters=maps)
+        image, counts = blended(tiling, x, device=self.device, progress=self.options.progress, parameters=maps)
         return Result(image, account, counts)
 
     def pieces(self, x: Array) -> Tensor:
         """Excerpts `(P, C, ...)` of a page."""
         return excerpts(x, self.dims, as_tensor, FOR_STATISTICS)[:, 0]
 
-    def is_automatic(self) -> bool:
-        """Whether nothing ties the weight to the file's range, so that the job may measure a better one."""
-        return self.arguments.weight is None and self.arguments.checkpoint is None
-
     def keywords(self, weight: float, sigma: float) -> dict[str, float]:
         """Keywords for the model: the user's weight, else a checkpoint's own, else `weight` in TV's units."""
         if isinstance(self.model, WeightMaps | ReweightedFilterBank):
             return {"sigma": sigma}
-        if self.arguments.checkpoint is not None and self.arguments.weight is None:
+        if self.options.has_module and self.options.weight is None:
+            return {}
+        if self.options.checkpoint is not None and self.options.weight is None:
             return {"weight": float(self.model.weight.mean())}
         chosen = {
             "weight": weight * float(self.model.weight) / _TV_WEIGHT
-            if self.arguments.weight is None
-            else self.arguments.weight
+            if self.options.weight is None
+            else self.options.weight
         }
-        if self.arguments.checkpoint is None and self.arguments.model == "patch-rank":
+        if self.options.checkpoint is None and self.options.model == "patch-rank":
             chosen["texture_weight"] = 0.7 * chosen["weight"]
-        if self.arguments.checkpoint is None and self.arguments.model == "dictionary":
+        if self.options.checkpoint is None and self.options.model == "dictionary":
             chosen["tau"] = 3.5 * max(sigma, LEAST_NOISE)
-        return chosen
+        return {name: value for name, value in chosen.items() if name not in self.options.of_layer}

@@ -1,6 +1,5 @@
-"""The job of `deblur`."""
+"""The task of `deblur`."""
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,26 +7,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._utils.arrays import Array
-from ...inference.check import misfits, with_light_kept
-from ...inference.prepare.excerpts import excerpts
-from ...inference.prepare.layouts import mosaic_period
-from ...inference.prepare.missing import clipped, far_inside, mirrored_into_gaps
-from ...inference.restore.prior import OVERLAP_IN_DEPTH
-from ...inference.tiling.tiles import MISFIT, RINGING, Marked, Tiling, as_tensor
-from ...layers.restorer.layer import OVERLAP, Restorer
-from ...modeling import ConvexLayer
-from ...operators import Blur, Mask
-from ...operators.padding import trimmed
-from ...operators.sampling import box_mean
-from ...solvers.nonconvex.blur_estimate import FAR_REACH, estimate_motion, estimate_width, kernel_size
-from .. import kernels
-from ..arguments import LEARNED
-from ..job import LEAST_NOISE, Prepared, Result
-from ..progress import counting
-from ..reports import Account
+from .._utils.arrays import Array
+from .._utils.progress import counting
+from ..inference.check import misfits, with_light_kept
+from ..inference.prepare.excerpts import excerpts
+from ..inference.prepare.layouts import mosaic_period
+from ..inference.prepare.missing import clipped, far_inside, mirrored_into_gaps
+from ..inference.restore.prior import OVERLAP_IN_DEPTH
+from ..inference.tiling.tiles import MISFIT, RINGING, Marked, Tiling, as_tensor
+from ..layers.restorer.layer import OVERLAP, Restorer
+from ..modeling import ConvexLayer
+from ..operators import Blur, Mask
+from ..operators.padding import trimmed
+from ..operators.sampling import box_mean
+from ..solvers.nonconvex.blur_estimate import FAR_REACH, estimate_motion, estimate_width, kernel_size
+from . import kernels
+from .accounts import Account
 from .counts import for_counts
-from .inverse import InverseJob, Measured
+from .inverse import InverseTask, Measured
+from .models import is_free, name_of
+from .options import LEARNED, Options
+from .task import LEAST_NOISE, Result
 
 # Deblurring weights are these multiples of the noise's variance, for a range of 1. A measured range is tighter than
 # a file's, hence the smaller factor. Both were tuned on photographs, and err on the smooth side.
@@ -51,22 +51,22 @@ _STEPS_IN_DEPTH = {"unknown": 30, "reflect": 60, "periodic": 200}
 Restore = Callable[[Tensor, Blur, Tensor | None], Tensor]
 
 
-class Deblur(InverseJob):
+class Deblur(InverseTask):
     left_of_jpeg = 0.5
     page_shape: tuple[int, ...] = ()
 
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        super().__init__(arguments)
-        if arguments.kernel is None:
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        if options.kernel is None:
             return
-        self.kernels, self.family, self.numbers = kernels.described(arguments.kernel, arguments.volume)
-        if arguments.estimate and (self.family in ("", "box") or self.kernels.values.ndim == 4):
-            raise ValueError("--estimate needs --kernel gaussian:SIGMA, disc:RADIUS or motion:LENGTH")
+        self.kernels, self.family, self.numbers = kernels.described(options.kernel, options.volume)
+        if options.estimate and (self.family in ("", "box") or self.kernels.values.ndim == 4):
+            raise ValueError("estimate=True needs kernel='gaussian:SIGMA', disc:RADIUS or motion:LENGTH")
 
     def _estimated(self, x: Array) -> dict[str, float]:
         """The numbers of the kernel's family."""
         size = kernel_size(self.family, FAR_REACH * self.numbers[0])
-        pieces = mirrored_into_gaps(excerpts(x, self.dims, as_tensor)[:, 0]).to(self.device) / self.file.scale
+        pieces = mirrored_into_gaps(excerpts(x, self.dims, as_tensor)[:, 0]).to(self.device) / self.whole.scale
         sample = pieces.reshape(1, -1, *pieces.shape[-2:])
         start = sample.new_tensor(self.numbers[0])
         if self.family != "motion":
@@ -80,31 +80,34 @@ class Deblur(InverseJob):
         values, notes = self.kernels.values, list(self.kernels.notes)
         if values.ndim == 4 and x.shape[2] == 1:
             raise ValueError("the kernel is 3-D, but the image has no depth; if one axis is, call it Z in --axes")
+        if x.shape[-2] == 1 and self.family:
+            # A signal is a picture of one row.
+            values = values.sum(-2, keepdim=True)
         if len(values) in (1, x.shape[1]):
             return values, notes
-        if len(values) == self.file.channels:
+        if len(values) == self.whole.channels:
             return values[channel, None], notes
-        if len(values) == 3 and x.shape[1] == self.file.channels == 1:
+        if len(values) == 3 and x.shape[1] == self.whole.channels == 1:
             return values.mean(0, keepdim=True), [*notes, "the picture is grey, so the kernel's colours were averaged"]
         raise ValueError(
-            f"there are {len(values)} kernels, but it has {max(x.shape[1], self.file.channels)} channels; give one "
-            "kernel or one for each channel, and name the channels C in --axes; a 3-D kernel needs --volume"
+            f"there are {len(values)} kernels, but it has {max(x.shape[1], self.whole.channels)} channels; give one "
+            "kernel or one for each channel, and name the channels C in --axes; a 3-D kernel needs volume=True"
         )
 
     def _ceiling(self, x: Array) -> float | None:
         """The value from which pixels count as clipped. On a page that is largely at it, white is no glare."""
         pieces = self.pieces(x)
-        if self.arguments.weight is not None or pieces.is_complex():
+        if self.options.weight is not None or pieces.is_complex():
             return None
-        return self.file.ceiling if (pieces >= self.file.ceiling).float().mean() < _WHITE_GROUND else None
+        return self.whole.ceiling if (pieces >= self.whole.ceiling).float().mean() < _WHITE_GROUND else None
 
     def _classical(self, keywords: dict[str, Any], data: Tensor, blur: Blur, known: Tensor | None) -> Tensor:
         keywords = keywords if known is None else keywords | {"data_weight": known.to(data.real.dtype)}
         model = self.model
-        if not (self.dims == 3 and isinstance(model, ConvexLayer) and self.is_automatic()):
+        if not (self.dims == 3 and isinstance(model, ConvexLayer) and self.options.is_automatic):
             return model(data, blur, **keywords)
-        steps = model.iterations or _STEPS_IN_DEPTH[self.arguments.boundary]
-        with counting(steps, is_shown=not self.arguments.quiet and self.is_whole(data)) as step:
+        steps = model.iterations or _STEPS_IN_DEPTH[self.options.boundary]
+        with counting(steps, is_shown=self.options.progress and self.is_whole(data)) as step:
             return model.solve(data, blur, iterations=steps, callback=step, **keywords).image
 
     def _learned(
@@ -118,7 +121,7 @@ class Deblur(InverseJob):
         kernel = kernel[0] if len(kernel) == 1 else kernel[(slice(None), *[None] * (self.dims - dims))]
         dims = dims if kernel.ndim == dims else self.dims
         # Beyond an unknown boundary, the check has only the frame to go by.
-        boundary = self.arguments.boundary
+        boundary = self.options.boundary
         blur, mirrored_blur = (Blur(kernel, rule, dims) for rule in (boundary, boundary.replace("unknown", "reflect")))
         margins = tuple((size // 2, size // 2) for size in kernel.shape[-dims:])
         ceiling = self._ceiling(x)
@@ -136,10 +139,10 @@ class Deblur(InverseJob):
             if is_clipped.any():
                 # The bright rim of a clipped light is as hard to explain without the light.
                 is_near = box_mean(is_clipped.to(data.dtype), 3) > 0
-                counts = known & ~(is_near & (whole > (black + self.file.ceiling) / 2))
+                counts = known & ~(is_near & (whole > (black + self.whole.ceiling) / 2))
             sharp = restore(data, blur, None if counts.all() else counts | far_inside(~counts, reach))
             marks = {}
-            if self.has_counts and self.is_automatic():
+            if self.has_counts and self.options.is_automatic:
                 predicted = mirrored_blur(sharp)
                 sharp = with_light_kept(sharp, torch.where(counts, data, predicted), predicted)
             elif is_checked:
@@ -156,23 +159,21 @@ class Deblur(InverseJob):
         # Left in, an impulse would ring far around itself.
         return tiling if measured.impulses is None else self.without_impulses(tiling, measured.impulses)
 
-    def prepare(self, x: Array, channel: int, allows_learned: bool = True) -> Prepared:
-        if self.arguments.boundary == "periodic" and not isinstance(x, Tensor):
-            raise ValueError("--boundary periodic joins opposite sides, so it cannot go block by block; write a TIFF")
-        scale = self.file.scale
+    def prepare(self, x: Array, channel: int, allows_learned: bool = True) -> tuple[Tiling, Account]:
+        if self.options.boundary == "periodic" and not isinstance(x, Tensor):
+            raise ValueError("boundary='periodic' joins opposite sides, so it cannot go block by block; write a TIFF")
+        scale = self.whole.scale
         kernel, notes = self._kernels_for(x, channel)
         found = {}
-        if self.arguments.estimate:
+        if self.options.estimate:
             found = self._estimated(x)
             kernel = kernels.FAMILIES[self.family](*found.values())[None]
         if mosaic_period(self.pieces(x)):
             notes.append("it looks like a colour mosaic, whose pattern deblurring will amplify; demosaic it first")
-        account = Account(found, notes=tuple(notes))
+        account = Account(found, notes=tuple(notes), kernel=kernel)
 
         is_too_wide = self.dims == 3 and (kernel.square().sum() / kernel.sum() ** 2 * len(kernel)) < _LEAST_BANDWIDTH
-        restorer = (
-            self.restorer_for(x) if allows_learned and not (is_too_wide and self.arguments.is_model_free) else None
-        )
+        restorer = self.restorer_for(x) if allows_learned and not (is_too_wide and is_free(self.options)) else None
         overlap = (OVERLAP if self.dims == 2 else OVERLAP_IN_DEPTH) + max(kernel.shape[1:]) // 2
         if self.has_counts:
             in_file_range = Measured(0.0, scale, 0.0, self.impulses_of(x))
@@ -181,13 +182,13 @@ class Deblur(InverseJob):
                 restore = partial(self._learned, restorer, keywords)
                 tiling = self._sharpening(x, restore, kernel, in_file_range, is_checked=False)
                 account = account._replace(chosen={"sigma": keywords["sigma"]} | found, model=LEARNED)
-                return Prepared(self.in_learned_tiles(tiling, overlap), account)
+                return (self.in_learned_tiles(tiling, overlap), account)
             keywords = for_counts(self, x, kernel.mean(0))
             tiling = self._sharpening(x, partial(self._classical, keywords), kernel, in_file_range, is_checked=False)
-            return Prepared(tiling, account._replace(chosen=keywords | found))
+            return (tiling, account._replace(chosen=keywords | found))
 
         measured = self.measured(x, kernel.mean(0))
-        is_measured = restorer is not None or (self.arguments.sigma is None and self.is_automatic())
+        is_measured = restorer is not None or (self.options.sigma is None and self.options.is_automatic)
         per_variance = _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE
         if not (is_measured and measured.span > 0):
             measured = measured._replace(black=0.0, span=scale)
@@ -200,13 +201,13 @@ class Deblur(InverseJob):
             tiling = self._sharpening(x, restore, kernel, measured, is_checked)
             tiling = self.in_learned_tiles(tiling, overlap)
             chosen = {"sigma": level * measured.span / scale}
-            return Prepared(tiling, account._replace(chosen=chosen | found, model=LEARNED))
+            return (tiling, account._replace(chosen=chosen | found, model=LEARNED))
 
         chosen = self.keywords(min(per_variance * level**2, _LARGEST_WEIGHT * level), level)
         restore = partial(self._classical, chosen | self.bounds(measured.span, measured.black))
         reported = {name: value * measured.span / scale for name, value in ({"sigma": level} | chosen).items()}
         tiling = self._sharpening(x, restore, kernel, measured, is_checked)
-        return Prepared(tiling, account._replace(chosen=reported | found, model=self.arguments.model))
+        return (tiling, account._replace(chosen=reported | found, model=name_of(self.options)))
 
     def is_whole(self, x: Tensor) -> bool:
         """Whether `x` is a page, and no tile of one, which has a progress bar of its own."""
@@ -215,7 +216,7 @@ class Deblur(InverseJob):
     def over_page(self, tiling: Tiling, account: Account, x: Tensor, **maps: object) -> Result:
         self.page_shape = x.shape
         # Tiles cannot wrap around the page.
-        whole = tiling._replace(tile=max(x.shape[2:])) if self.arguments.boundary == "periodic" else tiling
+        whole = tiling._replace(tile=max(x.shape[2:])) if self.options.boundary == "periodic" else tiling
         return super().over_page(whole, account, x, **maps)
 
     def restored(self, x: Tensor, index: int, channel: int) -> Result:
@@ -227,6 +228,6 @@ class Deblur(InverseJob):
         if cautious.counts.get(MISFIT, 0) > result.counts[MISFIT] / 2:
             return result
         note = (
-            f"the learned model left {misfit:.0%} of the picture unexplained, so tv ran instead; --model overrules this"
+            f"the learned model left {misfit:.0%} of the picture unexplained, so tv ran instead; model= overrules this"
         )
         return cautious._replace(account=cautious.account._replace(notes=(*cautious.account.notes, note)))

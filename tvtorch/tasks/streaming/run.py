@@ -1,6 +1,5 @@
 """From the input's range to the finished output."""
 
-import argparse
 import math
 import shutil
 import sys
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
+from ..._utils.progress import SECONDS_BETWEEN_LOGS
 from ...io import axes as layout
 from ...io import in_place, zarr_store
 from ...io.files import read_stored
@@ -18,10 +18,12 @@ from ...io.formats import IN_PLACE, STORES, suffix_of
 from ...io.picture import full_scale, is_shallow, used_range
 from ...io.stored import Stored, undeclared_nodata
 from ...io.targets import naming
-from ..job import File, Job
-from ..progress import SECONDS_BETWEEN_LOGS
-from ..reports import Account, Report, report, voxel_shape
-from . import tasks
+from ..accounts import Account, Summary, summary
+from ..models import name_of
+from ..options import Options
+from ..spacing import voxel_shape
+from ..task import Task, Whole
+from . import work
 from .blocks import BUDGET, block_sides, output_chunks
 from .ledger import Ledger, fingerprint
 from .runners import Here, runner
@@ -42,17 +44,17 @@ def _voxels(region: Region) -> int:
 def _extremes(volume: Volume, run: Here) -> tuple[float, float]:
     sides = block_sides(list(volume.array().chunks), list(volume.shape), 0, BUDGET[3], None)
     calls = [(volume, region) for region in zarr_store.regions(volume.shape, sides)]
-    lows, highs = zip(*run.results(tasks.survey, calls), strict=True)
+    lows, highs = zip(*run.results(work.survey, calls), strict=True)
     return min(lows), max(highs)
 
 
-def _surveyed(job: Job, volume: Volume, run: Here) -> tuple[Volume, float, float, list[str]]:
+def _surveyed(task: Task, volume: Volume, run: Here) -> tuple[Volume, float, float, list[str]]:
     """`volume` with a no-data value that it does not declare, the least and largest of its other values, and notes."""
-    if is_shallow(volume.dtype) and not (job.has_counts and volume.dtype.kind == "i"):
+    if is_shallow(volume.dtype) and not (task.has_counts and volume.dtype.kind == "i"):
         return volume, 0.0, 1.0, []
     low, high = _extremes(volume, run)
     notes: list[str] = []
-    if volume.nodata is None and job.arguments.nodata is None and low <= high:
+    if volume.nodata is None and task.options.nodata is None and low <= high:
         least = low if volume.dtype.kind in "fc" else round(low * full_scale(volume.dtype))
         nodata, notes = undeclared_nodata(least)
         if nodata is not None:
@@ -60,7 +62,7 @@ def _surveyed(job: Job, volume: Volume, run: Here) -> tuple[Volume, float, float
             low, high = _extremes(volume, run)
     if low > high:
         raise ValueError("it has NaN, infinite or no-data pixels and no others")
-    job.check_sign(volume.dtype.kind == "c", low)
+    task.check_sign(volume.dtype.kind == "c", low)
     return volume, low, high, notes
 
 
@@ -71,8 +73,8 @@ def _groups(volume: Volume, chunks: tuple[int, ...]) -> list[Region]:
 
 
 def _fill(
-    job: Job, source: Volume, target: Volume, chunks: tuple[int, ...], ledger: Ledger, run: Here
-) -> tuple[list[tasks.Group], Counter[str]]:
+    task: Task, source: Volume, target: Volume, chunks: tuple[int, ...], ledger: Ledger, run: Here
+) -> tuple[list[work.Group], Counter[str]]:
     """Restore what the ledger lacks. Returns the groups that were worked on, and how many pixels bear each mark."""
     waiting = [pages for pages in _groups(source, chunks) if _key(pages) not in ledger.done]
     total = math.prod(source.shape)
@@ -83,12 +85,12 @@ def _fill(
         initial=total - sum(map(_voxels, waiting)),
         unit="voxel",
         unit_scale=True,
-        disable=job.arguments.quiet,
+        disable=not task.options.progress,
         mininterval=0.1 if sys.stderr.isatty() else SECONDS_BETWEEN_LOGS,
     ) as bar:
         for first in range(0, len(waiting), run.window):
             batch = waiting[first : first + run.window]
-            groups = list(run.results(tasks.prepare, [(job, source, pages, chunks) for pages in batch]))
+            groups = list(run.results(work.prepare, [(task, source, pages, chunks) for pages in batch]))
             calls = []
             for group in groups:
                 for spans in zarr_store.regions(source.sizes(), group.sides):
@@ -96,13 +98,13 @@ def _fill(
                     if _key(region) in ledger.done:
                         bar.update(_voxels(region))
                     else:
-                        calls.append((job, source, target, group, spans))
-            for region, marked in run.results(tasks.restore, calls):
+                        calls.append((task, source, target, group, spans))
+            for region, marked in run.results(work.restore, calls):
                 counts.update(marked)
                 ledger.record(_key(region))
                 bar.update(_voxels(region))
             ledger.record(*map(_key, batch))
-            handled += [group._replace(tilings=tasks.Sealed()) for group in groups]
+            handled += [group._replace(tilings=work.Sealed()) for group in groups]
     return handled, counts
 
 
@@ -142,56 +144,56 @@ class _OneFile:
         ledger.publish(overwrite, self.name)
 
 
-def streamable(arguments: argparse.Namespace, path: Path, output: Path) -> Stored | None:
+def streamable(options: Options, path: Path, output: Path) -> Stored | None:
     """What is stored at `path`, if it is to go block by block into `output`."""
     suffix = suffix_of(output)
     with naming(path):
         if zarr_store.is_store(path):
-            return zarr_store.opened(path) if suffix in STORES and arguments.dataset is None else None
-        if suffix not in IN_PLACE or suffix_of(path) not in IN_PLACE or arguments.scheduler is not None:
+            return zarr_store.opened(path) if suffix in STORES and options.dataset is None else None
+        if suffix not in IN_PLACE or suffix_of(path) not in IN_PLACE or options.scheduler is not None:
             return None
-        stored = read_stored(path, sys.maxsize, arguments.dataset)
+        stored = read_stored(path, sys.maxsize, options.dataset)
     original = stored.native.get(in_place.ORIGINAL)
-    is_large = math.prod(stored.array.shape) > _LARGEST_IN_MEMORY or (arguments.tile, arguments.overlap) != (None, None)
+    is_large = math.prod(stored.array.shape) > _LARGEST_IN_MEMORY or (options.tile, options.overlap) != (None, None)
     return stored if is_large and original is not None and original.format == IN_PLACE[suffix].NAME else None
 
 
-def stream(job: Job, stored: Stored, path: Path, output: Path) -> Report:
-    arguments = job.arguments
+def stream(task: Task, stored: Stored, path: Path, output: Path, overwrite: bool) -> Summary:
+    options = task.options
     with naming(path):
-        axes, notes = stored.resolved_axes(arguments.volume, arguments.axes)
+        axes, notes = stored.resolved_axes(options.volume, options.axes)
     storage = _Zarr(stored) if zarr_store.METADATA in stored.native else _OneFile(stored)
     array = stored.array
     dtype = np.dtype(array.dtype).newbyteorder("=")
-    source = storage.volume(Volume(path, axes, array.shape, dtype, stored.nodata(arguments.nodata), arguments.volume))
-    has_depth = arguments.volume and layout.size_of("Z", axes, array.shape) > 1
-    spacing, remarks = voxel_shape(arguments, stored.fields.get("spacing"), stored.fields.get("unit"), has_depth)
+    source = storage.volume(Volume(path, axes, array.shape, dtype, stored.nodata(options.nodata), options.volume))
+    has_depth = options.volume and layout.size_of("Z", axes, array.shape) > 1
+    spacing, remarks = voxel_shape(options, stored.fields.get("spacing"), stored.fields.get("unit"), has_depth)
     notes += remarks
-    chunks = output_chunks(source, array.chunks, arguments.tile)
+    chunks = output_chunks(source, array.chunks, options.tile)
     if isinstance(storage, _Zarr) and (chunks != array.chunks or array.shards is not None):
         notes.append(f"the output has plain chunks of {chunks}, so that blocks can be written apart")
-    with Ledger(output, fingerprint(arguments, path)) as ledger, runner(arguments.scheduler) as run:
+    with Ledger(output, fingerprint(options, path)) as ledger, runner(options.scheduler) as run:
         if ledger.was_other_run:
             notes.append(f"{ledger.folder} was begun with other options or data, so it was started again")
         if ledger.is_resumed:
             notes.append(f"resumed from {ledger.folder}")
-        source, low, high, remarks = _surveyed(job, source, run)
+        source, low, high, remarks = _surveyed(task, source, run)
         notes += remarks
         channels = layout.size_of("C", axes, array.shape)
-        job = job.for_file(File(used_range(low, high, dtype), high, channels, spacing, math.prod(array.shape)))
+        task = task.for_whole(Whole(used_range(low, high, dtype), high, channels, spacing, math.prod(array.shape)))
         with naming(output):
             if not ledger.is_resumed:
                 ledger.clear()
                 storage.create(ledger.store, chunks)
             ledger.begin()
-        groups, counts = _fill(job, source, storage.volume(source, ledger.store), chunks, ledger, run)
+        groups, counts = _fill(task, source, storage.volume(source, ledger.store), chunks, ledger, run)
         with naming(output):
-            storage.publish(ledger, source.nodata, arguments.force)
-    if (error := max((group.seam_error for group in groups), default=0)) > tasks.SEAM_TOLERANCE:
+            storage.publish(ledger, source.nodata, overwrite)
+    if (error := max((group.seam_error for group in groups), default=0)) > work.SEAM_TOLERANCE:
         notes.append(
             f"blocks may differ from the whole image by {error:.1g} of its range; fix --iterations to lessen it"
         )
     accounts = [account for group in groups for account in group.accounts]
     accounts += [Account({"overlap": float(group.margin)}) for group in groups if group.margin]
     pixels = math.prod(array.shape) // layout.size_of("S", axes, array.shape)
-    return report(path, output, arguments.model, accounts, counts, pixels, job.file.scale, notes)
+    return summary(name_of(options), accounts, counts, pixels, task.whole.scale, notes)

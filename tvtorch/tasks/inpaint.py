@@ -1,22 +1,19 @@
-"""The job of `inpaint`."""
+"""The task of `inpaint`."""
 
-import argparse
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ... import io
-from ...inference.check import with_light_kept
-from ...inference.prepare.missing import with_gaps
-from ...io.files import read_stored
-from ...io.targets import naming
-from ...operators import Mask
-from ..arguments import LEARNED
-from ..job import Result
-from ..reports import Account
+from .. import io
+from ..inference.check import with_light_kept
+from ..inference.prepare.missing import with_gaps
+from ..operators import Mask
+from .accounts import Account
 from .counts import for_counts
-from .inverse import InverseJob, Measured
+from .inverse import InverseTask, Measured
+from .options import LEARNED
+from .task import Result
 
 # Inpainting takes this multiple of the noise level, and at least a weight that fills holes in the default depth.
 _WEIGHT = 0.6
@@ -25,27 +22,10 @@ _LEAST_WEIGHT = 0.003
 _LEARNED_OVERLAP = 64
 
 
-class Inpaint(InverseJob):
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        super().__init__(arguments)
-        self.path = arguments.mask or arguments.holes
-        self.known = None
-        if self.path is not None:
-            shade = self._mask_picture().pixels.real.mean(1, keepdim=True)
-            white = shade > shade.nan_to_num().max() / 2
-            self.known = white if arguments.mask else ~white
-            if not self.known.any():
-                raise io.FileError(
-                    f"{self.path}: it leaves no pixel known; --mask is white where known, --holes white where missing"
-                )
-
-    def _mask_picture(self) -> io.Picture:
-        arguments = self.arguments
-        with naming(self.path):
-            stored = read_stored(self.path, arguments.max_pixels or io.MAX_PIXELS)
-            # A mask of the image's rank has its axes.
-            shares_axes = arguments.axes is not None and len(arguments.axes) == stored.array.ndim
-            return stored.picture(arguments.volume, arguments.axes if shares_axes else None)
+class Inpaint(InverseTask):
+    @property
+    def known(self) -> Tensor | None:
+        return self.options.known
 
     def untouched(self, known: Tensor) -> Tensor:
         return torch.zeros_like(known) if self.known is None else self.known & ~known
@@ -53,15 +33,17 @@ class Inpaint(InverseJob):
     def check(self, pixels: Tensor) -> None:
         if self.known is None:
             if pixels.isfinite().all() or not pixels.isfinite().any():
-                raise ValueError("it has no NaN or transparent pixels to fill, or nothing else; give --mask or --holes")
+                raise ValueError(
+                    "it has no NaN or transparent pixels to fill, or nothing else; give holes= (--mask or --holes)"
+                )
             return super().check(torch.where(pixels.isfinite(), pixels, 0))
         fits = self.known.shape[-2:] == pixels.shape[-2:] and all(
             n in (1, m) for n, m in zip(self.known.shape, pixels.shape, strict=True)
         )
         if not fits:
-            raise ValueError(
-                f"its shape is {tuple(pixels.shape)}, but the mask {self.path} has the size {tuple(self.known.shape)}"
-            )
+            raise ValueError(f"its shape is {tuple(pixels.shape)}, but the mask has the size {tuple(self.known.shape)}")
+        if not (self.known & pixels.isfinite()).any():
+            raise ValueError("the mask leaves no pixel known; holes= is true where pixels are missing")
         super().check(torch.where(self.known, pixels, 0))
 
     def output(self, picture: io.Picture, pixels: Tensor) -> tuple[io.Picture, list[str]]:
@@ -72,17 +54,17 @@ class Inpaint(InverseJob):
         return super().output(picture, pixels)
 
     def page(self, x: Tensor, index: int, channel: int) -> Result:
-        arguments = self.arguments
-        scale = self.file.scale
+        options = self.options
+        scale = self.whole.scale
         known = x.isfinite() if self.known is None else x.isfinite() & self.known[index % len(self.known)]
         holed = with_gaps(x, known)
         restorer = self.restorer_for(x)
         black, unit, sigma, impulses = self.measured(holed)
         is_measured = not self.has_counts and (
-            restorer is not None or (arguments.sigma is None and self.is_automatic())
+            restorer is not None or (options.sigma is None and self.options.is_automatic)
         )
         if not (is_measured and unit > 0):
-            black, unit, sigma = 0.0, scale, (arguments.sigma or 0.0) * scale
+            black, unit, sigma = 0.0, scale, (options.sigma or 0.0) * scale
         level = sigma / unit
 
         if restorer is not None:
@@ -97,7 +79,7 @@ class Inpaint(InverseJob):
             if restorer is not None:
                 return restorer(piece, Mask(known), **keywords)
             whole = self.model(piece, Mask(known), **chosen, **self.bounds(unit, black))
-            loses_light = self.has_counts and self.is_automatic()
+            loses_light = self.has_counts and self.options.is_automatic
             return with_light_kept(whole, piece * known, whole * known) if loses_light else whole
 
         tiling = self.in_units(fill, unit, black)
@@ -106,6 +88,6 @@ class Inpaint(InverseJob):
         source = x if impulses is None else impulses.removed(holed)
         reported = {name: value * unit / scale for name, value in chosen.items()}
         result = self.over_page(tiling, Account(reported, None if restorer is None else LEARNED), source, known=known)
-        keeps_known = arguments.weight is None and not arguments.sigma
-        is_kept = known if impulses is None or arguments.impulses != "remove" else known & ~impulses.find(holed)
+        keeps_known = options.weight is None and not options.sigma
+        is_kept = known if impulses is None or options.impulses != "remove" else known & ~impulses.find(holed)
         return result._replace(pixels=torch.where(is_kept, x, result.pixels)) if keeps_known else result
