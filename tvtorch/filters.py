@@ -1,11 +1,17 @@
-"""Edge-preserving filters for 2-D images. Each returns the smooth part; the texture is the input less that."""
+"""Edge-preserving filters for 2-D images. Each returns the smooth part; the texture is the input less that.
+
+An image is a tensor as for the layers, or a NumPy array as for `denoise`, whose colours `channel_axis` names.
+"""
 
 import math
 from collections.abc import Callable
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ._utils.arrays import from_batch, refuse_channel_axis, to_batch
 from ._utils.devices import wide
 from ._utils.parameters import NON_NEGATIVE, POSITIVE, Declaration, Extent, Range
 from .layers.texture import texturedness
@@ -20,10 +26,23 @@ from .prox.norms import safe_norm
 
 __all__ = ["bilateral", "blmv", "weighted_least_squares"]
 
+Image = TypeVar("Image", Tensor, np.ndarray)
+
 _GRADIENT = Grid.checked().gradient()
 
 
-def _filtered(f: Tensor, apply: Callable[..., Tensor], **parameters: tuple[Tensor | float, Range]) -> Tensor:
+def _filtered(
+    f: Image, channel_axis: int | None, apply: Callable[..., Tensor], **parameters: tuple[Tensor | float, Range]
+) -> Image:
+    if not isinstance(f, Tensor):
+        batch = to_batch(f, channel_axis)
+        if batch.ndim != 4 or not batch.isfinite().all():
+            raise ValueError(
+                "the filters take 2-D images without gaps; name the colour axis with channel_axis=, "
+                "and fill gaps with tvtorch.inpaint"
+            )
+        return from_batch(_filtered(batch, None, apply, **parameters), channel_axis)
+    refuse_channel_axis(channel_axis)
     with full_precision(f):
         call = Call.of(f, None, 2, torch.float32)
         values = []
@@ -34,7 +53,7 @@ def _filtered(f: Tensor, apply: Callable[..., Tensor], **parameters: tuple[Tenso
         return call.as_given(apply(call.data, *values))
 
 
-def blmv(f: Tensor, scale: Tensor | float = 2.0) -> Tensor:
+def blmv(f: Image, scale: Tensor | float = 2.0, *, channel_axis: int | None = None) -> Image:
     """The filter of Buades, Le, Morel and Vese (2010).
 
     It blends in the low-pass `1 / (1 + (scale·ω)⁴)` as the share of local variation which that removes rises
@@ -46,12 +65,17 @@ def blmv(f: Tensor, scale: Tensor | float = 2.0) -> Tensor:
         share = (4 * texturedness(x, "reduction", "lowpass", width, _GRADIENT, coupled=True) - 1).clamp(0, 1)
         return x + share * (basis.filter(x, low_pass("lowpass", width, basis)) - x)
 
-    return _filtered(f, apply, scale=(scale, POSITIVE))
+    return _filtered(f, channel_axis, apply, scale=(scale, POSITIVE))
 
 
 def weighted_least_squares(
-    f: Tensor, weight: Tensor | float = 0.125, alpha: Tensor | float = 1.2, epsilon: float = 1e-4
-) -> Tensor:
+    f: Image,
+    weight: Tensor | float = 0.125,
+    alpha: Tensor | float = 1.2,
+    epsilon: float = 1e-4,
+    *,
+    channel_axis: int | None = None,
+) -> Image:
     """The filter of Farbman, Fattal, Lischinski and Szeliski (2008).
 
     Minimises `‖u − f‖² + weight·Σ (Du)² / (|Df|^alpha + epsilon)`, summed over both directions, where `|Df|` is
@@ -64,12 +88,19 @@ def weighted_least_squares(
         conductance = strength[:, :, None] / (slope ** power[:, :, None] + floor[:, :, None])
         return solve(DiffusionSystem(_GRADIENT, conductance, precise.new_ones(())), [precise], 300, 1e-10)[0]
 
-    return _filtered(f, apply, weight=(weight, NON_NEGATIVE), alpha=(alpha, POSITIVE), epsilon=(epsilon, POSITIVE))
+    return _filtered(
+        f, channel_axis, apply, weight=(weight, NON_NEGATIVE), alpha=(alpha, POSITIVE), epsilon=(epsilon, POSITIVE)
+    )
 
 
 def bilateral(
-    f: Tensor, sigma_space: Tensor | float = 3.0, sigma_range: Tensor | float = 0.1, size: int | None = None
-) -> Tensor:
+    f: Image,
+    sigma_space: Tensor | float = 3.0,
+    sigma_range: Tensor | float = 0.1,
+    size: int | None = None,
+    *,
+    channel_axis: int | None = None,
+) -> Image:
     """The filter of Tomasi and Manduchi (1998), through kornia. The odd `size` defaults to two deviations each way."""
     from kornia.filters import bilateral_blur
 
@@ -83,4 +114,4 @@ def bilateral(
 
     if size is not None and (size < 1 or size % 2 == 0):
         raise ValueError(f"size must be odd and positive, got {size}")
-    return _filtered(f, apply, sigma_space=(sigma_space, POSITIVE), sigma_range=(sigma_range, POSITIVE))
+    return _filtered(f, channel_axis, apply, sigma_space=(sigma_space, POSITIVE), sigma_range=(sigma_range, POSITIVE))

@@ -31,6 +31,7 @@ def pick(odds: Mapping[Option, float]) -> Option:
     return list(odds)[int(torch.multinomial(torch.tensor(list(odds.values()), dtype=torch.float64), 1))]
 
 
-def blurred(x: Tensor, width: float) -> Tensor:
+def blurred(x: Tensor, width: float | tuple[float, float]) -> Tensor:
     """Each channel of `(C, H, W)` under a Gaussian."""
-    return torch.from_numpy(ndimage.gaussian_filter(x.numpy(), (0, width, width), truncate=3))
+    widths = width if isinstance(width, tuple) else (width, width)
+    return torch.from_numpy(ndimage.gaussian_filter(x.numpy(), (0, *widths), truncate=3))

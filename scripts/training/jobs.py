@@ -90,7 +90,7 @@ def _bicubic(clean: Tensor) -> Job:
     )
 
 
-def _level_map(like: Tensor) -> Tensor:
+def level_map(like: Tensor) -> Tensor:
     """Smooth, in patches, or rough, with a mean of 1."""
     knots = torch.randn(1, len(like) if chance(0.15) else 1, 2 + integer(3), 2 + integer(3))
     values = functional.interpolate(knots, like.shape[1:], mode="bicubic", align_corners=True)[0]
@@ -102,7 +102,7 @@ def _level_map(like: Tensor) -> Tensor:
 def _uneven(clean: Tensor) -> Job:
     operator, sigma = _under(pick({"noise": 6, "lens": 1.5, "shake": 1, "holes": 1, "blocks": 0.5}), clean)
     data = clean if operator is None else operator(clean)
-    return _measured(clean, operator, sigma.clamp(min=0.01) * torch.stack([_level_map(sample) for sample in data]))
+    return _measured(clean, operator, sigma.clamp(min=0.01) * torch.stack([level_map(sample) for sample in data]))
 
 
 def _counted(clean: Tensor, operator: Operator | None) -> Job:

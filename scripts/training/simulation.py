@@ -24,20 +24,20 @@ class Example(NamedTuple):
     sigma: Tensor | None = None  # the level that the model is told, as a number or a map
 
 
-def _rounded(x: Tensor) -> Tensor:
+def rounded(x: Tensor) -> Tensor:
     return (x.clamp(0, 1) * 255).round() / 255
 
 
-def _jpeg() -> Callable[[Tensor], Tensor]:
-    """A JPEG round trip at a random quality."""
+def jpeg_round_trip(quality: int | None = None) -> Callable[[Tensor], Tensor]:
+    """By default at a random quality."""
     settings = {
-        "quality": round(uniform(68, 85) if chance(0.5) else uniform(55, 97)),
+        "quality": quality or round(uniform(68, 85) if chance(0.5) else uniform(55, 97)),
         "subsampling": pick({"4:2:0": 6, "4:2:2": 2, "4:4:4": 1}),
     }
 
     def compress(x: Tensor) -> Tensor:
         file = io.BytesIO()
-        Image.fromarray((255 * _rounded(x)).round().byte().permute(1, 2, 0).squeeze(2).numpy()).save(
+        Image.fromarray((255 * rounded(x)).round().byte().permute(1, 2, 0).squeeze(2).numpy()).save(
             file, "JPEG", **settings
         )
         return torch.tensor(np.atleast_3d(np.asarray(Image.open(file)))).permute(2, 0, 1) / 255
@@ -47,8 +47,8 @@ def _jpeg() -> Callable[[Tensor], Tensor]:
 
 def _stored(noisy: Tensor, clean: Tensor, jpeg_share: float) -> Example:
     if not chance(jpeg_share):
-        return Example(_rounded(noisy), clean)
-    compress = _jpeg()
+        return Example(rounded(noisy), clean)
+    compress = jpeg_round_trip()
     # Halfway to the compressed scene: undoing JPEG is welcome, but no reason to alter a clean file much.
     return Example(compress(noisy), (clean + compress(clean)) / 2)
 
@@ -132,7 +132,7 @@ def white(library: Library, channels: int, side: int) -> Example:
         sigma = sigma * (0.25 + 1.25 * _spread(knots, clean))
     noisy = clean + sigma * torch.randn_like(clean)
     if chance(0.6):
-        return Example(_rounded(noisy) if chance(0.15) else noisy, clean, sigma)
+        return Example(rounded(noisy) if chance(0.15) else noisy, clean, sigma)
     return _stored(noisy, clean, jpeg_share=0.25) if chance(0.6) else Example(noisy, clean)
 
 
@@ -155,14 +155,14 @@ def counts(library: Library, channels: int, side: int) -> Example:
     exposure = log_uniform(0.2, 1)
     pedestal = exposure * noise.std() * uniform(0, 2)
     clean = exposure * clean + pedestal
-    return Example(_rounded(clean + exposure * noise), clean.clamp(0, 1))
+    return Example(rounded(clean + exposure * noise), clean.clamp(0, 1))
 
 
 def noiseless(library: Library, channels: int, side: int) -> Example:
     clean = library.scene(channels, side, 1 if chance(0.75) else log_uniform(1, 2))
     if chance(0.3):
         clean = library.surface(channels, side) if chance(0.6) else library.with_fabric(clean)
-    clean = _jpeg()(clean) if chance(0.3) else _rounded(clean)
+    clean = jpeg_round_trip()(clean) if chance(0.3) else rounded(clean)
     return Example(clean, clean)
 
 
