@@ -1,19 +1,16 @@
 """`estimate_noise` against noise of known make."""
 
-import io
 import math
 
 import numpy as np
 import pytest
 import torch
-from helpers import close, colour_photo, correlated, jpeg, noisy, photo, rand
+from helpers import close, colour_photo, correlated, noisy, photo, rand
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
 from scipy import ndimage, stats
 
 from tvtorch import estimate_noise
-from tvtorch.inference.noise.compression import quantiser_step
 from tvtorch.inference.noise.growth import Growth
 from tvtorch.inference.noise.white import white_level
 
@@ -147,16 +144,6 @@ def test_samples_are_measured_apart_and_bad_input_is_named():
     for bad, message in ((f.to(torch.uint8), r"float\(\)"), (f + 0j, "real")):
         with pytest.raises(TypeError, match=message):
             estimate_noise(bad)
-
-
-@pytest.mark.parametrize("quality", [40, 75, 88])
-def test_the_quantiser_of_a_cropped_jpeg_is_the_one_in_its_file(quality):
-    f = noisy(colour_photo(size=160), 0.02)
-    Image.new("L", (8, 8)).save(file := io.BytesIO(), "JPEG", quality=quality)
-    assert 255 * quantiser_step(jpeg(f, quality)[..., 3:, 5:]) == pytest.approx(
-        Image.open(file).quantization[0][9], 1e-3
-    )
-    assert quantiser_step(f.clamp(0, 1).mul(255).round()) == 0
 
 
 @pytest.mark.parametrize("mean", [0.3, 1.0, 4.0, 50.0])

@@ -181,11 +181,15 @@ def parser() -> argparse.ArgumentParser:
     commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
     denoise = _command(commands, "denoise", "Remove noise.", RESTORERS)
     denoise.add_argument("--series", action="store_true", help="restore the frames or bands together")
+    denoise.add_argument("--coils", type=_positive_integer, metavar="N", help="how many a rician magnitude combines")
     deblur = _command(commands, "deblur", "Undo camera shake, or a blur that you name.", RESTORERS)
     deblur.add_argument(
         "--kernel",
         help="an image, .npy or text table; or gaussian:SIGMA, gaussian:SZ:SY:SX, disc:RADIUS, box:WIDTH, "
         "motion:LENGTH:DEGREES; by default it is found in the picture",
+    )
+    deblur.add_argument(
+        "--kernel-size", type=_positive_integer, metavar="N", help="insist on finding a kernel this wide"
     )
     deblur.add_argument(
         "--save-kernel", type=Path, metavar="FILE", help="write the kernel that was found, for --kernel"

@@ -6,17 +6,19 @@ is. On data unlike any that it was made for, it breaks one of these, whatever th
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._utils.tensors import squared
 from ..operators.padding import mirrored, trimmed
 from ..operators.sampling import block_mean, box_mean
+from .prepare.neighbours import mean_over, side_of
 
-# The sides of a region of about 250 pixels, of a window of about 50, and of a grain of about 16, by dimension.
-_REGION = {1: 256, 2: 16, 3: 6}
-_WINDOW = {1: 49, 2: 7, 3: 3}
-_GRAIN = {1: 16, 2: 4, 3: 3}
+# The pixels in a region, in a window and in a grain.
+_REGION = 225
+_WINDOW = 49
+_GRAIN = 25
 # In deviations of the noise: the most that may be removed from the whole, from a region, from a window and from a
 # pixel. Chance does not take white noise beyond them.
 _MOST_IN_ALL = 1.25
@@ -27,15 +29,13 @@ _MOST_IN_PIXEL = 5.0
 _MOST_SUSPECT = 0.1
 _MOST_BIAS = 0.15
 _MOST_STRUCTURE = 1.3
-# In variances of the noise. A peak has this many times the power around it, in the spectrum of a piece of this side.
+# In variances of the noise. A peak has this many times the power of the region around it in the spectrum.
 _MOST_PERIODIC = 0.1
 _PEAK = 10.0
-_AROUND_PEAK = {1: 99, 2: 15, 3: 5}
-_SPECTRUM = {1: 16384, 2: 256, 3: 32}
 # An inverse problem's noise is known roughly, and may grow with brightness.
 _MOST_MISFIT = 3.0
-# Light is kept within boxes of this side, which hold enough photons to be steady.
-_LIGHT = {1: 1023, 2: 33, 3: 11}
+# Light is kept within boxes of this many pixels, which hold enough photons to be steady.
+_LIGHT = 1089
 # Standard errors that chance may add in a small picture.
 _CHANCE = 4.0
 
@@ -72,13 +72,9 @@ class Verdict(NamedTuple):
 
 def _periodic_power(x: Tensor) -> float:
     """The mean power that pieces `(P, C, ...)` have in sharp peaks of their spectrum, of which noise has none."""
-    dims = x.ndim - 2
-    for axis, length in enumerate(x.shape[2:], 2):
-        side = min(length, _SPECTRUM[dims])
-        x = x.narrow(axis, (length - side) // 2, side)
     power = squared(torch.fft.fftn(x, dim=tuple(range(2, x.ndim)), norm="ortho"))
-    # The geometric mean of an exponential variable is 0.56 of its mean, and a peak hardly moves it.
-    floor = box_mean(power.clamp(min=1e-3).log(), _AROUND_PEAK[dims]).exp() / 0.56
+    # The mean of an exponential variable from its geometric mean, which a peak hardly moves.
+    floor = mean_over(power.clamp(min=1e-3).log(), _REGION).add_(np.euler_gamma).exp_()
     return float((power * (power > _PEAK * floor)).mean())
 
 
@@ -92,13 +88,13 @@ def examine(removed: Tensor, known: Tensor, expected: Expectation) -> Verdict:
         return Verdict(0.0, 0.0, 0.0, 0.0, None)
     excess = expected.excess(removed) * counts
     level = (float(excess.sum()) / number) ** 0.5
-    regions, filled = (block_mean(x, _REGION[dims], dims) for x in (excess, counts))
+    regions, filled = (block_mean(x, side_of(_REGION, dims), dims) for x in (excess, counts))
     suspect_share = float((filled * (regions > _MOST_IN_REGION**2 * filled)).sum() / filled.sum())
     signed = removed.sgn() * excess.sqrt()
     typical = float((expected.variance * counts).sum() / number) ** 0.5
     bias = float((removed * counts).sum().real) / number / typical
-    grains, weights = (block_mean(x, _GRAIN[dims], dims) for x in (signed, counts))
-    grain = _GRAIN[dims] ** dims
+    grains, weights = (block_mean(x, side_of(_GRAIN, dims), dims) for x in (signed, counts))
+    grain = side_of(_GRAIN, dims) ** dims
     structure = (grain * float(squared(grains).sum() / weights.sum()) / expected.coarseness) ** 0.5
 
     chance = _CHANCE * (expected.coarseness / number) ** 0.5
@@ -124,7 +120,7 @@ def returned_share(removed: Tensor, expected: Expectation) -> Tensor | None:
     """
     excess = expected.excess(removed)
     # Capped, so that one outlier does not bring back the noise around it.
-    window = box_mean(excess.clamp(max=_MOST_IN_PIXEL**2 / 2), _WINDOW[removed.ndim - 2])
+    window = mean_over(excess.clamp(max=_MOST_IN_PIXEL**2 / 2), _WINDOW)
     ratio = torch.maximum(window.div_(_MOST_IN_WINDOW**2), excess.div_(_MOST_IN_PIXEL**2))
     if ratio.max() <= 1:
         return None
@@ -134,7 +130,7 @@ def returned_share(removed: Tensor, expected: Expectation) -> Tensor | None:
 def misfits(residual: Tensor, sigma: float) -> Tensor:
     """Where a restored image, measured again, misses the data by far more than the noise. The mask has one channel."""
     power = squared(residual).mean(1, keepdim=True)
-    return box_mean(power, _WINDOW[residual.ndim - 2]) > (_MOST_MISFIT * sigma) ** 2
+    return mean_over(power, _WINDOW) > (_MOST_MISFIT * sigma) ** 2
 
 
 def with_light_kept(image: Tensor, counts: Tensor, predicted: Tensor) -> Tensor:
@@ -142,7 +138,7 @@ def with_light_kept(image: Tensor, counts: Tensor, predicted: Tensor) -> Tensor:
 
     Under a Poisson data term, smoothing darkens. This is one step of Richardson and Lucy under a wide box.
     """
-    side = _LIGHT[image.ndim - 2]
+    side = side_of(_LIGHT, image.ndim - 2)
     margins = ((side // 2, side // 2),) * (image.ndim - 2)
 
     def mean(x: Tensor) -> Tensor:

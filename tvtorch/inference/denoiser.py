@@ -3,14 +3,14 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Final, Literal, NamedTuple, Unpack, cast, get_args
+from typing import Any, Final, Literal, NamedTuple, Unpack, get_args
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._utils.arrays import Array
-from .._utils.checks import choice
+from .._utils.checks import choice, count
 from .._utils.devices import default_device
 from .._utils.extras import require
 from .._utils.internals import is_exporting
@@ -40,7 +40,7 @@ from .pipeline import LARGEST_TRIED_WHOLE, Pipeline, decide
 from .restore.classical import Classical
 from .restore.learned import Learned
 from .restore.plans import Method
-from .restore.prior import CountsFirst, Prior
+from .restore.prior import Prior
 from .series import denoise_series
 from .tiling.blending import blended
 from .tiling.lazy import is_lazy
@@ -93,8 +93,8 @@ class _Outcome(NamedTuple):
 class Denoiser(nn.Module, NoiseAware):
     """Denoises each sample with parameters that it finds from the image, at any intensity scale.
 
-    `"learned"` is `HybridTV` under weight maps from a network that ships with tvtorch. It is the best choice for
-    2-D photographs and microscope images.
+    `"learned"` is `HybridTV` under weight maps from a network that ships with tvtorch. It is quick, and can be
+    fine-tuned. `Denoiser(Restorer())` is better by about half a dB, and is what `denoise` runs.
 
     The other models take 1-D to 3-D data as their layers do. The variance is stabilised, colour is split into
     luminance and chroma, and each gets the weight that minimises Stein's unbiased estimate of the error, for noise of
@@ -105,7 +105,7 @@ class Denoiser(nn.Module, NoiseAware):
     taken to be white and Gaussian. NaN pixels affect nothing, and stay NaN. A colour mosaic is restored plane by plane.
 
     Every result is checked against the noise. Where a model removed more than that, it is given back. If it did so
-    widely, a more cautious model runs or the picture is left alone, with a `RestorationWarning`. `solve` returns the
+    widely, a more cautious model runs, with a `RestorationWarning`. `solve` returns the
     `Findings`.
 
     Gradients reach the input and `sigma`, and treat what was measured and chosen as constant. The call `(x, sigma)` is
@@ -113,8 +113,7 @@ class Denoiser(nn.Module, NoiseAware):
 
     Args:
         model: `"tv"`, `"tgv"`, `"hybrid"`, `"nonconvex"`, `"nonlocal"`, `"dictionary"`, `"patch-rank"` or
-            `"learned"`; or a layer set up for noise 0.1. A `Restorer` is told the measured noise, and is the best
-            choice for volumes.
+            `"learned"`; or a layer set up for noise 0.1. A `Restorer` is told the measured noise.
         impulses: what becomes of single bright or dark pixels. `"auto"` replaces the evident defects, which lack the
             width that optics give to a star. `"keep"` replaces none, and `"remove"` all that stand out.
         noise: `"poisson"` or `"speckle"` if you know the noise to be of that family. By default its kind is measured.
@@ -122,6 +121,7 @@ class Denoiser(nn.Module, NoiseAware):
             is that of the real and imaginary parts.
         series: whether the channels are frames or bands, to be restored together by low rank along them. Each may
             have a noise level of its own. No impulses are replaced, since a flash would look like one.
+        coils: for `"rician"`, how many coils were combined as the root of a sum of squares.
         **options: for the layer; see `GridOptions`. Channels are coupled unless you say otherwise, and only the
             ratios within `spacing` matter. A learned `weight` acts as a factor on the chosen one. `"learned"`
             takes only `iterations`, `grad`, `backend` and `learn=True`, which fine-tunes its network.
@@ -138,6 +138,7 @@ class Denoiser(nn.Module, NoiseAware):
     impulses: Policy = "auto"
     noise: Family = "gaussian"
     series = False
+    coils = 1
 
     def __init__(
         self,
@@ -146,12 +147,14 @@ class Denoiser(nn.Module, NoiseAware):
         impulses: Policy = "auto",
         noise: Family = "gaussian",
         series: bool = False,
+        coils: int = 1,
         **options: Unpack[GridOptions],
     ) -> None:
         super().__init__()
         self.impulses = impulses
         self.noise = noise
         self.series = series
+        self.coils = coils
         if isinstance(model, Layer):
             if options:
                 raise ValueError(
@@ -189,6 +192,8 @@ class Denoiser(nn.Module, NoiseAware):
             )
         if name in _CHOICES:
             choice(name, value, _CHOICES[name])
+        if name == "coils" and count(name, value) > 1 and self.noise != "rician":
+            raise ValueError("coils= belongs to noise='rician'; give that too, or leave it out")
         super().__setattr__(name, value)
 
     def __call__(self, *inputs: Any, **keywords: Any) -> Any:
@@ -208,11 +213,7 @@ class Denoiser(nn.Module, NoiseAware):
 
     def _method(self) -> Method:
         if hasattr(self, "learned"):
-            return (
-                CountsFirst(self.learned, cast(Restorer, self.counts))
-                if hasattr(self, "counts")
-                else Learned(self.learned)
-            )
+            return Learned(self.learned)
         if type(self.layer) is Restorer:
             return Prior(self.layer)
         names = [name for name, build in MODELS.items() if getattr(build, "func", build) is type(self.layer)]
@@ -263,7 +264,9 @@ class Denoiser(nn.Module, NoiseAware):
         shape = Call(Observation(blank, None, blank), batch.ndim - x.ndim, blank.dtype)
         sigmas = self._sigma(shape, as_tensor(sigma) if getattr(sigma, "ndim", 0) else sigma)
         pipelines = [
-            decide(self._method(), batch[i : i + 1], _row(sigmas, i), self.impulses, self.noise, device)[0]
+            decide(
+                self._method(), batch[i : i + 1], _row(sigmas, i), self.impulses, self.noise, device, coils=self.coils
+            )[0]
             for i in range(len(batch))
         ]
         tiling = self._tiling(pipelines, blank)
@@ -275,7 +278,7 @@ class Denoiser(nn.Module, NoiseAware):
         method = self._method()
         pixels = x.shape[2:].numel()
         is_small = pixels <= LARGEST_TRIED_WHOLE
-        pipeline, restored = decide(method, x, sigma, self.impulses, self.noise, tries_whole=is_small)
+        pipeline, restored = decide(method, x, sigma, self.impulses, self.noise, tries_whole=is_small, coils=self.coils)
         needs_no_graph = is_plain(x, *self.parameters(), *[] if sigma is None else [sigma])
         if not is_small and method.tile is not None and needs_no_graph:
             image, counts = blended(self._tiling([pipeline], x), x, parameters={"sigma": sigma})
@@ -291,7 +294,7 @@ class Denoiser(nn.Module, NoiseAware):
             raise ValueError("series=True takes one sigma for each frame, and none with noise='poisson'")
         method = self._method()
         outcomes = [
-            denoise_series(method, sample, None if sigmas is None else sigmas[index].flatten(), self.noise)
+            denoise_series(method, sample, None if sigmas is None else sigmas[index].flatten(), self.noise, self.coils)
             for index, sample in enumerate(call.data)
         ]
         images, levels, findings = zip(*outcomes, strict=True)
@@ -334,13 +337,6 @@ class Denoiser(nn.Module, NoiseAware):
         if isinstance(x, torch.fx.Proxy):
             return as_leaf(self, x, (sigma,), {})
         return self.solve(x, sigma).image
-
-
-def best_for_pictures(**options: Any) -> Denoiser:
-    """`Denoiser("learned")`, with `Restorer` for counts. That one stays as it is, since users store and tune it."""
-    denoiser = Denoiser(LEARNED, **options)
-    denoiser.counts = Restorer()
-    return denoiser
 
 
 def _as_batch(x: Array, ndim: int) -> Any:

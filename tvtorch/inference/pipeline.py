@@ -12,7 +12,7 @@ from .._utils.arrays import Array
 from ..solution import Findings, Solution
 from .check import Expectation, Verdict, examine, returned_share
 from .noise.impulses import Impulses, Policy, study_impulses
-from .noise.model import Family, NoiseModel, of_mosaic, study_noise
+from .noise.model import KINDS_OF, Family, NoiseModel, study_noise
 from .noise.rician import Rician, study_rician
 from .noise.white import white_level
 from .prepare.excerpts import FOR_STATISTICS, FOR_TRIALS, Layouts, excerpts
@@ -131,7 +131,7 @@ def _one_level(sigma: Excerpts) -> float:
 
 
 def _candidates(
-    method: Method, seen: Excerpts, sigma: Excerpts | None, policy: Policy, family: Family
+    method: Method, seen: Excerpts, sigma: Excerpts | None, policy: Policy, family: Family, coils: int
 ) -> Iterator[Pipeline]:
     """The best pipeline for a picture, and then more cautious ones."""
     layout = layout_of(seen.for_statistics)
@@ -147,11 +147,11 @@ def _candidates(
     seen = seen._replace(for_trials=mirrored_into_gaps(seen.for_trials))
 
     if family == "rician":
-        rician = study_rician(seen.for_statistics)
-        rician = rician if sigma is None else Rician(_one_level(sigma))
+        rician = study_rician(seen.for_statistics, coils)
+        rician = rician if sigma is None else rician._replace(sigma=_one_level(sigma))
         if rician.sigma > 0:
             levels = _mapped(seen, lambda x: rician.deviation(mirrored_into_gaps(x)))
-            yield Pipeline(layout, impulses, rician, method.for_known_noise(seen, levels))
+            yield Pipeline(layout, impulses, rician, method.for_known_noise(seen, levels), notes=rician.notes)
         else:
             yield Pipeline(layout, impulses, 0.0, Untouched(method.has_one_weight))
         return
@@ -163,13 +163,9 @@ def _candidates(
         typical = float(sigma.for_statistics.square().mean().sqrt())
         yield Pipeline(layout, impulses, typical, method.for_known_noise(seen, sigma))
         return
-    noise = study_noise(seen.for_statistics, family)
-    if isinstance(layout, Mosaic):
-        noise = of_mosaic(noise)
-    plans = method.for_measured_noise(seen, noise) if noise.sigma > 0 else iter(())
-    for plan in plans:
-        yield Pipeline(layout, impulses, noise, plan)
-    yield Pipeline(layout, impulses, noise, Untouched(method.has_one_weight), notes=noise.notes)
+    noise = study_noise(seen.for_statistics, KINDS_OF[family])
+    plans = method.for_measured_noise(seen, noise) if noise.sigma > 0 else [Untouched(method.has_one_weight)]
+    yield from (Pipeline(layout, impulses, noise, plan) for plan in plans)
 
 
 def decide(
@@ -180,6 +176,7 @@ def decide(
     family: Family,
     device: torch.device | str | None = None,
     tries_whole: bool = False,
+    coils: int = 1,
 ) -> tuple[Pipeline, Restored]:
     """The first pipeline for the picture `x` `(1, C, ...)` that passes the check, and its result on what it was tried.
 
@@ -191,7 +188,7 @@ def decide(
         if sigma is not None:
             one = sigma.detach().to(seen.for_trials.real)
             levels = Excerpts(one, one, 1) if one.numel() == 1 else _excerpts(one.expand(1, -1, *x.shape[2:]), device)
-        candidates = _candidates(method, seen, levels, policy, family)
+        candidates = _candidates(method, seen, levels, policy, family, coils)
     trial, trial_sigma = (x, sigma) if tries_whole else (seen.for_trials, None if levels is None else levels.for_trials)
 
     faults: dict[str, str] = {}
@@ -208,11 +205,13 @@ def decide(
             break
         faults[pipeline.plan.name] = restored.verdict.fault
 
+    # The last one runs even if it has failed: `returned_share` holds it to the noise, which it still removes.
     # A model that passed at its second try needs no word.
-    faults.pop(pipeline.plan.name, None)
-    outcome = (
-        "the picture was left alone" if isinstance(pipeline.plan, Untouched) else f"{pipeline.plan.name} ran instead"
-    )
+    last_fault = faults.pop(pipeline.plan.name, None) and restored.verdict and restored.verdict.fault
     failed = " and ".join(f"the {name} model {fault}" for name, fault in faults.items())
-    notes = pipeline.notes + ((f"{failed}, so {outcome}; {_REMEDY}",) if faults else ())
+    notes = pipeline.notes
+    if faults:
+        notes += (f"{failed}, so {pipeline.plan.name} ran instead; {_REMEDY}",)
+    elif last_fault and sigma is None:
+        notes += (f"the {pipeline.plan.name} model {last_fault}; {_REMEDY}",)
     return replace(pipeline, verdict=restored.verdict, notes=notes), restored

@@ -21,12 +21,13 @@ from .check import Expectation, returned_share
 from .noise.model import Family
 from .noise.rician import Rician, study_rician
 from .noise.white import white_level
-from .pipeline import decide, returned_notes
-from .prepare.excerpts import FOR_STATISTICS, excerpts
+from .pipeline import returned_notes
+from .prepare.excerpts import FOR_STATISTICS, FOR_TRIALS, excerpts
 from .prepare.missing import mirrored_into_gaps
-from .restore.plans import Method
+from .prepare.neighbours import mean_over, side_of
+from .restore.plans import Excerpts, Method
 
-# From one frame `(1, 1, ...)` with noise of level 1, to the function that denoises it.
+# From frames `(T, 1, ...)` with noise of level 1, to a function that denoises them.
 Planner = Callable[[Tensor], Callable[[Tensor], Tensor]]
 
 # A component counts if its variance exceeds the edge of Marchenko and Pastur by this factor.
@@ -34,14 +35,18 @@ _ABOVE_EDGE = 1.03
 _NOISE_ROUNDS = 5
 # The noise of a frame that one component rests on cannot be told from the others.
 _LEAST_FREE_SHARE = 0.2
+# A frame shares its noise with others, as a repeated one does, if less than this share of that is its own.
+_LEAST_OWN = 0.3
+# Frames with fewer pixels than this in all share one plan, and run together.
+_PIXELS_AT_ONCE = 1 << 16
 # The size of the probe that measures how a result follows the noise, in noise levels.
 _PROBE = 0.2
-# The two results are compared in windows of about 250 pixels.
-_WINDOW = {1: 251, 2: 15, 3: 7}
+# The two results are compared in windows of about so many pixels.
+_WINDOW = 225
 # Only what exceeds this many standard errors counts as evidence for either.
 _SURE_ERRORS = 3.0
-# A flash is a spot of this side that stands out by this many.
-_SPOT = {1: 9, 2: 3, 3: 3}
+# A flash is a spot of so many pixels that stands out by this many.
+_SPOT = 9
 _FLASH_ERRORS = 5.0
 # A shift must match better than none by this many.
 _DRIFT_ERRORS = 8.0
@@ -70,25 +75,31 @@ def _components(covariance: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
     return axes[:, is_signal], (axes[:, ~is_signal] ** 2 * variances[~is_signal]).sum(1)
 
 
-def noise_levels(series: Tensor) -> Tensor:
-    """Of each frame of `(T, ...)`. Texture passes for noise within one frame, but not in what the components leave."""
-    spatial = [white_level(excerpts(x[None, None], x.ndim, layouts=FOR_STATISTICS)[:, 0]) for x in series]
-    sigmas = within_frames = series.new_tensor(spatial, dtype=torch.float64)
-    if not sigmas.all():
-        return sigmas.to(series.dtype)
+def noise_levels(series: Tensor, given: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Of each frame of `(T, ...)`, and whether the frame shares its noise with others.
+
+    Texture passes for noise within one frame, but not in what the components leave.
+    """
+    pieces = excerpts(series[:, None], series.ndim - 1, layouts=FOR_STATISTICS).unbind(1)
+    levels = series.new_tensor([white_level(x) for x in pieces]) if given is None else given
+    sigmas = within_frames = levels.double()
+    is_noisy = sigmas > 0
+    if not is_noisy.all():
+        return levels, torch.zeros_like(is_noisy)
     covariance = _covariance(mirrored_into_gaps(series[None])[0])
     for _ in range(_NOISE_ROUNDS):
         axes, left = _components(covariance / sigmas.outer(sigmas), series[0].numel())
         free = 1 - axes.square().sum(1)
         factors = torch.where(free > _LEAST_FREE_SHARE, left / free, 1).clamp(min=_LEAST_FREE_SHARE**2).sqrt()
         sigmas = torch.minimum(sigmas * factors, within_frames)
-    return sigmas.to(series.dtype)
+    is_shared = sigmas < _LEAST_OWN * within_frames
+    return torch.where(is_shared, within_frames, sigmas).to(series.dtype) if given is None else given, is_shared
 
 
 def _drift(frames: Tensor) -> list[tuple[int, ...]]:
     """For each frame, the whole shift that lays it on the first. It changes from frame to frame only on evidence."""
     space = tuple(range(frames.ndim - 1))
-    detail = frames - box_mean(frames[None], _WINDOW[len(space)])[0]
+    detail = frames - mean_over(frames[None], _WINDOW)[0]
     shifts = [(0,) * len(space)]
     for before, after in itertools.pairwise(detail):
         match = torch.fft.irfftn(torch.fft.rfftn(before) * torch.fft.rfftn(after).conj(), before.shape).flatten()
@@ -110,20 +121,21 @@ def _flashes(centred: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
     dims = centred.ndim - 1
     free = (1 - axes.square().sum(1)).clamp(min=_LEAST_FREE_SHARE).view(-1, *[1] * dims)
     left = centred - torch.tensordot(axes @ axes.T, centred, 1)
-    scores = box_mean(left[None], _SPOT[dims])[0].abs() * (_SPOT[dims] ** dims / free).sqrt()
+    scores = mean_over(left[None], _SPOT)[0].abs() * (side_of(_SPOT, dims) ** dims / free).sqrt()
     is_peak = (scores > _FLASH_ERRORS) & (scores == scores.amax(0))
-    is_flash = box_mean(is_peak[None].to(left.dtype), _SPOT[dims])[0] > 0
+    is_flash = mean_over(is_peak[None].to(left.dtype), _SPOT)[0] > 0
     return is_flash, is_flash * left / free
 
 
-def _with_response(planner: Planner, frames: Tensor, probes: Tensor) -> tuple[Tensor, Tensor]:
+def _with_response(planner: Planner, frames: Tensor, probes: Tensor, at_once: int = 1) -> tuple[Tensor, Tensor]:
     """Each frame denoised, and how that follows its probe."""
     results, responses = [frames[:0]], [frames[:0]]
-    for frame, probe in zip(frames[:, None, None], probes[:, None, None], strict=True):
-        denoise = planner(frame)
-        results.append(denoise(frame)[0])
+    for start in range(0, len(frames), at_once):
+        some, probe = (x[start : start + at_once, None] for x in (frames, probes))
+        denoise = planner(some)
+        results.append(denoise(some)[:, 0])
         with torch.no_grad():
-            responses.append((denoise(frame + _PROBE * probe)[0] - results[-1]) / _PROBE)
+            responses.append((denoise(some + _PROBE * probe)[:, 0] - results[-1]) / _PROBE)
     return torch.cat(results), torch.cat(responses)
 
 
@@ -150,14 +162,14 @@ def _share_of_separate(evidence: Tensor, difference: Tensor) -> Tensor:
     # A frame leaves its own result only on evidence, and a window its frame's mix.
     information = power.sum(axes, keepdim=True)
     overall = (1 + sure_part(evidence.sum(axes, keepdim=True) / information - 1, information)).clamp(0, 1)
-    side = _WINDOW[len(axes)]
+    side = side_of(_WINDOW, len(axes))
     local_evidence, local_power = (box_mean(x[None], side)[0] for x in (evidence, power))
     return (overall + sure_part(local_evidence / local_power - overall, local_power * side ** len(axes))).clamp(0, 1)
 
 
 def restore_series(series: Tensor, sigmas: Tensor | None, planner: Planner) -> Restored:
     """`series` is `(T, ...)`, with NaN where it is missing, and `sigmas` has a noise level for each frame if known."""
-    sigmas = noise_levels(series.detach()) if sigmas is None else sigmas
+    sigmas, is_shared = noise_levels(series.detach(), sigmas)
     is_noisy = sigmas > 0
     if not is_noisy.all():
         some = restore_series(series[is_noisy], sigmas[is_noisy], planner) if is_noisy.any() else None
@@ -166,8 +178,15 @@ def restore_series(series: Tensor, sigmas: Tensor | None, planner: Planner) -> R
     unit = sigmas.view(-1, *[1] * (series.ndim - 1))
     frames = mirrored_into_gaps(series[None])[0] / unit
     probes = torch.randn(frames.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(frames)
-    joint, joint_response, is_flash = _jointly(planner, frames, probes)
-    separate, separate_response = _with_response(planner, frames, probes)
+    separate, separate_response = _with_response(
+        planner, frames, probes, math.ceil(_PIXELS_AT_ONCE / frames[0].numel())
+    )
+    # Shared noise would pass for a component.
+    parts = separate, separate_response, torch.zeros_like(frames, dtype=torch.bool)
+    if (~is_shared).sum() > 1:
+        found = _jointly(planner, frames[~is_shared], probes[~is_shared])
+        parts = tuple(x.index_put((~is_shared,), own) for x, own in zip(parts, found, strict=True))  # type: ignore[assignment]
+    joint, joint_response, is_flash = parts
     with torch.no_grad():
         difference = separate - joint
         evidence = (frames - joint) * difference - probes * (separate_response - joint_response)
@@ -182,16 +201,21 @@ def restore_series(series: Tensor, sigmas: Tensor | None, planner: Planner) -> R
 
 
 def denoise_series(
-    method: Method, series: Tensor, sigmas: Tensor | None, family: Family
+    method: Method, series: Tensor, sigmas: Tensor | None, family: Family, coils: int
 ) -> tuple[Tensor, Tensor, Findings]:
     """The restored `(T, ...)`, its typical noise level, and what was found."""
     one = series.new_ones((1,) * (series.ndim + 1))
     names = ["none"]
+    notes: tuple[str, ...] = ()
 
-    def planner(frame: Tensor) -> Callable[[Tensor], Tensor]:
-        pipeline = decide(method, frame.detach(), one, "keep", "gaussian")[0]
-        names.append(pipeline.plan.name)
-        return lambda x: pipeline.plan.restore(x, one)[0]
+    def planner(frames: Tensor) -> Callable[[Tensor], Tensor]:
+        with torch.no_grad():
+            # Of many small frames, a few show what suits all.
+            some = frames[:: math.isqrt(len(frames))].detach()
+            seen = (excerpts(some, some.ndim - 2, layouts=each).flatten(0, 1) for each in (FOR_STATISTICS, FOR_TRIALS))
+            plan = method.for_known_noise(Excerpts(*seen, frames[0].numel()), Excerpts(one, one, 1))  # type: ignore[call-arg]
+        names.append(plan.name)
+        return lambda x: plan.restore(x, one)[0]
 
     sigmas = None if sigmas is None else sigmas.detach().expand(len(series))
     if family == "poisson":
@@ -200,11 +224,12 @@ def denoise_series(
         # The root of counts has an even noise level, whatever their unit. The mean of a square adds the variance.
         found = restore_series(safe_root(series), None, planner)
         removed = safe_root(series) - found.image
-        variance = box_mean(removed.nan_to_num()[None] ** 2, _WINDOW[series.ndim - 1])[0]
+        variance = mean_over(removed.nan_to_num()[None] ** 2, _WINDOW)[0]
         image = torch.where(series.isfinite(), found.image**2 + variance, series)
     elif family == "rician":
         pieces = excerpts(series[None].detach(), series.ndim - 1, layouts=FOR_STATISTICS)[:, 0]
-        rician = study_rician(pieces) if sigmas is None else Rician(float(sigmas.mean()))
+        rician = study_rician(pieces, coils) if sigmas is None else Rician(float(sigmas.mean()), coils)
+        notes = rician.notes
         found = restore_series(series, series.new_full((len(series),), rician.sigma), planner)
         image = (
             rician.unbiased(found.image.nan_to_num()[None])[0].where(series.isfinite(), series)
@@ -219,7 +244,7 @@ def denoise_series(
     sigma = found.sigmas.square().mean().sqrt()
     removed = safe_divide(removed.detach()[series.isfinite()], sigma)
     level, bias = float(removed.square().mean().sqrt()), float(removed.mean())
-    notes = returned_notes(found.returned)
+    notes += returned_notes(found.returned)
     findings = Findings(
         names[-1], "white" if family == "gaussian" else family, None, 0, level, bias, 0.0, found.returned, notes
     )

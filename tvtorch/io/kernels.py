@@ -1,10 +1,13 @@
 """Blur kernels from images, arrays and text."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy import interpolate
 from torch import Tensor
 from torch.nn import functional
 
@@ -16,16 +19,46 @@ from .picture import FileWarning, as_pixels
 from .stored import Stored
 from .tables import decoded, table
 from .targets import PathLike, naming
+from .units import Spacing, factor
 
 _LARGEST_KERNEL = 1 << 27
 # A sum below this share of the absolute values is rounding.
 _ZERO_SUM = 1e-6
+# Voxel sizes within this share are equal. Beyond this factor, one of them is a printer's resolution or the like.
+_EQUAL = 0.02
+_MOST_UNEQUAL = 16
 
 
 class Kernels(NamedTuple):
     # `(C, h, w)` or `(C, d, h, w)`, where each channel sums to one. C is 1 if one kernel serves all channels.
     values: Tensor
     notes: tuple[str, ...] = ()
+    # The voxel size that their file gives.
+    spacing: Spacing | None = None
+    unit: str | None = None
+
+    def on_grid(self, spacing: Spacing | None, unit: str | None) -> "Kernels":
+        """For an image with these voxels. Sizes without a unit are often a writer's default, and say nothing."""
+        if not (spacing and self.spacing and unit and self.unit):
+            return self
+        values = self.values
+        for axis, own, other in zip((-3, -2, -1), self.spacing, spacing, strict=True):
+            ratio = own * factor(self.unit, unit) / other if own and other and -axis < values.ndim else 1.0
+            if abs(ratio - 1) > _EQUAL and 1 / _MOST_UNEQUAL < ratio < _MOST_UNEQUAL:
+                values = _resampled(values.movedim(axis, -1), ratio).movedim(-1, axis)
+        if values is self.values:
+            return self
+        note = "the kernel's header gives other voxels than the image's, so the kernel was resampled to those"
+        return Kernels(torch.stack([_normalised(kernel) for kernel in values]), (*self.notes, note), spacing, unit)
+
+
+def _resampled(values: Tensor, ratio: float) -> Tensor:
+    """Along the last axis, whose cells are `ratio` new ones wide. Each new cell gets the light that falls on it."""
+    length = values.shape[-1]
+    edges = (np.arange(length + 1) - length // 2 - 0.5) * ratio
+    reach = math.ceil(abs(edges).max() - 0.5)
+    light = interpolate.PchipInterpolator(edges, functional.pad(values.double().cumsum(-1), (1, 0)).numpy(), axis=-1)
+    return torch.from_numpy(np.diff(light((np.arange(-reach, reach + 2) - 0.5).clip(edges[0], edges[-1])))).float()
 
 
 def _is_stack(stored: Stored) -> bool:
@@ -87,7 +120,9 @@ def kernels_in_file(path: PathLike, volume: bool) -> Kernels:
     with naming(path):
         if reader_of(Path(path)) is None:
             return kernels_in_text(decoded(Path(path).read_bytes()), volume)
-        return prepared(_from_image(read_stored(path, _LARGEST_KERNEL), volume))
+        stored = read_stored(path, _LARGEST_KERNEL)
+        kernels = prepared(_from_image(stored, volume))
+        return kernels._replace(spacing=stored.fields.get("spacing"), unit=stored.fields.get("unit"))
 
 
 def read_kernel(path: PathLike, volume: bool = False) -> Tensor:
@@ -100,7 +135,7 @@ def read_kernel(path: PathLike, volume: bool = False) -> Tensor:
     MATLAB print it. Decimal commas work where commas do not separate. Comments, titles, and the row and column
     numbers that pandas and R add are skipped.
     """
-    kernels, notes = kernels_in_file(path, volume)
+    kernels, notes, *_ = kernels_in_file(path, volume)
     for note in notes:
         warnings.warn(f"{path}: {note}", FileWarning, stacklevel=2)
     return kernels[0] if len(kernels) == 1 else kernels

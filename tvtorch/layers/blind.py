@@ -3,11 +3,13 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Literal, Unpack
 
+import torch
 from torch import Tensor
 
-from .._utils.checks import count
+from .._utils.checks import choice, count
 from .._utils.tensors import is_readable
 from ..modeling import Call, Outcome, RestorationOptions, Solver, Value
 from ..modeling.options import OptionalCount
@@ -18,42 +20,56 @@ from ..prox.misfits import Box
 from ..prox.norms import safe_root
 from ..solution import RestorationWarning
 from ..solvers.blind import kernels
-from ..solvers.blind.verdict import LEAST_SIDE, find_blur
+from ..solvers.blind.search import LEAST_SIDE, Found, find_blur
 from .restorer.layer import Noise, Restorer
+from .restorer.levels import noise_of
 
 # The errors of a kernel that was found act as noise of this share of the picture's standard deviation.
-KERNEL_ERROR = 0.03
-NOT_UNIFORM = (
-    "one kernel cannot explain the picture, since part of it is sharp already, so it was not deblurred; "
-    "crop it to the blurred part"
-)
+KERNEL_ERROR = 0.02
+NO_BLUR = "no blur that was tried explains the picture better than none, so it was not deblurred"
 
 
-def _odd_size(name: str, value: object) -> int:
+def _odd_size(name: str, value: object) -> int | str:
+    if isinstance(value, str):
+        return choice(name, value, ("auto",))
     size = count(name, value, 3)
     if size % 2 == 0:
         raise ValueError(f"{name} must be odd, got {size}")
     return size
 
 
+def shake_of(picture: Tensor, known: Tensor, side: int | None, insists: bool = False) -> Found:
+    """`find_blur` with `Restorer`'s reading of the noise. Without a `side`, each sample gets its own size."""
+    noise_in = partial(noise_of, is_picture=True)
+    if side is not None or len(picture) == 1:
+        return find_blur(picture, known, noise_in, side, insists)
+    found = [find_blur(x, own, noise_in, None) for x, own in zip(picture.split(1), known.split(1), strict=True)]
+    side = max(kernel.shape[-1] for kernel, _ in found)
+    return Found(torch.cat([kernels.framed(x.kernel, side) for x in found]), torch.cat([x.is_blurred for x in found]))
+
+
 class BlindDeblur(Restorer):
     """Undoes a blur that nobody knows, such as camera shake: `f = k ∗ u + noise` for a free-form kernel `k`.
 
-    The kernel is found in the mean of the channels, coarse to fine. Each level alternates between an image with few
-    edges, under an L0 penalty on its gradient, and the non-negative kernel that takes those edges to the picture's
-    (Cho and Lee, 2009; Xu, Zheng and Jia, 2013). Clipped highlights are left out. `Restorer` then undoes that kernel,
-    with nothing assumed beyond the frame. The result may be shifted by a pixel or so, which no data can tell.
+    Several kernels are proposed from the mean of the channels. Free forms are found coarse to fine, by alternating
+    between an image with few edges and the non-negative kernel that takes those edges to the picture's (Cho and Lee,
+    2009; Xu, Zheng and Jia, 2013), for print also with few pixels of ink (Pan et al., 2014). A Gaussian, a disc and a
+    streak are fitted to the spectrum. The marginal likelihood chooses among these and no blur, and refines the free
+    form (Levin et al., 2011). Clipped highlights are left out. `Restorer` then undoes that kernel, with nothing assumed
+    beyond the frame. The result may be shifted by a pixel or so, which no data can tell.
 
     `solve` reports the `kernel` of each sample, as `(B, 1, kernel_size, kernel_size)`. It is the identity, and the
-    picture only loses its noise, in three cases: the picture is sharp; part of it is, which also gives a
-    `RestorationWarning`; or a side is under 48 pixels.
+    picture only loses its noise, if a side is under 48 pixels, or if no blur explains the picture better than none.
+    That gives a `RestorationWarning`, unless a fixed size runs on a GPU, where it would have to wait for the device.
+    `tvtorch.deblur` finds the same kernel, and also deals with hot pixels, JPEG and clipped lights in the last step.
 
     Gradients pass through the last step, to the input, `weight`, `sigma` and the network. They treat the kernel as a
     constant, since the thresholds that find it have no useful derivative. Images are real and 2-D. If you know the
     blur's family, `SemiBlindDeblur` needs fewer edges, and if you know the kernel, use `Restorer`.
 
     Args:
-        kernel_size: odd, and larger than the blur. A much larger one takes longer and is less exact.
+        kernel_size: odd, and larger than the blur. A much larger one takes longer and is less exact. `"auto"`
+            tries several sizes, up to a fifth of the picture.
         sigma: as for `Restorer`. The last step adds an allowance for the kernel's errors, which `solve` includes.
         weight: as for `Restorer`. Learnable.
         channels: likewise.
@@ -76,7 +92,7 @@ class BlindDeblur(Restorer):
 
     def __init__(  # type: ignore[misc]
         self,
-        kernel_size: Annotated[int, _odd_size] = 31,
+        kernel_size: Annotated[int | Literal["auto"], _odd_size] = 31,
         sigma: Value | None = None,
         weight: Value = 1.0,
         channels: Literal["colour", "independent"] = "colour",
@@ -93,16 +109,15 @@ class BlindDeblur(Restorer):
     def bind(self, f: Tensor, operator: OperatorLike, parameters: dict[str, object]) -> Call:
         call = super().bind(f, operator, parameters)
         data = call.data
+        side = None if self.kernel_size == "auto" else int(self.kernel_size)
         if min(data.shape[2:]) < LEAST_SIDE:
-            return replace(
-                call, inputs=call.inputs | {"kernel": kernels.identity(data.shape[0], self.kernel_size, data)}
-            )
+            return replace(call, inputs=call.inputs | {"kernel": kernels.identity(data.shape[0], side or 1, data)})
         picture = call.start.detach()
-        found = find_blur(picture, super().noise(call).sigma.detach(), self.kernel_size)
-        if is_readable(picture) and not found.is_uniform.all():
-            warnings.warn(f"BlindDeblur: {NOT_UNIFORM}", RestorationWarning, stacklevel=5)
+        found = shake_of(picture, torch.ones_like(picture, dtype=torch.bool), side)
+        if (side is None or is_readable(picture)) and not found.is_blurred.all():
+            warnings.warn(f"BlindDeblur: {NO_BLUR}", RestorationWarning, stacklevel=5)
         blur = Blur(found.kernel, "unknown").prepared_for(data)
-        error = KERNEL_ERROR * call.observation.contrast() * (found.is_blurred & found.is_uniform)
+        error = KERNEL_ERROR * call.observation.contrast() * found.is_blurred
         inputs = call.inputs | {"kernel": found.kernel, "error": error}
         observation = replace(call.observation, operator=blur, start=blur.first_guess(call.start))
         box = call.box and Box(

@@ -5,30 +5,19 @@ from torch import Tensor
 
 from .._utils.arrays import Array
 from ..inference.prepare.missing import mirrored_into_gaps
-from ..inference.prepare.shake import find_shake
 from ..inference.tiling.tiles import Tiling
 from ..io.kernels import Kernels
-from ..layers.blind import KERNEL_ERROR, NOT_UNIFORM
-from ..solvers.blind.verdict import LEAST_SIDE
+from ..layers.blind import KERNEL_ERROR, NO_BLUR, shake_of
+from ..solvers.blind.search import LEAST_SIDE
 from .accounts import Account
 from .deblur import Deblur
-from .inverse import Measured
-from .options import Options
 from .task import Result
 
-_NO_BLUR = "no blur was found that is common to the whole picture, so it was left as it is; kernel= names one"
+_REMEDY = "kernel_size= insists on finding one, and kernel= names one"
 
 
 class Unshake(Deblur):
     """Each page has a kernel of its own."""
-
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
-        self.error = 0.0
-
-    def measured(self, x: Array, kernel: Tensor | None = None) -> Measured:
-        measured = super().measured(x, kernel)
-        return measured._replace(sigma=(measured.sigma**2 + self.error**2) ** 0.5)
 
     def prepare(self, x: Array, channel: int, allows_learned: bool = True) -> tuple[Tiling, Account]:
         if not isinstance(x, Tensor):
@@ -39,14 +28,17 @@ class Unshake(Deblur):
         if x.is_complex() or min(x.shape[2:]) < LEAST_SIDE:
             raise ValueError(f"a blur can be found only in a real picture of {LEAST_SIDE} pixels a side; give kernel=")
         whole = mirrored_into_gaps(x).to(self.device, torch.float32) / self.whole.scale
-        found = find_shake(whole, x.isfinite().to(self.device))
+        size = self.options.kernel_size
+        if size is not None and 2 * size > min(x.shape[2:]):
+            raise ValueError(f"a kernel of {size} pixels cannot be found in so small a picture; lower kernel_size=")
+        impulses = self.impulses_of(x)
+        whole = whole if impulses is None else mirrored_into_gaps(impulses.removed(x)).to(whole) / self.whole.scale
+        found = shake_of(whole, x.isfinite().to(self.device), size and int(size), insists=size is not None)
+        if not found.is_blurred:
+            return Result(x, Account({}, "none", (f"{NO_BLUR}; {_REMEDY}",), {"blur": "none"}))
         kernel = found.kernel[0].cpu()
         self.kernels = Kernels(kernel)
-        if not (found.is_blurred and found.is_uniform):
-            note, blur = (NOT_UNIFORM, "uneven") if found.is_blurred else (_NO_BLUR, "none")
-            return Result(x, Account({}, "none", (note,), {"blur": blur}, kernel))
-        self.error = KERNEL_ERROR * float(whole.std()) * self.whole.scale
+        self.least_error = KERNEL_ERROR * float(whole.std()) * self.whole.scale
         result = super().restored(x, index, channel)
-        return result._replace(
-            account=result.account._replace(found={"kernel": f"{kernel.shape[-1]}x{kernel.shape[-1]}"})
-        )
+        side = kernel.shape[-1]
+        return result._replace(account=result.account._replace(found={"kernel": f"{side}x{side}"}))

@@ -13,10 +13,12 @@ _DEBLURRING = 0.5, 1.5
 _DEBLURRING_IN_DEPTH = 0.035, 1.5
 
 
-def for_counts(task: Task, x: Array, kernel: Tensor | None = None, least: float = 0.0) -> dict[str, float]:
+def for_counts(
+    task: Task, x: Array, kernel: Tensor | None = None, least: float = 0.0, black: float = 0.0
+) -> dict[str, float]:
     """The model's keywords, where the weight does not depend on the unit of the counts."""
     scale = task.whole.scale
-    mean, sigma = count_noise(task.pieces(x), kernel)
+    mean, sigma = count_noise(task.pieces(x) - black)
     sigma = sigma if task.options.sigma is None else task.options.sigma * scale
     factor, power = _DENOISING if kernel is None else _DEBLURRING_IN_DEPTH if kernel.ndim == 3 else _DEBLURRING
     return task.keywords(max(factor * max(sigma / mean, LEAST_NOISE) ** power, least), sigma / scale)

@@ -10,16 +10,20 @@ from torch import Tensor
 from .._utils.arrays import Array
 from .._utils.progress import counting
 from ..inference.check import misfits, with_light_kept
-from ..inference.prepare.excerpts import excerpts
+from ..inference.prepare.excerpts import Layout, excerpts
 from ..inference.prepare.layouts import mosaic_period
 from ..inference.prepare.missing import clipped, far_inside, mirrored_into_gaps
 from ..inference.restore.prior import OVERLAP_IN_DEPTH
-from ..inference.tiling.tiles import MISFIT, RINGING, Marked, Tiling, as_tensor
+from ..inference.tiling.tiles import MISFIT, RINGING, Marked, Tiling, as_tensor, dtype_of
 from ..layers.restorer.layer import OVERLAP, Restorer
 from ..modeling import ConvexLayer
 from ..operators import Blur, Mask
 from ..operators.padding import trimmed
 from ..operators.sampling import box_mean
+from ..solvers.blind.allowance import noise_factor
+from ..solvers.blind.coarse_to_fine import normalised
+from ..solvers.blind.evidence import costs
+from ..solvers.blind.search import LEAST_SIDE, grey_and_known
 from ..solvers.nonconvex.blur_estimate import FAR_REACH, estimate_motion, estimate_width, kernel_size
 from . import kernels
 from .accounts import Account
@@ -39,6 +43,9 @@ _LARGEST_WEIGHT = 0.4
 _RINGING = 0.2
 _RINGING_NOISE = 10.0
 _WHITE_GROUND = 0.3
+# A kernel is judged on parts of this side. One way round is clearly better if it lowers the cost by this much.
+_PART = 320
+_CLEARLY = 0.02
 # The learned model has failed if it leaves this share of the pixels unexplained.
 _MOST_MISFIT = 0.1
 # The share of white noise that a kernel passes. The prior has learned on volumes down to about this. Under the cones
@@ -54,6 +61,8 @@ Restore = Callable[[Tensor, Blur, Tensor | None], Tensor]
 class Deblur(InverseTask):
     left_of_jpeg = 0.5
     page_shape: tuple[int, ...] = ()
+    # The noise level that stands for the errors of a kernel that was found.
+    least_error = 0.0
 
     def __init__(self, options: Options) -> None:
         super().__init__(options)
@@ -77,7 +86,8 @@ class Deblur(InverseTask):
 
     def _kernels_for(self, x: Array, channel: int) -> tuple[Tensor, list[str]]:
         """One kernel for a page, or one for each of its colours, along a first axis."""
-        values, notes = self.kernels.values, list(self.kernels.notes)
+        values, noted, *_ = self.kernels.on_grid(self.whole.voxel, self.whole.unit)
+        notes = list(noted)
         if values.ndim == 4 and x.shape[2] == 1:
             raise ValueError("the kernel is 3-D, but the image has no depth; if one axis is, call it Z in --axes")
         if x.shape[-2] == 1 and self.family:
@@ -93,6 +103,29 @@ class Deblur(InverseTask):
             f"there are {len(values)} kernels, but it has {max(x.shape[1], self.whole.channels)} channels; give one "
             "kernel or one for each channel, and name the channels C in --axes; a 3-D kernel needs volume=True"
         )
+
+    def _allowed_for(self, x: Array, kernel: Tensor, measured: Measured) -> tuple[Measured, tuple[str, ...]]:
+        """With the kernel's error counted as noise, and a note if the kernel is the wrong way round."""
+        side = max(kernel.shape) | 1
+        is_picture = self.dims == 2 and not dtype_of(x).is_complex and min(x.shape[2:]) >= max(LEAST_SIDE, 2 * side)
+        if not is_picture or measured.span == 0 or len(self.kernels.values) > 1:
+            return measured, ()
+        pieces = excerpts(x, 2, as_tensor, {2: Layout(max(_PART, 4 * side), 2)})[:, 0]
+        pieces = pieces if measured.impulses is None else measured.impulses.removed(pieces)
+        scaled = (mirrored_into_gaps(pieces) - measured.black).float() / measured.span
+        grey, known = (y.transpose(0, 1) for y in grey_and_known(scaled, pieces.isfinite()))
+        level = max(measured.sigma / measured.span, LEAST_NOISE)
+        if self.options.sigma is None:
+            allowed = max(level * noise_factor(grey[0], level, kernel), self.least_error / measured.span)
+            measured = measured._replace(sigma=allowed * measured.span)
+        if self.options.kernel is None or self.family:
+            return measured, ()
+        parts, noise = normalised(grey, grey.new_full((1,), level))
+        given, turned = costs(parts, known, noise, [x[None, None] for x in (kernel, kernel.flip(0, 1))], True)[0]
+        note = (
+            "the kernel fits better when it is turned by 180°, so the result has echoes; turn it, or leave out kernel="
+        )
+        return measured, (note,) * bool(turned < given - _CLEARLY)
 
     def _ceiling(self, x: Array) -> float | None:
         """The value from which pixels count as clipped. On a page that is largely at it, white is no glare."""
@@ -140,7 +173,8 @@ class Deblur(InverseTask):
                 # The bright rim of a clipped light is as hard to explain without the light.
                 is_near = box_mean(is_clipped.to(data.dtype), 3) > 0
                 counts = known & ~(is_near & (whole > (black + self.whole.ceiling) / 2))
-            sharp = restore(data, blur, None if counts.all() else counts | far_inside(~counts, reach))
+            seen = data.clamp(min=0) if self.has_counts else data
+            sharp = restore(seen, blur, None if counts.all() else counts | far_inside(~counts, reach))
             marks = {}
             if self.has_counts and self.options.is_automatic:
                 predicted = mirrored_blur(sharp)
@@ -176,18 +210,19 @@ class Deblur(InverseTask):
         restorer = self.restorer_for(x) if allows_learned and not (is_too_wide and is_free(self.options)) else None
         overlap = (OVERLAP if self.dims == 2 else OVERLAP_IN_DEPTH) + max(kernel.shape[1:]) // 2
         if self.has_counts:
-            in_file_range = Measured(0.0, scale, 0.0, self.impulses_of(x))
+            in_file_range = Measured(self.pedestal(x), scale, 0.0, self.impulses_of(x))
             if restorer is not None:
-                keywords = self.learned_keywords(x, in_file_range, 0.0, kernel.mean(0))
+                keywords = self.learned_keywords(x, in_file_range, 0.0)
                 restore = partial(self._learned, restorer, keywords)
                 tiling = self._sharpening(x, restore, kernel, in_file_range, is_checked=False)
                 account = account._replace(chosen={"sigma": keywords["sigma"]} | found, model=LEARNED)
                 return (self.in_learned_tiles(tiling, overlap), account)
-            keywords = for_counts(self, x, kernel.mean(0))
+            keywords = for_counts(self, x, kernel.mean(0), black=in_file_range.black)
             tiling = self._sharpening(x, partial(self._classical, keywords), kernel, in_file_range, is_checked=False)
             return (tiling, account._replace(chosen=keywords | found))
 
-        measured = self.measured(x, kernel.mean(0))
+        measured, remarks = self._allowed_for(x, kernel.mean(0), self.measured(x))
+        account = account._replace(notes=account.notes + remarks)
         is_measured = restorer is not None or (self.options.sigma is None and self.options.is_automatic)
         per_variance = _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE
         if not (is_measured and measured.span > 0):

@@ -1,14 +1,15 @@
 """The task of `denoise`."""
 
-from functools import cached_property, partial
+from functools import partial
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._utils.arrays import Array
 from ..inference.check import with_light_kept
-from ..inference.denoiser import Denoiser, best_for_pictures
+from ..inference.denoiser import Denoiser
 from ..inference.noise.impulses import study_impulses
 from ..inference.noise.white import NOMINAL_NOISE, white_level
 from ..inference.pipeline import LARGEST_TRIED_WHOLE
@@ -20,7 +21,7 @@ from ..learning import WeightMaps
 from ..solution import Findings
 from .accounts import Account
 from .counts import for_counts
-from .models import PREDICTORS, uses_poisson_term
+from .models import PREDICTORS, has_map_denoiser, uses_poisson_term
 from .options import LEARNED, SPECKLE, Options
 from .task import Result, Task
 
@@ -30,10 +31,6 @@ class Denoise(Task):
         super().__init__(options)
         if options.noise == SPECKLE and self._has_own_strength():
             raise ValueError(f"{options.checkpoint}: it sets the strength, so noise= would be ignored; leave it out")
-
-    @cached_property
-    def _learned(self) -> Denoiser:
-        return best_for_pictures(iterations=self.options.iterations).to(self.device)
 
     def _has_own_strength(self) -> bool:
         """Whether the user or a checkpoint has set it."""
@@ -71,13 +68,16 @@ class Denoise(Task):
     def _denoiser(self, x: Array) -> tuple[Denoiser, float | None]:
         """The automatic model for a page, and the `sigma` to call it with."""
         if self.takes_learned(x[:, :1] if self.options.series else x):
-            denoiser = self._learned if self.dims == 2 else Denoiser(self.shipped_restorer())
+            has_maps = has_map_denoiser(self.options)
+            model: Any = LEARNED if has_maps else self.shipped_restorer()
+            denoiser = Denoiser(model, **{"iterations": self.options.iterations} if has_maps else {}).to(self.device)
         else:
             denoiser = self.model if isinstance(self.model, Denoiser) else Denoiser(self.model)
         if denoiser is not self.options.model:
             denoiser.impulses = self.options.impulses
             denoiser.noise = self.options.noise
             denoiser.series = self.options.series
+            denoiser.coils = self.options.coils
         return denoiser, None if self.options.sigma is None else self.options.sigma * self.whole.scale
 
     def _account(self, findings: Findings, sigma: Tensor, weight: Tensor | None) -> Account:

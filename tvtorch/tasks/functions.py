@@ -98,6 +98,7 @@ def denoise(
     sigma: float | None = None,
     channel_axis: int | None = None,
     series: bool = False,
+    coils: int = 1,
     full_output: bool = False,
     **options: Any,
 ) -> Any:
@@ -113,6 +114,7 @@ def denoise(
         sigma: see `NoiseOptions`.
         channel_axis: the axis of the colour channels, such as -1 for `(H, W, 3)`.
         series: whether the first axis, or else `channel_axis`, counts frames or bands that are restored together.
+        coils: for `noise="rician"`, how many were combined as the root of a sum of squares.
         full_output: whether to return a `Report` as well.
         **options: see `NoiseOptions`. Any others are for the layer of a model given by name.
 
@@ -132,7 +134,14 @@ def denoise(
     keywords = {name: options.pop(name) for name in shared}
     if weight is not None and isinstance(model, str | None) and "checkpoint" not in keywords:
         options.setdefault("channels", "independent")
-    keywords |= {"model": model, "weight": weight, "sigma": sigma, "series": series, "of_layer": options}
+    keywords |= {
+        "model": model,
+        "weight": weight,
+        "sigma": sigma,
+        "series": series,
+        "coils": coils,
+        "of_layer": options,
+    }
     pages, report = adapter.run("denoise", **keywords)
     return (adapter.as_given(pages), report) if full_output else adapter.as_given(pages)
 

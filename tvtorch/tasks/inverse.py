@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._utils.arrays import Array
 from ..inference.noise.impulses import Impulses, Policy, study_impulses
-from ..inference.noise.inverse import conditions, count_noise
+from ..inference.noise.inverse import count_noise, levels_of
 from ..inference.prepare.missing import mirrored_into_gaps
 from ..inference.tiling.tiles import Tiling, dtype_of
 from ..layers.restorer.layer import OVERLAP, TILE, Restorer
@@ -56,22 +56,20 @@ class InverseTask(Task):
         policy: Policy = "keep" if is_told and options.impulses == "auto" else options.impulses
         return None if policy == "keep" or dtype_of(x).is_complex else study_impulses(self.pieces(x), policy)
 
-    def measured(self, x: Array, kernel: Tensor | None = None) -> Measured:
+    def measured(self, x: Array) -> Measured:
         options = self.options
         pieces = self.pieces(x)
         impulses = self.impulses_of(x)
-        black, span, sigma = conditions(pieces if impulses is None else impulses.patched(pieces), kernel)
+        black, span, sigma = levels_of(pieces if impulses is None else impulses.patched(pieces))
         sigma = (sigma**2 + self.jpeg_noise**2) ** 0.5 if options.sigma is None else options.sigma * self.whole.scale
         return Measured(black, span, sigma, impulses)
 
-    def learned_keywords(
-        self, x: Array, measured: Measured, level: float, kernel: Tensor | None = None
-    ) -> dict[str, Any]:
+    def learned_keywords(self, x: Array, measured: Measured, level: float) -> dict[str, Any]:
         """For pixels less `black` and over `span`. All is given, so that all tiles are restored alike."""
         if not self.has_counts:
             return {"sigma": level, "scale": _SCALE_IN_RANGE, **self.bounds(measured.span, measured.black)}
         pieces = mirrored_into_gaps(self.pieces(x))
-        mean, sigma = count_noise(self.pieces(x), kernel)
+        mean, sigma = count_noise(self.pieces(x) - measured.black)
         sigma = sigma if self.options.sigma is None else self.options.sigma * self.whole.scale
         # `Restorer` takes the deviation of counts at a value of 1.
         scale = float(scale_of(pieces.flatten()[None])) / measured.span

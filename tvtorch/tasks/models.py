@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.arrays import Array
-from ..inference.denoiser import MODELS, Denoiser, best_for_pictures
+from ..inference.denoiser import MODELS, Denoiser
 from ..inference.restore.prior import LARGEST_VOLUME
 from ..inference.tiling.tiles import dtype_of
 from ..io import FileError
@@ -66,6 +66,12 @@ def is_free(options: Options) -> bool:
     has_depth = options.iterations is not None and (options.task != "denoise" or options.volume)
     is_unset = options.model is None and options.is_automatic and not options.of_layer
     return is_unset and not (has_level_of_counts or has_depth)
+
+
+def has_map_denoiser(options: Options) -> bool:
+    """Whether the learned model is `Denoiser("learned")`, to whose solver `iterations` and a layer's options belong."""
+    is_steered = options.iterations is not None or bool(options.of_layer) or options.spatial_dims == 1
+    return options.task == "denoise" and not options.volume and is_steered
 
 
 def suits_learned(x: Array, size: int, spacing: tuple[float, ...] | None, where: torch.device) -> bool:
@@ -209,7 +215,7 @@ def _model(options: Options, grid: dict[str, Any]) -> nn.Module:
         return restorer(options, state, **grid)
     if state is not None and (trained := _trained_denoiser(state, options)) is not None:
         return trained
-    if name == LEARNED and (options.task != "denoise" or options.volume):
+    if name == LEARNED and not has_map_denoiser(options):
         return restorer(options, state, **grid)
     keywords: dict[str, Any] = {"iterations": options.iterations}
     if options.spatial_dims != 2:
@@ -217,7 +223,7 @@ def _model(options: Options, grid: dict[str, Any]) -> nn.Module:
     if name == LEARNED:
         if state is not None:
             raise FileError(f"{options.checkpoint}: it holds no network for model='{LEARNED}'")
-        return best_for_pictures(**keywords, **options.of_layer)
+        return Denoiser(LEARNED, **keywords, **options.of_layer)
     if options.task != "segment" and options.checkpoint is None:
         keywords["channels"] = "coupled"
     if uses_poisson_term(options):

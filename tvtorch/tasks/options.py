@@ -42,6 +42,7 @@ class Options:
     # Whether those two are in the data's units. Otherwise 1 is the range that the data uses.
     is_absolute: bool = False
     noise: Noise = "gaussian"
+    coils: int = 1
     impulses: Impulses = "auto"
     nonnegative: bool = False
     iterations: int | None = None
@@ -108,6 +109,8 @@ class Options:
             is_map = self.task == "denoise" and not isinstance(value, Real)
             if value is not None and not is_map and not (isinstance(value, Real) and least <= float(value) < math.inf):
                 raise ValueError(f"{name} must be a finite number of at least {least}, got {value!r}")
+        if self.coils != 1 and self.noise != RICIAN:
+            raise ValueError(f"coils= belongs to noise='{RICIAN}'; give that too, or leave it out")
         size = self.kernel_size
         if size is not None and not (isinstance(size, Real) and size >= 3 and size % 2 == 1):
             raise ValueError(f"kernel_size= must be odd and at least 3, got {size!r}")

@@ -28,8 +28,6 @@ from .spacing import voxel_shape
 from .task import Result, Task, Whole
 from .upscale import Upscale
 
-# A page with this many values may take long enough to need a sign of life.
-_LONG = 1 << 18
 _TASKS: dict[str, Callable[[Options], Task]] = {
     "denoise": Denoise,
     "deblur": Deblur,
@@ -49,7 +47,9 @@ def _whole(picture: Picture, known: Tensor, spacing: tuple[float, ...] | None) -
     channels = layout.size_of("C", picture.axes or "", picture.shape or ())
     stored = picture.native.get(jpeg.COMPRESSION)
     compression = stored and Compression(torch.tensor(stored[0].copy())[None], *stored[1:])
-    return Whole(picture.scale, ceiling, channels, spacing, picture.pixels.numel(), compression)
+    return Whole(
+        picture.scale, ceiling, channels, spacing, picture.pixels.numel(), compression, picture.spacing, picture.unit
+    )
 
 
 def _over_pages(task: Task, picture: Picture, known: Tensor) -> tuple[Tensor, list[Result]]:
@@ -64,7 +64,7 @@ def _over_pages(task: Task, picture: Picture, known: Tensor) -> tuple[Tensor, li
     is_hidden = not options.progress or len(pages) == 1
     results = []
     for index, page in enumerate(tqdm(pages, unit="page", leave=False, disable=is_hidden or None)):
-        with ticking(f"page {index + 1} of {len(pages)}", is_shown=options.progress and page.numel() >= _LONG):
+        with ticking(f"page {index + 1} of {len(pages)}", is_shown=options.progress):
             results.append(task.page(page, index, channels[index]))
     joined = results[0].pixels if len(results) == 1 else torch.cat([result.pixels for result in results])
     return task.finished(picture.pixels, joined if series is None else series.apart(joined), known), results

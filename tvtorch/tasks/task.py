@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._utils.arrays import Array
 from ..inference.noise.impulses import Impulses
+from ..inference.noise.inverse import pedestal_of
 from ..inference.prepare.excerpts import FOR_STATISTICS, excerpts
 from ..inference.prepare.missing import filled, mirrored_into_gaps
 from ..inference.restore.jpeg import Decompressed, without_blocks
@@ -18,6 +19,7 @@ from ..inference.restore.prior import steps_for
 from ..inference.tiling.blending import blended
 from ..inference.tiling.tiles import IMPULSES, Marked, Tiling, as_tensor
 from ..io.picture import Picture, extremes
+from ..io.units import Spacing
 from ..layers.restorer.jpeg import Compression
 from ..layers.restorer.layer import Restorer
 from ..layers.reweighted_filter_bank import ReweightedFilterBank
@@ -49,6 +51,9 @@ class Whole(NamedTuple):
     size: int = 0
     # What a JPEG file says of itself.
     compression: Compression | None = None
+    # The voxel size that its header gives.
+    voxel: Spacing | None = None
+    unit: str | None = None
 
 
 class Result(NamedTuple):
@@ -118,12 +123,13 @@ class Task:
     def check(self, pixels: Tensor) -> None:
         if not pixels.sum().isfinite() and not pixels.isfinite().any():
             raise ValueError(f"it has {pixels.numel()} NaN, infinite or no-data pixels and no others")
-        self.check_sign(pixels.is_complex(), extremes(pixels)[0] if self.has_counts else 0.0)
+        self.check_sign(pixels.is_complex(), *(extremes(pixels) if self.has_counts else (0.0, 0.0)))
 
-    def check_sign(self, is_complex: bool, least: float) -> None:
+    def check_sign(self, is_complex: bool, least: float, largest: float) -> None:
         if is_complex and (self.has_counts or self.options.nonnegative):
             raise ValueError("it is complex, and so has no sign; leave out noise='poisson' and nonnegative=True")
-        if self.has_counts and least < 0:
+        # Once a camera's offset is taken off, its read noise reaches a little below zero.
+        if self.has_counts and least < 0 and (-least > largest / 2 or not self.options.is_automatic):
             raise ValueError(f"it has values down to {least:g}, which are no counts; leave out noise='poisson'")
 
     def untouched(self, known: Tensor) -> Tensor:
@@ -164,8 +170,9 @@ class Task:
         def run(piece: Tensor, **cut: Tensor) -> Tensor:
             piece = mirrored_into_gaps(piece)
             scaled = (piece - black).div_(scale)
+            restored = function(scaled.clamp(min=0) if self.has_counts else scaled, **cut)
             # As a correction, so that pixels which a model leaves alone keep every bit.
-            return (function(scaled, **cut) - scaled).mul_(scale).add_(piece)
+            return (restored - scaled).mul_(scale).add_(piece)
 
         return Tiling(run, self.dims)
 
@@ -186,6 +193,10 @@ class Task:
             return Result(image.cpu(), account, {name: float(mark.sum()) for name, mark in marks.items()})
         image, counts = blended(tiling, x, device=self.device, progress=self.options.progress, parameters=maps)
         return Result(image, account, counts)
+
+    def pedestal(self, x: Array) -> float:
+        """What a page of counts holds where no light falls."""
+        return pedestal_of(self.pieces(x)) if self.has_counts and self.options.is_automatic else 0.0
 
     def pieces(self, x: Array) -> Tensor:
         """Excerpts `(P, C, ...)` of a page."""

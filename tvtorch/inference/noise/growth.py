@@ -1,4 +1,4 @@
-"""Noise whose variance grows with brightness: finding the line, and a transform that flattens it."""
+"""Noise whose variance grows with brightness: the line, and a transform that flattens it."""
 
 from typing import NamedTuple
 
@@ -6,29 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from .blocks import frequency_radius, power
 
-_CLASSES = 12
-_LEAST_CLASSES = 4
-_LEAST_BLOCKS_PER_CLASS = 16
-# Noise is read above the second of these frequencies, and calm is judged below the first. Where 1 is the highest.
-_MIDDLE = 0.32
-_FINE = 0.6
-# Between them, power beyond the noise is image. About this share of it reaches the fine band too.
-_LEAK = 0.2
-_CALM_SHARE = 0.4
-# Candidates for the variance at the darkest class over its rise to the brightest.
-_FLOORS = torch.logspace(-3, 0.5, 71, dtype=torch.float64)
-# Texture only ever adds to a reading, so the line is fitted to this lower quantile of them.
-_QUANTILE = 0.35
-# In logarithmic units: readings this far above the line are plain texture, and those within this of it are noise.
-_TEXTURED = 0.5
-_NEAR = 0.25
-# Growth is believed if it removes this share of a constant's misfit, and this much in logarithmic units.
-_LEAST_EXPLAINED = 0.6
-_LEAST_IMPROVEMENT = 0.035
-# Channels share one line unless the variance of one is further from it than this factor.
-_MOST_DISAGREEMENT = 1.8
 # The closed form of the inverse holds from zero counts on, which the transform takes to this.
 _ZERO_COUNTS = 2 * (3 / 8) ** 0.5
 
@@ -82,68 +60,3 @@ class Growth(NamedTuple):
         series = 1 / 4 + reciprocal * (1.5**0.5 / 4 + reciprocal * (-11 / 8 + reciprocal * 5 / 8 * 1.5**0.5))
         below = (z - above) * slope * _ZERO_COUNTS / 2
         return anchor + deviation * (above + slope * (above * above / 4 + series) + below)
-
-
-def _readings(blocks: Tensor) -> tuple[Tensor, Tensor]:
-    """For blocks `(N, ...)`, the brightness and the fine variance of the calm ones in each class of brightness."""
-    means = blocks.flatten(1).mean(1)
-    radius = frequency_radius(blocks.shape[1:]).flatten()
-    powers = power(blocks).flatten(1)
-    is_fine = radius >= min(_FINE, float(radius.max()))
-    fine = powers[:, is_fine].mean(1)
-    is_middle = (radius >= _MIDDLE) & ~is_fine
-    middle = powers[:, is_middle].mean(1) if is_middle.any() else fine
-    coarse = powers[:, (radius > 0) & ~is_fine & ~is_middle].sum(1)
-    classes = max(1, min(_CLASSES, len(blocks) // _LEAST_BLOCKS_PER_CLASS))
-    brightness = []
-    variance = []
-    for members in means.argsort(stable=True).tensor_split(classes):
-        calm = members[coarse[members].argsort(stable=True)[: max(1, round(_CALM_SHARE * len(members)))]]
-        brightness.append(means[calm].mean())
-        reading = fine[calm].mean()
-        variance.append(torch.maximum(reading - _LEAK * (middle[calm].mean() - reading), reading / 2))
-    return torch.stack(brightness), torch.stack(variance)
-
-
-def _line(brightness: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """The variance at brightness zero and its gain, which is zero unless the readings clearly rise along a line."""
-    darkest = brightness.min()
-    span = brightness.max() - brightness.min()
-    rising = _FLOORS[:, None] + (brightness - darkest) / span.clamp(min=1e-300)
-    shapes = torch.cat([torch.ones_like(rising[:1]), rising])
-    logs = torch.log(variance.clamp(min=1e-12 * variance.max() + 1e-300) / shapes)
-    scales = logs.quantile(_QUANTILE, dim=1, keepdim=True)
-    excess = (logs - scales).clamp(max=_TEXTURED)
-    misfits = torch.maximum(_QUANTILE * excess, (_QUANTILE - 1) * excess).mean(1)
-    best = int(misfits.argmin())
-    improvement = misfits[0] - misfits[best]
-    if len(variance) < _LEAST_CLASSES or improvement <= max(_LEAST_IMPROVEMENT, _LEAST_EXPLAINED * float(misfits[0])):
-        return scales[0, 0].exp(), torch.zeros_like(span)
-    # The quantile is robust but wasteful, so the readings near its line get a least-squares fit.
-    near = logs[1:, (logs[best] - scales[best]).abs() < _NEAR]
-    floor = int(near.var(1).argmin()) if near.shape[1] >= _LEAST_CLASSES else best - 1
-    gain = (near[floor].mean() if near.shape[1] else scales[best, 0]).exp() / span
-    return gain * (_FLOORS[floor] * span - darkest), gain
-
-
-def fit_growth(blocks: Tensor, is_usable: Tensor) -> Growth:
-    """The growth of the fine noise in blocks `(N, C, ...)`. A channel with no usable block has none at all."""
-    level, gain, anchor = blocks.new_zeros(3, blocks.shape[1])
-    live = is_usable.any(0).nonzero().flatten().tolist()
-    if not live:
-        return Growth(level, gain, anchor)
-    chosen = [blocks[is_usable[:, channel], channel] for channel in live]
-    readings = [_readings(part) for part in chosen]
-    lines = [_line(*reading) for reading in readings]
-    anchor[live] = torch.stack([part.mean() for part in chosen])
-    if len(live) > 1:
-        # Shared estimates are steadier, and leave the hue of an edge as it is.
-        shared = _line(*map(torch.cat, zip(*readings, strict=True)))
-        ratios = [(a + b * x) / (shared[0] + shared[1] * x) for (a, b), x in zip(lines, anchor[live], strict=True)]
-        if all(1 / _MOST_DISAGREEMENT < ratio < _MOST_DISAGREEMENT for ratio in ratios):
-            lines = [shared] * len(live)
-            anchor[live] = anchor[live].mean()
-    for channel, (at_zero, slope) in zip(live, lines, strict=True):
-        level[channel] = (at_zero + slope * anchor[channel]).clamp(min=0)
-        gain[channel] = slope
-    return Growth(level, gain, anchor)

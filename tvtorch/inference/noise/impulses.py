@@ -16,7 +16,7 @@ from ...operators.sampling import block_mean
 from ..prepare.lamps import without_lamps
 from ..prepare.missing import filled
 from ..prepare.neighbours import local_median, neighbour_mean, neighbours, surroundings
-from .white import MEDIAN_ABSOLUTE
+from .gauging import MEDIAN_ABSOLUTE
 
 Policy = Literal["auto", "keep", "remove"]
 

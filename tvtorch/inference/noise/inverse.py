@@ -5,28 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...operators.blur import frequency_response
-from ...operators.spectral import Basis
 from ..prepare.lamps import without_lamps
 from ..prepare.missing import mirrored_into_gaps
 from ..prepare.neighbours import neighbour_mean
-from .blocks import usable
-from .model import study_noise
-from .spectrum import read_calm, rings_of, spectrum_blocks
+from .model import KINDS_OF, study_noise
 
 # The picture's range leaves out this share of its local means at each end.
 _TAIL = 0.002
-# Where a blur passes less than this, a calm block holds nothing but noise.
-_STOPPED = 0.2
-_LEAST_STOPPED_COEFFICIENTS = 4
-# Rounding a JPEG coefficient adds step²/12 to its variance, even in a picture without noise. The steps grow with
-# frequency, so it weighs as a deviation of this many times the lowest step. Tuned on photographs.
-_QUANTISATION_NOISE = 0.35
-# Counts are sparse if more than this share of the pixels has none.
-_SPARSE_COUNTS = 0.5
+# The gauge's line is not precise enough to show a pedestal of less than this share of the typical value.
+_LEAST_PEDESTAL = 0.4
 
 
-class Conditions(NamedTuple):
+class Levels(NamedTuple):
     """A picture's range and noise, in its own units. Neither a pedestal nor a lamp moves them."""
 
     black: float
@@ -34,28 +24,9 @@ class Conditions(NamedTuple):
     sigma: float
 
 
-def _gain(kernel: Tensor, like: Tensor) -> Tensor:
-    """How much the kernel passes of each DCT frequency of a block like `like`, at the worse of its two diagonals."""
-    basis = Basis("reflect", like, like.ndim)
-    kernel = kernel.double()[(None,) * (like.ndim - kernel.ndim)]
-    responses = [frequency_response(turned, basis, "e" * like.ndim).abs() for turned in (kernel, kernel.flip(-1))]
-    return torch.maximum(*responses) / kernel.sum().abs()
-
-
-def _amplified_variance(pieces: Tensor, kernel: Tensor) -> float | None:
-    """The noise's power at the frequencies that deblurring amplifies most: the strongest that the blur stops."""
-    blocks = spectrum_blocks(pieces)
-    reading = read_calm(blocks[usable(blocks)])
-    if reading is None:
-        return None
-    is_stopped = _gain(kernel, reading.spectrum) < _STOPPED
-    parts = [reading.spectrum[ring & is_stopped] for ring in rings_of(is_stopped.shape)]
-    return max((float(part.mean()) for part in parts if len(part) >= _LEAST_STOPPED_COEFFICIENTS), default=None)
-
-
 @torch.no_grad()
-def conditions(pieces: Tensor, kernel: Tensor | None = None) -> Conditions:
-    """From pieces `(P, C, ...)` of one picture, with NaN in its holes, that was blurred by `kernel`.
+def levels_of(pieces: Tensor) -> Levels:
+    """From pieces `(P, C, ...)` of one picture, with NaN in its holes.
 
     `sigma` is the level of the white noise that would need the same weight.
     """
@@ -65,28 +36,23 @@ def conditions(pieces: Tensor, kernel: Tensor | None = None) -> Conditions:
     pieces = without_lamps(pieces)
     noise = study_noise(pieces)
     values = neighbour_mean(mirrored_into_gaps(pieces))[pieces.isfinite()]
-    values = values[:: len(values) // 1_000_000 + 1]
     black, white = values.quantile(values.new_tensor([_TAIL, 1 - _TAIL])).tolist() if len(values) else (0.0, 0.0)
-    spectrum = noise.channel_spectra().mean(0)
-    variance = float(spectrum.mean())
-    if kernel is not None:
-        # A blurred scene looks like correlated noise, so the kernel is a better guide to which is which.
-        amplified = _amplified_variance(pieces, kernel)
-        variance = variance if amplified is None else max(amplified, float(spectrum.min()))
-        if noise.quantiser_step == 0:
-            variance = min(variance, float(spectrum.max()))
-        variance += (_QUANTISATION_NOISE * noise.quantiser_step) ** 2
-    return Conditions(black, white - black, variance**0.5)
+    return Levels(black, white - black, float((noise.growth.level * noise.grain**2).mean().sqrt()))
 
 
-def count_noise(pieces: Tensor, kernel: Tensor | None = None) -> tuple[float, float]:
+def pedestal_of(pieces: Tensor) -> float:
+    """The value that stands for no photons. Read noise counts as photons, so it may be negative."""
+    level, gain, anchor = (field.mean() for field in study_noise(without_lamps(pieces), KINDS_OF["poisson"]).growth)
+    least = float(pieces.nan_to_num(torch.inf).min())
+    zero = float(anchor - level / gain) if gain > 0 else 0.0
+    return min(zero, least) if least < 0 or zero > _LEAST_PEDESTAL * anchor else 0.0
+
+
+def count_noise(pieces: Tensor) -> tuple[float, float]:
     """The mean of photon counts, in whatever unit they come, and the noise level at that mean."""
-    pieces = without_lamps(pieces)
-    counts = pieces[pieces.isfinite()]
-    mean = float(counts.mean())
+    pieces = without_lamps(pieces.cpu())
+    mean = float(pieces[pieces.isfinite()].mean())
     if mean <= 0:
         return 1.0, 0.0
-    if (counts == 0).float().mean() > _SPARSE_COUNTS:
-        # Too few photons to see a spectrum in, but then the faintest pixel holds just one.
-        return mean, (mean * float(counts[counts > 0].min())) ** 0.5
-    return mean, conditions(pieces, kernel).sigma
+    level, gain, anchor = study_noise(pieces, KINDS_OF["poisson"]).growth
+    return mean, float((level + gain * (mean - anchor)).clamp(min=0).mean().sqrt())

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...operators.sampling import box_mean
-from .neighbours import neighbour_mean
+from .neighbours import mean_over, neighbour_mean
 
 _MOST_VALUES = 100_000
 # The scene's spread leaves out this share of the pixels at each end, so lamps may cover as much.
@@ -12,8 +11,7 @@ _TAIL = 0.1
 # In units of that spread: a lamp rises this far above the scene, and its glow ends at this height.
 _LAMP = 20.0
 _GLOW = 3.0
-# The side of a neighbourhood of about fifty pixels, by dimension.
-_SIDES = {1: 49, 2: 7, 3: 3}
+_NEIGHBOURHOOD = 49
 # Averaging so many pixels leaves a fifth of white noise's spread at most. A scene keeps more of its own.
 _LEAST_SCENE = 0.3
 
@@ -35,7 +33,7 @@ def without_lamps(pieces: Tensor) -> Tensor:
     if not (pieces > high + _LAMP * (high - low)).any():
         return pieces
     (first, third), (dim, bright) = (
-        _ends(x, 0.25) for x in (pieces, box_mean(pieces.nan_to_num(low), _SIDES[pieces.ndim - 2]))
+        _ends(x, 0.25) for x in (pieces, mean_over(pieces.nan_to_num(low), _NEIGHBOURHOOD))
     )
     if not bright - dim > _LEAST_SCENE * (third - first) > 0:
         return pieces

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ...operators.sampling import box_mean
+
 # How far a pixel's neighbourhood reaches, by dimension.
 _REACH = {1: 3, 2: 1, 3: 1}
 
@@ -53,3 +55,13 @@ def surroundings(x: Tensor, where: tuple[Tensor, ...], offsets: Tensor) -> Tenso
         moved = (places[axis] + offsets[:, axis - 2].to(x.device)).abs()
         places[axis] = torch.minimum(moved, 2 * (length - 1) - moved).clamp(min=0)
     return x[tuple(places)]
+
+
+def side_of(pixels: int, dims: int) -> int:
+    """The odd side of a square, cube or run of about so many pixels."""
+    return round((pixels ** (1 / dims) - 1) / 2) * 2 + 1
+
+
+def mean_over(x: Tensor, pixels: int) -> Tensor:
+    """The mean of `(B, C, ...)` over about so many pixels around each."""
+    return box_mean(x, side_of(pixels, x.ndim - 2))

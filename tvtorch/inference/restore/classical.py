@@ -83,7 +83,7 @@ class Modelled(Plan):
         self.model = model
         self.name = model.name
         self.noise = noise
-        self.levels = noise.spectra.flatten(1).mean(1).sqrt() * (noise.growth.level > 0)
+        self.levels = noise.shares * (noise.growth.level > 0)
         self.groups = [self._group(trial, channels) for channels in self._grouping(model.layer)]
         self.lost_share = torch.zeros_like(self.levels)
         if self.noise.growth.gain.any():
@@ -111,9 +111,8 @@ class Modelled(Plan):
         levels = self.levels[channels]
         gains = per_sample(torch.where(levels > 0, NOMINAL_NOISE / levels, 0), trial[0])
         data = self._evened(trial)[:, channels] * gains.to(trial)
-        spectra = self.noise.spectra[channels]
-        is_white = bool((spectra.flatten(1) == spectra.flatten(1)[:, :1]).all())
-        weight = self.model.search(data, spectra=None if is_white else spectra, importance=self._importance(trial))
+        correlation = self.noise.correlation[channels]
+        weight = self.model.search(data, correlation=correlation, importance=self._importance(trial))
         return _Group(channels, gains, weight)
 
     def _lost_share(self, trial: Tensor) -> Tensor:

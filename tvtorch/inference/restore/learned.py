@@ -1,5 +1,6 @@
 """Plans for the shipped network."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -14,6 +15,7 @@ from ...modeling.layer import Layer
 from ...operators.colour import from_opponent, is_colour, to_opponent
 from ...solution import Solution, State
 from ..map_denoiser import MapDenoiser
+from ..noise.gauging import CELL
 from ..noise.model import NoiseModel
 from ..noise.white import NOMINAL_NOISE
 from ..prepare.lamps import without_lamps
@@ -28,11 +30,6 @@ _LARGE = 1 << 22
 # The maps of larger tiles would be fresh memory each time. The network's influence has faded within the overlap.
 _TILE = 512
 _OVERLAP = 32
-# Noise below this share of the scene's range may be a clean picture's own grain. The network judges that better
-# than the measurement does.
-_FAINT = 0.012
-# So it does for counts whose mean lies in this lowest share of the range, as those of a fluorescent specimen do.
-_DARK = 0.25
 # Above this correlation between neighbours, speckle is restored on every second pixel, where it is nearly white.
 _COARSE_GRAIN = 0.15
 
@@ -107,18 +104,6 @@ class Interleaved(Plan):
         return functional.avg_pool2d(functional.avg_pool2d(padded, 2, 1), 2, 1), solutions
 
 
-def _judges_better(network: Network, noise: NoiseModel) -> bool:
-    """Whether the network does better on its own than when it is told the measured level, if it passes the check."""
-    if noise.quantiser_step or noise.is_uneven or noise.speckle is not None:
-        return False
-    # The luminance of three channels is √3 times their mean.
-    factor = 3**0.5 if network.is_colour else 1
-    widest = max(network.signatures, key=lambda whole: float(whole.span))
-    black, span = float(widest.black) / factor, float(widest.span) / factor
-    is_specimen = noise.growth.gain.any() and noise.growth.anchor.mean() - black < _DARK * span
-    return bool(is_specimen) or noise.sigma < _FAINT * span
-
-
 @dataclass
 class Learned:
     model: MapDenoiser
@@ -128,7 +113,7 @@ class Learned:
         self.has_one_weight = False
         self.tile: int | None = _TILE
         self.overlap: int | None = _OVERLAP
-        self.multiple = self.model.network.stride
+        self.multiple = math.lcm(self.model.network.stride, CELL)
 
     def for_known_noise(self, seen: Excerpts, sigma: Excerpts) -> Plan:
         if seen.for_trials.is_complex():
@@ -136,11 +121,12 @@ class Learned:
         return Network.of(self.model, seen)
 
     def for_measured_noise(self, seen: Excerpts, noise: NoiseModel) -> Iterator[Plan]:
-        if noise.speckle is not None and noise.speckle.correlation > _COARSE_GRAIN:
+        if noise.has("speckle") and noise.correlation.mean() > _COARSE_GRAIN:
             yield Interleaved(self.model, seen)
         else:
             told = Network.of(self.model, seen)
-            if _judges_better(told, noise):
+            if noise.has("uneven") and noise.correlation.any():
+                # It has learned a camera's noise without being told a level.
                 yield replace(told, is_told=False)
             yield told
         cautious = TV(channels="coupled").to(seen.for_trials.device)

@@ -1,5 +1,6 @@
 """Plans for `Restorer` as a denoiser."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import cast
@@ -14,17 +15,16 @@ from ...layers.tv import TV
 from ...learned.prior import STRIDE
 from ...modeling.options import Dimensions
 from ...solution import Solution
+from ..noise.gauging import CELL
 from ..noise.model import NoiseModel
 from ..prepare.missing import mirrored_into_gaps
 from .classical import Classical
-from .learned import NAME, Learned
+from .learned import NAME
 from .plans import Excerpts, Plan
 
 # A volume of 256³ is then whole, in under 3 GB. The prior's influence has faded within the overlap.
 TILE_IN_DEPTH = 208
 OVERLAP_IN_DEPTH = 16
-# Beyond this many pixels, taking four times as long as the map denoiser is too long.
-_LARGEST_OF_COUNTS = 1 << 22
 # On two cores a step takes about two seconds for a million voxels. Beyond the first size a volume gets one step, which
 # costs a quarter of a dB. Beyond the second the default is TV, which is several times as fast.
 _LARGEST_IN_TWO_STEPS = 1 << 22
@@ -37,13 +37,17 @@ def steps_for(voxels: int) -> int:
 
 @dataclass
 class WithLevel(Plan):
-    """White noise whose deviation is known at each pixel. All tiles share the `scale`."""
+    """Noise whose deviation is known at each pixel. All tiles share the `scale`."""
 
     layer: Restorer
     scale: float
+    # For correlated noise, each channel's factor to the white noise that stands for it.
+    grain: Tensor | None = None
     name: str = NAME
 
     def restore(self, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
+        assert sigma is not None
+        sigma = sigma if self.grain is None else sigma * per_sample(self.grain.to(sigma), x[0])
         solution = self.layer.solve(x, sigma=sigma, scale=self.scale)
         return solution.image, [solution]
 
@@ -58,7 +62,7 @@ class OfCounts(Plan):
         self.layer = Restorer(weight=layer.weight.detach(), fidelity="poisson", **options)
         self.layer.network = layer.network
         self.scale = _scale(seen)
-        level, gain, anchor = noise.growth.scaled(noise.by_channel().spectra.flatten(1).mean(1))
+        level, gain, anchor = noise.growth.scaled(noise.grain**2)
         darkest = seen.for_statistics.transpose(0, 1).flatten(1).nan_to_num(torch.inf).amin(1).to(anchor)
         # Where the line reaches no variance at all. One that does so above the darkest value is too steep.
         self.zero = torch.minimum(anchor - level / gain, darkest)
@@ -66,7 +70,7 @@ class OfCounts(Plan):
 
     @staticmethod
     def suits(noise: NoiseModel) -> bool:
-        return noise.kind == "counts" and bool((noise.growth.gain > 0).all()) and not noise.quantiser_step
+        return all(part.kind == "counts" for part in noise.parts)
 
     def restore(self, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
         zero, gain = (per_sample(field.to(x), x[0])[None] for field in (self.zero, self.gain))
@@ -79,22 +83,10 @@ def _scale(seen: Excerpts) -> float:
 
 
 @dataclass
-class CountsFirst(Learned):
-    """For pictures, `Restorer` takes counts, where it gains half a dB, and the map denoiser all else."""
-
-    restorer: Restorer
-
-    def for_measured_noise(self, seen: Excerpts, noise: NoiseModel) -> Iterator[Plan]:
-        if OfCounts.suits(noise) and seen.pixels <= _LARGEST_OF_COUNTS:
-            yield OfCounts(self.restorer, seen, noise)
-        yield from super().for_measured_noise(seen, noise)
-
-
-@dataclass
 class Prior:
     layer: Restorer
     has_one_weight: bool = False
-    multiple: int = STRIDE
+    multiple: int = math.lcm(STRIDE, CELL)
 
     def __post_init__(self) -> None:
         sizes = (TILE, OVERLAP) if self.layer.spatial_dims == 2 else (TILE_IN_DEPTH, OVERLAP_IN_DEPTH)
@@ -105,11 +97,9 @@ class Prior:
         return WithLevel(self.layer, _scale(seen))
 
     def for_measured_noise(self, seen: Excerpts, noise: NoiseModel) -> Iterator[Plan]:
-        """It has learned white noise and counts in volumes. For any other noise, TV searches its weight."""
         if OfCounts.suits(noise):
             yield OfCounts(self.layer, seen, noise)
-        if noise.speckle is None and "correlated" not in noise.kind:
-            yield WithLevel(self.layer, _scale(seen))
+        yield WithLevel(self.layer, _scale(seen), noise.grain if noise.correlation.any() else None)
         dims = cast(Dimensions, self.layer.spatial_dims)
         cautious = TV(channels="coupled", spatial_dims=dims, spacing=self.layer.spacing)
         yield from Classical(cautious.to(seen.for_trials.device), "tv").for_measured_noise(seen, noise)

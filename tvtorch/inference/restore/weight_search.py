@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...modeling.layer import Layer
-from ..noise.spectrum import shaped
+from ...operators.spectral import dct, idct
 from ..noise.white import NOMINAL_NOISE
 from .risk import sure
 
@@ -16,12 +16,23 @@ _PROBE_SEED = 0x5F3759DF
 # Small images get up to this many probes, towards this many values, since one would leave the estimate noisy.
 _MOST_PROBES = 8
 _ENOUGH_VALUES = 30_000
+_LAGS = 12
 _LADDER = 2**0.5
-_RUNGS = range(-9, 6)
-# Correlated noise can need far more weight for its level.
-_RUNGS_IF_CORRELATED = range(-9, 8)
+_RUNGS = range(-9, 8)
 # The best weight of a coupled norm grows about as this power of the number of channels.
 _COUPLING = 0.4
+
+
+def _correlated(white: Tensor, correlation: Tensor) -> Tensor:
+    """Noise `(P, C, ...)` of the same variance, under the Gaussian blur that gives neighbours this correlation."""
+    for axis, length in enumerate(white.shape[2:], 2):
+        lags = torch.arange(1 - _LAGS, _LAGS).to(correlation)
+        waves = torch.cos(torch.pi / length * lags[:, None] * torch.arange(length).to(lags))
+        power = (correlation[:, axis - 2, None] ** lags**2 @ waves).clamp(min=0)
+        response = (power / power.mean(1, keepdim=True)).sqrt().view(len(power), *[1] * (axis - 2), length, -1)
+        response = response.view(*response.shape[:-1], *[1] * (white.ndim - axis - 1)).to(white)
+        white = idct(dct(white, (axis,)) * response, (axis,))
+    return white
 
 
 def _lowest(risk: Callable[[int], float], rungs: range) -> float:
@@ -43,7 +54,7 @@ def best_weight(
     start: float,
     pieces: Tensor,
     *,
-    spectra: Tensor | None = None,
+    correlation: Tensor | None = None,
     importance: Tensor | None = None,
     unevenness: Tensor | None = None,
 ) -> float:
@@ -55,7 +66,7 @@ def best_weight(
         layer: what will run.
         start: a first guess for one channel.
         pieces: the noisy data.
-        spectra: each channel's, if the noise is not white.
+        correlation: between neighbours, for each channel and axis.
         importance: a positive factor on each pixel's error, if the data has been transformed.
         unevenness: a map of the noise over its nominal level, which the weight will follow.
     """
@@ -67,8 +78,8 @@ def best_weight(
     pieces = repeated(pieces)
     generator = torch.Generator().manual_seed(_PROBE_SEED)
     probe = torch.randn(pieces.shape, dtype=pieces.dtype, generator=generator).sgn().to(pieces.device)
-    if spectra is not None:
-        probe = shaped(probe, spectra)
+    if correlation is not None and correlation.any():
+        probe = _correlated(probe, correlation)
     profile = 1.0 if unevenness is None else repeated(unevenness)
     emphasis = 1.0 if importance is None else repeated(importance)
     probe = probe * profile * emphasis
@@ -88,5 +99,4 @@ def best_weight(
     # A layer on another grid may or may not have had its weight adapted to it.
     spacing = min(getattr(layer, "spacing", (1.0,)))
     base = min((base * spacing**order for order in range(3)), key=risk)
-    rungs = _RUNGS if spectra is None else _RUNGS_IF_CORRELATED
-    return base * _LADDER ** _lowest(lambda rung: risk(base * _LADDER**rung), rungs)
+    return base * _LADDER ** _lowest(lambda rung: risk(base * _LADDER**rung), _RUNGS)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple, Unpack
 
 import torch
@@ -31,7 +32,7 @@ from ...prox.norms import safe_root
 from ..tv import TV
 from .conditions import Conditions, traits_like
 from .data_fit import CountsFit, DataFit, NoData
-from .levels import gain_of, noise_in_image, noise_of, scale_of
+from .levels import gain_of, held_out, noise_in_image, noise_of, scale_of
 from .splitting import LearnedSplitting, SlicedSplitting
 
 # The depth that it was trained at most often.
@@ -40,6 +41,8 @@ _STAGES = 6
 # multiples of the noise's variance and of ‖A‖², for a scale of 1. Tuned on training photographs.
 _STAGES_FOR_SCANS = 12
 _PILOT_WEIGHTS = (15.0, 3e-4)
+# Its noise level is sought among these multiples of the one that is read.
+_TRIED_FACTORS = tuple(2 * 0.5**halvings for halvings in range(7))
 # A step through a volume is three stages, so it takes this many times fewer.
 _FEWER_IN_VOLUMES = 3
 # They have nothing to learn or store, so they are no part of the layer.
@@ -148,8 +151,9 @@ class Restorer(RestorationLayer):
     Args:
         sigma: the standard deviation of the white noise in `f`: a number, one per sample, or a map that broadcasts
             against `f`, here or in the call. Learnable if given here. By default it is read from the calmest parts of
-            the data, and `solve` reports it. For data that is no picture, such as random projections, that is a guess,
-            so give it. For counts it is the deviation at a value of 1: that is 1 for photons, and `1 / √peak` for
+            the data, and `solve` reports it. For data that is no picture, it is the level that best predicts a
+            tenth of the measurements from the rest, which takes five times as long as the restoration itself.
+            For counts it is the deviation at a value of 1: that is 1 for photons, and `1 / √peak` for
             photons that were divided by `peak`.
         weight: a factor on the prior, which acts as a factor on `sigma²`. A number or one per sample. Learnable.
         channels: `"colour"` or `"coupled"` takes three real channels for RGB.
@@ -271,10 +275,35 @@ class Restorer(RestorationLayer):
             sigma = safe_root(gain_of(counts, known, observation.is_picture))
         else:
             sigma = noise_of(observation.data, known, observation.is_picture)
+            sigma = (
+                sigma if observation.is_picture else sigma * self._held_out_factor(call, Noise(sigma, relative, known))
+            )
         # A level that is given is that of a measurement of weight 1. One that is measured is the data's own.
         if weight is not None and given is not None:
             sigma = safe_divide(sigma, safe_root(mean(weight)))
         return Noise(sigma, relative, known)
+
+    @torch.no_grad()
+    def _held_out_factor(self, call: Call, reading: Noise) -> Tensor:
+        """On the level that was read: the one at which the other measurements best predict a few that are hidden.
+
+        In a scan, fine detail looks like noise, so a reading is mostly too high.
+        """
+        if "noise_factor" not in call.inputs:
+            given = call.observation
+            hidden = held_out(given.data, reading.known, self.spatial_dims)
+            kept = Mask(reading.known - hidden)
+            operator = (kept @ given.operator).prepared_for(given.data)  # type: ignore[operator]
+            rest = Observation(kept(given.data), operator, operator.first_guess(kept(given.data)))
+            steps = self.default_iterations(call) // 2
+            errors = []
+            for factor in _TRIED_FACTORS:
+                noise = reading._replace(sigma=factor * reading.sigma)
+                image = self._solver(replace(call, observation=rest), noise, steps).result()
+                errors.append(sample_sum(hidden * squared(given.predict(image) - given.data)))
+            best = torch.stack(errors, 1).argmin(1).to(reading.sigma.dtype)
+            call.inputs["noise_factor"] = _TRIED_FACTORS[0] * 0.5**best
+        return call.inputs["noise_factor"]
 
     def levels(self, call: Call) -> tuple[Tensor, Tensor]:
         """The noise level and the scale of each sample, as given or else as measured."""
@@ -285,9 +314,13 @@ class Restorer(RestorationLayer):
         return scale_of(start) if given is None else _one_per_sample(call, "scale", given, _SCALE)
 
     def make_solver(self, call: Call) -> LearnedSplitting:
+        noise = self.noise(call)
+        noise = noise._replace(sigma=noise.sigma * safe_root(call["weight"].flatten()))
+        return self._solver(call, noise, call.depth or self.default_iterations(call))
+
+    def _solver(self, call: Call, noise: Noise, steps: int) -> LearnedSplitting:
         given = call.observation
-        sigma, relative, known = self.noise(call)
-        sigma = sigma * safe_root(call["weight"].flatten())
+        sigma, relative, known = noise
         operator = given.operator
         if given.weight is not None:
             counted = Mask((given.weight > 0).to(known.dtype))
@@ -302,7 +335,6 @@ class Restorer(RestorationLayer):
         fit = fit_for(observation)
         level = fit.sigma if isinstance(fit, CountsFit) else sigma
         start, scale = given.start, self._scale(call, given.start)
-        steps = call.depth or self.default_iterations(call)
         if not (observation.is_picture or call.margins):
             start = fit.feasible(self._pilot(observation, level, scale))
             scale = self._scale(call, start)

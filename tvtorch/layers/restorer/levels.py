@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._utils.tensors import per_sample, rows, safe_divide, sample_mean, squared, tiny
+from ...operators.base import noise_like
 from ...operators.sampling import block_mean
 from ...problems.observation import Observation
 from ...prox.norms import safe_root
@@ -31,6 +32,9 @@ _ASSUMED_NOISE = 0.03
 _FEW_PHOTONS = 3.0
 _LEAST_LIGHT = 0.01
 _LEAST_GAIN = 1.6
+# The share of the measurements that is held out, of those with at most this many times the mean power.
+_HELD_OUT = 0.1
+_STRONG = 4.0
 
 
 def scale_of(image: Tensor) -> Tensor:
@@ -107,6 +111,18 @@ def _finest_level(data: Tensor, known: Tensor) -> Tensor:
         finer, share = _second_differences(data, known, axes)
         variance = torch.where(share >= _LEAST_WHOLE, finer, variance)
     return safe_root(variance)
+
+
+def held_out(data: Tensor, known: Tensor, dims: int) -> Tensor:
+    """1 at a fixed, scattered share of the measurements, and at the same places in every channel or coil.
+
+    The strongest are never among them. Those lie at the centre of k-space, and no others can predict them.
+    """
+    channels = tuple(range(1, max(data.ndim - dims, 2))) if data.ndim > 2 else ()
+    power = squared(data).mean(channels, keepdim=True) if channels else squared(data)
+    typical = per_sample(safe_divide(sample_mean(squared(data) * known), sample_mean(known)), power)
+    chances = noise_like(power)
+    return known * ((chances < chances.min() + _HELD_OUT) & (power <= _STRONG * typical))
 
 
 def measured_noise(observation: Observation) -> Tensor:

@@ -16,6 +16,9 @@ _SPARSITY = 0.015
 _FAINTEST = 0.015
 _LEAST_ISLAND = 0.008
 _ISLAND_SIDE = 5
+# A later fit has this penalty instead, where the kernel is under the second share of its peak.
+_SPARSITY_OFF_PATH = 0.2
+_NEAR_PATH = 0.01
 # In a kernel that is less concentrated than the first, the path counts as no higher than the second share of the mass.
 _SPREAD = 0.65
 _HIGHEST_PATH = 0.04
@@ -72,25 +75,45 @@ def _around_origin(correlation: Tensor, radius: int) -> Tensor:
     return correlation.roll((radius, radius), (2, 3))[..., : 2 * radius + 1, : 2 * radius + 1]
 
 
-def fitted(kernel: Tensor, sharp: Tensor, blurred: Tensor, basis: Basis, steps: int) -> Tensor:
-    """From `kernel` towards the k ≥ 0 that minimises ‖k ∗ x − y‖² + ridge·‖k‖² + sparsity·Σk, by FISTA.
+def _least_squares(
+    kernel: Tensor, power: Tensor, cross: Tensor, basis: Basis, shares: Tensor | float, steps: int
+) -> Tensor:
+    """From `kernel` towards the k ≥ 0 that minimises ‖k ∗ x − y‖² + Σ sparsity·k, by FISTA.
 
-    `sharp` and `blurred` are the spectra of the derivatives x and y. Only their correlations within the kernel's
-    reach matter, so each step is a small convolution.
+    `power` and `cross` are the spectra |X|² and X*Y. Only their correlations within the kernel's reach matter, so each
+    step is a small convolution. The sparsity is these `shares` of what would erase the path.
     """
     side = kernel.shape[-1]
     grid = (fast_length(2 * side - 1),) * 2
-    own = _around_origin(basis.inverse(squared(sharp).sum(1, keepdim=True).to(sharp.dtype)), side - 1)
+    own = _around_origin(basis.inverse(power.to(cross.dtype)), side - 1)
     own = functional.pad(own, (0, grid[0] - own.shape[-1]) * 2).roll((1 - side, 1 - side), (2, 3))
-    curvature = torch.fft.rfft2(own).real + _RIDGE
-    target = _around_origin(basis.inverse((sharp.conj() * blurred).sum(1, keepdim=True)), side // 2)
-    target = target - _SPARSITY * curvature.mean((2, 3), keepdim=True) * _path_level(kernel)
-    length = 1 / _peak(curvature)
+    curvature = torch.fft.rfft2(own).real
+    target = _around_origin(basis.inverse(cross), side // 2)
+    target = target - shares * curvature.mean((2, 3), keepdim=True) * _path_level(kernel)
+    length = 1 / _peak(curvature).clamp(min=1e-20)
     ahead = kernel
     for step in range(steps):
         slope = torch.fft.irfft2(torch.fft.rfft2(ahead, grid) * curvature, grid)[..., :side, :side] - target
         kernel, previous = (ahead - length * slope).relu(), kernel
         ahead = kernel + step / (step + 3) * (kernel - previous)
+    return kernel
+
+
+def fitted(kernel: Tensor, sharp: Tensor, blurred: Tensor, basis: Basis, steps: int) -> Tensor:
+    """To the spectra of `sharp` and `blurred` derivatives, and cleared of haze."""
+    power, cross = (x.sum(1, keepdim=True) for x in (squared(sharp), sharp.conj() * blurred))
+    kernel = _least_squares(kernel, power + _RIDGE, cross, basis, _SPARSITY, steps)
     kernel = kernel * (kernel > _FAINTEST * _path_level(kernel))
     nearby = functional.avg_pool2d(kernel, _ISLAND_SIDE, 1, _ISLAND_SIDE // 2, divisor_override=1)
     return _normalised(kernel * (nearby > _LEAST_ISLAND * per_sample(sample_sum(kernel), kernel)))
+
+
+def refitted(kernel: Tensor, power: Tensor, cross: Tensor, basis: Basis, steps: int) -> Tensor:
+    """Free along the path that it has, where a penalty would thin it, and held to zero away from that."""
+    nearness = functional.avg_pool2d(kernel, 3, 1, 1) / (_NEAR_PATH * _path_level(kernel))
+    return _normalised(_least_squares(kernel, power, cross, basis, _SPARSITY_OFF_PATH / (1 + nearness**2), steps))
+
+
+def framed(kernel: Tensor, side: int) -> Tensor:
+    """Padded or cut to an odd `side`."""
+    return _normalised(functional.pad(kernel, ((side - kernel.shape[-1]) // 2,) * 4))

@@ -62,7 +62,7 @@ def _surveyed(task: Task, volume: Volume, run: Here) -> tuple[Volume, float, flo
             low, high = _extremes(volume, run)
     if low > high:
         raise ValueError("it has NaN, infinite or no-data pixels and no others")
-    task.check_sign(volume.dtype.kind == "c", low)
+    task.check_sign(volume.dtype.kind == "c", low, high)
     return volume, low, high, notes
 
 
@@ -180,7 +180,8 @@ def stream(task: Task, stored: Stored, path: Path, output: Path, overwrite: bool
         source, low, high, remarks = _surveyed(task, source, run)
         notes += remarks
         channels = layout.size_of("C", axes, array.shape)
-        task = task.for_whole(Whole(used_range(low, high, dtype), high, channels, spacing, math.prod(array.shape)))
+        whole = Whole(used_range(low, high, dtype), high, channels, spacing, math.prod(array.shape))
+        task = task.for_whole(whole._replace(voxel=stored.fields.get("spacing"), unit=stored.fields.get("unit")))
         with naming(output):
             if not ledger.is_resumed:
                 ledger.clear()
