@@ -26,7 +26,7 @@ _KNEE = 0.01
 # The logarithms of σ²·W at which the determinant is worked out.
 _LOG_PRECISIONS = range(-9, 6)
 _FIRST_STEPS = 20
-_ROUNDS = 50
+_ROUNDS = 16
 _STEPS_A_ROUND = 2
 _ROUNDS_A_COVARIANCE = 4
 _KERNEL_STEPS = 30
@@ -47,7 +47,7 @@ class _Settings(NamedTuple):
 
 
 _TO_COMPARE = _Settings(0.05, 0.4, 0.15, 5, 0.5)
-_TO_REFINE = _Settings(0.02, 0.5, 0.03, 3, 0.45)
+_TO_REFINE = _Settings(0.02, 0.2, 0.03, 3, 0.45)
 
 
 class _Scene:
@@ -142,4 +142,4 @@ def refined(parts: Tensor, known: Tensor, noise: Tensor, kernel: Tensor) -> Tens
         power = (squared(sharp).sum(1, keepdim=True) + doubt * scene.edges**2) * scene.laplacian
         cross = (sharp.conj() * basis.forward(scene.data)).sum(1, keepdim=True) * scene.laplacian
         previous, kernel = kernel, kernels.refitted(ahead, power, cross, basis, _KERNEL_STEPS)
-    return kernels.centred(kernel)
+    return kernel

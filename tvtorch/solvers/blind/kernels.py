@@ -19,6 +19,13 @@ _ISLAND_SIDE = 5
 # A later fit has this penalty instead, where the kernel is under the second share of its peak.
 _SPARSITY_OFF_PATH = 0.2
 _NEAR_PATH = 0.01
+# A kernel contains a Gaussian of such a width if a thinner one under that misses it by less than this share.
+_SOFTNESSES = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+_MOST_MISFIT = 0.06
+_THINNING_STEPS = 60
+# The share of the rough kernel in a mix, and the power of its mass on the refined path that this is multiplied by.
+_OF_ROUGH = 0.45
+_SHARPNESS = 4
 # In a kernel that is less concentrated than the first, the path counts as no higher than the second share of the mass.
 _SPREAD = 0.65
 _HIGHEST_PATH = 0.04
@@ -112,6 +119,28 @@ def refitted(kernel: Tensor, power: Tensor, cross: Tensor, basis: Basis, steps: 
     """Free along the path that it has, where a penalty would thin it, and held to zero away from that."""
     nearness = functional.avg_pool2d(kernel, 3, 1, 1) / (_NEAR_PATH * _path_level(kernel))
     return _normalised(_least_squares(kernel, power, cross, basis, _SPARSITY_OFF_PATH / (1 + nearness**2), steps))
+
+
+def thinned(kernel: Tensor) -> Tensor:
+    """Without the widest Gaussian that it contains. A shake is a thin path, so that is the scene's own softness."""
+    side = kernel.shape[-1]
+    wide = functional.pad(kernel, (0, fast_length(2 * side) - side) * 2)
+    basis = Basis("periodic", wide, 2)
+    spectrum, found = basis.forward(wide.roll((-(side // 2),) * 2, (2, 3))), kernel
+    for width in _SOFTNESSES:
+        softness = torch.exp(-(width**2) / 2 * basis.laplacian()).expand(spectrum.shape)
+        path = _least_squares(found, softness**2, softness * spectrum, basis, 0.0, _THINNING_STEPS)
+        again = basis.filter(functional.pad(path, (0, wide.shape[-1] - side) * 2), softness)
+        fits = sample_sum((again - wide) ** 2) < _MOST_MISFIT**2 * sample_sum(kernel**2)
+        found = torch.where(per_sample(fits, kernel), path, found)
+    return _normalised(found)
+
+
+def merged(rough: Tensor, refined: Tensor) -> Tensor:
+    """The two err in different ways, so a mix is better than either. That leaves out the haze that has been cleared."""
+    is_near = functional.avg_pool2d(refined, 3, 1, 1) > _NEAR_PATH * _path_level(refined)
+    agreement = per_sample(sample_sum(rough * is_near), rough)
+    return centred(torch.lerp(refined, _normalised(rough * is_near), _OF_ROUGH * agreement**_SHARPNESS))
 
 
 def framed(kernel: Tensor, side: int) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..._utils.tensors import per_sample, rows, sample_mean
+from ...operators.psf import gaussian_kernel
 from ...operators.sampling import block_mean
 from ..nonconvex import blur_estimate
 from . import evidence, kernels
@@ -41,14 +42,14 @@ _MOSTLY = 0.9
 # Within this share of the range from its top, a pixel may be clipped. If more than the second share is, it is paper.
 _NEAR_TOP = 0.01
 _MOST_CLIPPED = 0.1
-# With this share of its mass within 3×3 pixels, a kernel is only the picture's own softness.
-_SHARP_MASS = 0.85
+# A sharp photograph may be as soft as these Gaussians. That is no blur.
+_OWN_SOFTNESS = (0.6, 0.9)
 # In the units of `evidence.costs`: what a blur must gain over none, and a free form over one of two numbers.
-_OVER_NONE = 0.15
-_OVER_FAMILY = 0.02
+_OVER_NONE = 0.015
+_OVER_FAMILY = 0.01
 # The score favours scenes of flat patches a little. So kernels that were fitted to such a scene must gain this much:
-# one for print over one for photographs, and any over its refinement.
-_OVER_NATURAL = 0.04
+# one for print, or a very wide one, over the others, and any over its refinement.
+_OVER_NATURAL = 0.05
 
 
 class Found(NamedTuple):
@@ -128,9 +129,9 @@ def _of_families(parts: Tensor, side: int) -> list[Tensor]:
 
 
 def _description(candidates: list[Tensor], view: View) -> Tensor:
-    """What free forms cost to describe, for each pixel: each entry is a parameter (Schwarz, 1978)."""
+    """What free forms cost to describe, for each pixel: about every second entry is a parameter (Schwarz, 1978)."""
     pixels = view.parts[0].numel()
-    return (torch.cat(candidates, 1) > 0).sum((2, 3)) * (math.log(pixels) / 2 / pixels)
+    return (torch.cat(candidates, 1) > 0).sum((2, 3)) * (math.log(pixels) / 4 / pixels)
 
 
 def _taken(candidates: list[Tensor], index: Tensor) -> Tensor:
@@ -160,22 +161,24 @@ def find_blur(picture: Tensor, known: Tensor, noise_in: NoiseReader, side: int |
     widest = max(own for own, _ in trials)
     view = view_of(grey, known, noise, widest)
     free = [kernels.framed(estimate_kernel(*view_of(grey, known, noise, n), n, prior), widest) for n, prior in trials]
-    prices = torch.stack([torch.full_like(noise, _OVER_NATURAL * (prior != PHOTOGRAPH)) for _, prior in trials], 1)
+    are_unusual = [prior != PHOTOGRAPH or n > trials[0][0] for n, prior in trials]
+    prices = torch.stack([torch.full_like(noise, _OVER_NATURAL * is_unusual) for is_unusual in are_unusual], 1)
     index = (evidence.costs(*view, free) + prices + _description(free, view)).argmin(1, keepdim=True)
     best, price = _taken(free, index), prices.gather(1, index)[:, 0] + _OVER_FAMILY
 
-    # Each candidate, with what it has to gain.
-    priced = [
-        (kernels.identity(len(grey), widest, grey), torch.full_like(price, torch.inf if insists else -_OVER_NONE)),
-        (best, price + _OVER_NATURAL),
-        (evidence.refined(*view, best), price),
-        *((kernel, 0 * price) for kernel in _of_families(view.parts, widest)),
+    none = [kernels.identity(len(grey), widest, grey)]
+    none += [
+        kernels.framed(gaussian_kernel(width).to(grey)[None, None], widest).expand_as(best) for width in _OWN_SOFTNESS
     ]
-    candidates = [kernel for kernel, _ in priced]
-    costs = evidence.costs(*view, candidates) + torch.stack([price for _, price in priced], 1)
-    if not insists:
-        is_faint = torch.stack([kernels.concentration(kernel) > _SHARP_MASS for kernel in candidates[1:]], 1)
-        costs[:, 1:].masked_fill_(is_faint, torch.inf)
-    index = costs.argmin(1, keepdim=True)
-    kernel = _taken(candidates, index)
-    return Found(kernels.framed(kernel, side or 2 * _extent(kernel, _NOTHING) + 3), index[:, 0] > 0)
+    refined = evidence.refined(*view, best)
+    # Each candidate, with what it has to gain, and the kernel that is undone if it wins.
+    candidates = [
+        *((kernel, torch.full_like(price, torch.inf if insists else -_OVER_NONE), none[0]) for kernel in none),
+        (best, price + _OVER_NATURAL, best),
+        (refined, price, kernels.merged(best, kernels.thinned(refined))),
+        *((kernel, 0 * price, kernel) for kernel in _of_families(view.parts, widest)),
+    ]
+    scored, asked, undone = map(list, zip(*candidates, strict=True))
+    index = (evidence.costs(*view, scored) + torch.stack(asked, 1)).argmin(1, keepdim=True)
+    kernel = _taken(undone, index)
+    return Found(kernels.framed(kernel, side or 2 * _extent(kernel, _NOTHING) + 3), index[:, 0] >= len(none))
