@@ -45,7 +45,7 @@ def test_the_demo_restores_its_photograph(capsys):
 
 def test_denoise_is_the_library_call_and_reports_its_choice(capsys):
     assert run("denoise in.npy -o a.npy --compare") == run("denoise in.npy -o b.npy --weight 10/255") == 0
-    close(pixels("a.npy"), tvtorch.Denoiser("learned")(pixels("in.npy")), 1e-6)
+    close(pixels("a.npy"), tvtorch.Denoiser(tvtorch.Restorer())(pixels("in.npy")), 1e-6)
     assert run("denoise in.npy -o c.npy --model tv") == 0
     close(pixels("c.npy"), tvtorch.Denoiser()(pixels("in.npy")), 1e-6)
     close(pixels("b.npy"), tvtorch.TV(10 / 255)(pixels("in.npy")), 1e-6)
@@ -203,7 +203,7 @@ def test_checkpoints_supply_parameters_and_nothing_else(capsys):
         ("denoise in.npy -o out.gif", "out.gif: cannot write"),
         ("denoise in.npy -o out.npy --max-pixels 100", "in.npy: its header claims"),
         ("denoise in.npy -o out.npy --device abacus", "--device abacus"),
-        ("inpaint in.npy -o out.npy --mask small.png", "small.png has the size"),
+        ("inpaint in.npy -o out.npy --mask small.png", "the mask has the size"),
         ("deblur in.npy -o out.npy --kernel zero.txt", "zero.txt: the kernel sums to zero"),
         ("deblur in.npy -o out.npy --kernel gaussian:wide", "write gaussian:1.5"),
     ],

@@ -166,7 +166,7 @@ def test_a_scheduler_in_another_process_works_from_a_shell(volume):
 def test_only_the_workers_of_a_cluster_need_the_device():
     arguments = parse(f"{LINE} --device cuda:7 --scheduler tcp://127.0.0.1:1".split())
     job = task_for(arguments.options)
-    with pytest.raises(ValueError, match="cuda:7: not usable here"):
+    with pytest.raises(ValueError, match="cuda:7.: not usable here"):
         job.on_device()
     sealed = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(work.Sealed([1, 2])))))
     assert sealed.content is None and sealed.opened() == [1, 2]

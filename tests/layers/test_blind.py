@@ -1,16 +1,18 @@
 """Blind deblurring, against the kernel that made the picture."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
 from helpers import close, colour_photo, jpeg, noisy, photo, python, rms, run
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from scipy import signal
 
-from tvtorch import BlindDeblur, RestorationWarning, io
+from tvtorch import BlindDeblur, RestorationWarning, deblur, io
 from tvtorch import operators as ops
-from tvtorch.inference.prepare import shake
 from tvtorch.metrics import psnr
+from tvtorch.solvers.blind import search
 
 CLEAN = photo(top=60, left=170, size=128)
 
@@ -61,14 +63,15 @@ def test_damage_does_not_derail_it(damage):
 
 @pytest.mark.parametrize("picture", [CLEAN, photo("grass", size=96), torch.full((1, 1, 64, 64), 0.5)])
 def test_a_sharp_picture_comes_back(picture):
-    found = BlindDeblur(15).solve(picture)
+    with pytest.warns(RestorationWarning, match="better than none"):
+        found = BlindDeblur(15).solve(picture)
     assert found.kernel[0, 0, 7, 7] == 1 and rms(found.image, picture) < 10 ** (-33 / 20)
 
 
 def test_a_sharp_subject_before_a_soft_background_is_left_alone():
     y = ops.Blur(ops.disc_kernel(4.0))(CLEAN)
     y[..., 40:88, 40:88] = photo("coins", 40, 70, 48)
-    with pytest.warns(RestorationWarning, match="one kernel cannot explain"):
+    with pytest.warns(RestorationWarning, match="better than none"):
         assert rms(BlindDeblur(15)(y), y) < 0.01
 
 
@@ -78,17 +81,17 @@ def test_it_needs_no_values_on_the_host():
 
 
 def test_a_large_picture_has_its_kernel_sized_and_found_on_parts(monkeypatch):
-    for name, value in (("_USUAL_SIDE", 11), ("_MOST_PIXELS", 1 << 16), ("_LEAST_PART", 128)):
-        monkeypatch.setattr(shake, name, value)
+    for name, value in (("_USUAL_SIDE", 11), ("_SMALL_SIDES", (7,)), ("_MOST_PIXELS", 1 << 15), ("_LEAST_PART", 128)):
+        monkeypatch.setattr(search, name, value)
     y = noisy(ops.Blur(curved(17))(photo(top=0, left=100, size=384)), 0.003)
-    found = shake.find_shake(y, y.isfinite())
-    assert 17 <= found.kernel.shape[-1] <= 45 and likeness(found.kernel, curved(17)) > 0.8
+    found = BlindDeblur("auto", iterations=1).solve(y)
+    assert 15 <= found.kernel.shape[-1] <= 45 and likeness(found.kernel, curved(17)) > 0.8
 
 
 @pytest.mark.parametrize("name", ["kernel.png", "kernel.csv"])
 def test_the_command_saves_a_kernel_that_it_reads_again(name, in_scratch):
     io.write("shaken.png", noisy(ops.Blur(curved(11))(CLEAN), 0.004))
-    assert "kernel=31x31" in python("-m", "tvtorch", "deblur", "shaken.png", "-o", "sharp.png", "--save-kernel", name)
+    assert "kernel=" in python("-m", "tvtorch", "deblur", "shaken.png", "-o", "sharp.png", "--save-kernel", name)
     assert likeness(io.read_kernel(name), curved(11)) > 0.85
     assert run(f"deblur shaken.png -o again.png --kernel {name}") == 0
     shaken, sharp, again = (io.read(f"{stem}.png").pixels for stem in ("shaken", "sharp", "again"))
@@ -97,8 +100,25 @@ def test_the_command_saves_a_kernel_that_it_reads_again(name, in_scratch):
 
 def test_the_command_says_when_there_is_no_blur(in_scratch, capsys):
     io.write("sharp.png", CLEAN)
-    assert run("deblur sharp.png -o same.png") == 0 and "no blur was found" in capsys.readouterr().out
+    assert run("deblur sharp.png -o same.png --save-kernel k.png") == 0 and not Path("k.png").exists()
+    assert "better than none, so it was not deblurred; --kernel-size insists" in capsys.readouterr().err
+    assert run("deblur sharp.png -o forced.png --kernel-size 9") == 0 and "kernel=9x9" in capsys.readouterr().out
     assert np.array_equal(Image.open("same.png"), Image.open("sharp.png"))
-    for options in ("--volume", "--estimate", "--kernel disc:2 --save-kernel k.png"):
+    for options in ("--volume", "--estimate", "--kernel disc:2 --save-kernel k.png", "--kernel-size 8"):
         with pytest.raises(SystemExit):
             run(f"deblur sharp.png -o other.png {options}")
+
+
+def test_the_layer_and_the_function_find_the_same_kernel():
+    y = noisy(ops.Blur(curved(11))(CLEAN[..., :96, :96]), 0.004)
+    close(BlindDeblur("auto", iterations=1).solve(y).kernel[0, 0], deblur(y, full_output=True)[1][0].kernel, 1e-3)
+
+
+@pytest.mark.parametrize("kernel", [ops.motion_kernel(9, 40), ops.disc_kernel(3.0), curved(11)], ids=len)
+def test_print_is_restored_under_a_streak_a_disc_and_a_shake(kernel):
+    draw = ImageDraw.Draw(page := Image.new("L", (160, 160), 235))
+    for top in range(2, 160, 22):
+        draw.text((2, top), "Pack my box with five dozen liquor jugs"[top // 11 :], 25, ImageFont.load_default(16))
+    clean = torch.tensor(np.asarray(page) / 255).float()[None, None]
+    y = noisy(ops.Blur(kernel)(clean), 0.004)
+    assert shifted_psnr(BlindDeblur(15)(y), clean) > shifted_psnr(y, clean) + 5

@@ -194,7 +194,7 @@ def test_arrays_follow_scikit_image():
         unchanged = tvtorch.denoise(volume, weight=0)
         assert unchanged.dtype == img_as_float(volume).dtype and rms(unchanged, img_as_float(volume).copy()) < 1e-7
     grey = noisy(photo(), 0.1)[0, 0]
-    assert rms(tvtorch.denoise(grey.numpy()), Denoiser("learned")(grey)) < 1e-6
+    assert rms(tvtorch.denoise(grey.numpy()), Denoiser(tvtorch.Restorer())(grey)) < 1e-6
 
 
 FORK = """

@@ -16,7 +16,7 @@ from ..operators.sampling import block_mean, box_mean
 from .prepare.neighbours import mean_over, side_of
 
 # The pixels in a region, in a window and in a grain.
-_REGION = 225
+_REGION = 256
 _WINDOW = 49
 _GRAIN = 25
 # In deviations of the noise: the most that may be removed from the whole, from a region, from a window and from a
@@ -88,7 +88,7 @@ def examine(removed: Tensor, known: Tensor, expected: Expectation) -> Verdict:
         return Verdict(0.0, 0.0, 0.0, 0.0, None)
     excess = expected.excess(removed) * counts
     level = (float(excess.sum()) / number) ** 0.5
-    regions, filled = (block_mean(x, side_of(_REGION, dims), dims) for x in (excess, counts))
+    regions, filled = (block_mean(x, round(_REGION ** (1 / dims)), dims) for x in (excess, counts))
     suspect_share = float((filled * (regions > _MOST_IN_REGION**2 * filled)).sum() / filled.sum())
     signed = removed.sgn() * excess.sqrt()
     typical = float((expected.variance * counts).sum() / number) ** 0.5

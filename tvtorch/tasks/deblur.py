@@ -46,6 +46,8 @@ _WHITE_GROUND = 0.3
 # A kernel is judged on parts of this side. One way round is clearly better if it lowers the cost by this much.
 _PART = 320
 _CLEARLY = 0.02
+# The user is told if a kernel's error weighs as this many times the noise.
+_POOR_FIT = 5.0
 # The learned model has failed if it leaves this share of the pixels unexplained.
 _MOST_MISFIT = 0.1
 # The share of white noise that a kernel passes. The prior has learned on volumes down to about this. Under the cones
@@ -115,17 +117,20 @@ class Deblur(InverseTask):
         scaled = (mirrored_into_gaps(pieces) - measured.black).float() / measured.span
         grey, known = (y.transpose(0, 1) for y in grey_and_known(scaled, pieces.isfinite()))
         level = max(measured.sigma / measured.span, LEAST_NOISE)
-        if self.options.sigma is None:
-            allowed = max(level * noise_factor(grey[0], level, kernel), self.least_error / measured.span)
-            measured = measured._replace(sigma=allowed * measured.span)
+        notes: tuple[str, ...] = ()
+        if self.options.sigma is None and self.options.is_automatic:
+            factor = noise_factor(grey[0], known[0], level, kernel)
+            measured = measured._replace(sigma=max(factor * level * measured.span, self.least_error))
+            note = f"the kernel fits poorly, so {factor:.0f} times the noise was allowed for; check it, or try estimate=True"
+            notes += (note,) * (factor > _POOR_FIT and self.options.kernel is not None and not self.options.estimate)
         if self.options.kernel is None or self.family:
-            return measured, ()
+            return measured, notes
         parts, noise = normalised(grey, grey.new_full((1,), level))
         given, turned = costs(parts, known, noise, [x[None, None] for x in (kernel, kernel.flip(0, 1))], True)[0]
         note = (
             "the kernel fits better when it is turned by 180°, so the result has echoes; turn it, or leave out kernel="
         )
-        return measured, (note,) * bool(turned < given - _CLEARLY)
+        return measured, notes + (note,) * bool(turned < given - _CLEARLY)
 
     def _ceiling(self, x: Array) -> float | None:
         """The value from which pixels count as clipped. On a page that is largely at it, white is no glare."""

@@ -42,7 +42,8 @@ class InverseTask(Task):
 
     def page(self, x: Tensor, index: int, channel: int) -> Result:
         image, noise = self.decompressed(x)
-        self.jpeg_noise = self.left_of_jpeg * noise
+        stored = self.whole.compression
+        self.jpeg_noise = self.left_of_jpeg * (noise or (0.0 if stored is None else float(stored.noise)))
         result = self.restored(image, index, channel)
         return result._replace(account=result.account.of_jpeg()) if noise else result
 

@@ -42,7 +42,7 @@ _STAGES = 6
 _STAGES_FOR_SCANS = 12
 _PILOT_WEIGHTS = (15.0, 3e-4)
 # Its noise level is sought among these multiples of the one that is read.
-_TRIED_FACTORS = tuple(2 * 0.5**halvings for halvings in range(7))
+_TRIED_FACTORS = tuple(2 * 0.5**halvings for halvings in range(6))
 # A step through a volume is three stages, so it takes this many times fewer.
 _FEWER_IN_VOLUMES = 3
 # They have nothing to learn or store, so they are no part of the layer.
@@ -302,7 +302,8 @@ class Restorer(RestorationLayer):
                 image = self._solver(replace(call, observation=rest), noise, steps).result()
                 errors.append(sample_sum(hidden * squared(given.predict(image) - given.data)))
             best = torch.stack(errors, 1).argmin(1).to(reading.sigma.dtype)
-            call.inputs["noise_factor"] = _TRIED_FACTORS[0] * 0.5**best
+            # Twice the stages do best at half the level.
+            call.inputs["noise_factor"] = _TRIED_FACTORS[0] * 0.5**best / 2
         return call.inputs["noise_factor"]
 
     def levels(self, call: Call) -> tuple[Tensor, Tensor]:

@@ -5,7 +5,7 @@ error ε. So Whittle's likelihood fits `(|K|² + ε²)·S + σ²` to the picture
 """
 
 import numpy as np
-from scipy import fft, optimize, signal
+from scipy import fft, ndimage, optimize, signal
 from torch import Tensor
 
 from ...operators.blur import fast_length
@@ -21,21 +21,25 @@ _CAUTION = 1.5
 _FACTORS = 2 ** np.arange(0, 5.1, 0.25)
 
 
-def _periodogram(parts: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The picture's power, the kernel's as the same window shows it, and the frequency."""
-    window = np.outer(*(signal.windows.tukey(n, 0.5) for n in parts.shape[1:]))
-    shape = [fast_length(n + m) for n, m in zip(window.shape, kernel.shape, strict=True)]
-    power = (abs(fft.rfft2(window * (parts - parts.mean((1, 2), keepdims=True)), shape)) ** 2).mean(0)
-    of_kernel, of_window = (fft.irfft2(abs(fft.rfft2(x, shape)) ** 2, shape) for x in (kernel, window))
+def _periodogram(parts: np.ndarray, known: np.ndarray, kernel: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The picture's power, the kernel's as the same windows show it, and the frequency."""
+    # A clipped light is not blurred as the rest is, so the windows fade out around it.
+    reach = (0, *kernel.shape)
+    windows = ndimage.gaussian_filter(ndimage.minimum_filter(known, 2 * np.array(reach) + 1), np.array(reach) / 2)
+    windows = windows * np.outer(*(signal.windows.tukey(n, 0.5) for n in parts.shape[1:])) + 1e-9
+    shape = [fast_length(n + m) for n, m in zip(parts.shape[1:], kernel.shape, strict=True)]
+    means = np.average(parts, (1, 2), windows, keepdims=True)
+    power, of_windows = ((abs(fft.rfft2(x, shape)) ** 2).mean(0) for x in (windows * (parts - means), windows))
+    of_kernel, of_window = fft.irfft2(abs(fft.rfft2(kernel, shape)) ** 2, shape), fft.irfft2(of_windows, shape)
     passed = fft.rfft2(of_kernel * of_window / of_window[0, 0]).real.clip(min=0)
     frequency = np.hypot(fft.fftfreq(shape[0])[:, None], fft.rfftfreq(shape[1]))
     counts = frequency > _LOWEST
     return power[counts] / of_window[0, 0], passed[counts], frequency[counts]
 
 
-def noise_factor(parts: Tensor, noise: float, kernel: Tensor) -> float:
+def noise_factor(parts: Tensor, known: Tensor, noise: float, kernel: Tensor) -> float:
     """The factor on `noise` that allows for the kernel's error, as a Wiener filter would. `parts` are `(P, H, W)`."""
-    power, passed, frequency = _periodogram(parts.double().numpy(force=True) / noise, kernel.double().numpy(force=True))
+    power, passed, frequency = _periodogram(*(x.double().numpy(force=True) for x in (parts / noise, known, kernel)))
     # Each octave counts alike.
     weights = frequency**-2 / (frequency**-2).sum()
     log_frequency = np.log(frequency)
@@ -50,7 +54,8 @@ def noise_factor(parts: Tensor, noise: float, kernel: Tensor) -> float:
 
     def fitted(log_errors: tuple[float, float]) -> optimize.OptimizeResult:
         level = np.log(weights @ (power * frequency**2) / (weights @ passed) + 1e-12)
-        bounds = [(None, None), _SLOPES, (-4, 2), log_errors]
+        # Noise that JPEG has left only at low frequencies must not pass for the kernel's error.
+        bounds = [(None, None), _SLOPES, (0, 2), log_errors]
         return optimize.minimize(cost, [level, 2, 0, log_errors[1] - 3], jac=True, bounds=bounds, method="L-BFGS-B")
 
     exact, inexact = fitted((-30, -30)), fitted((-14, 0))

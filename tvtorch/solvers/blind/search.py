@@ -42,13 +42,17 @@ _MOSTLY = 0.9
 # Within this share of the range from its top, a pixel may be clipped. If more than the second share is, it is paper.
 _NEAR_TOP = 0.01
 _MOST_CLIPPED = 0.1
-# A sharp photograph may be as soft as these Gaussians. That is no blur.
-_OWN_SOFTNESS = (0.6, 0.9)
+# What is no blur, as the width of a Gaussian and the share of the light that stays in its pixel. A sharp photograph may
+# be as soft as the first two. The others stand for a sharp subject before a soft background.
+_NO_BLUR = ((0.6, 0.0), (0.9, 0.0), (1.5, 0.3), (2.3, 0.35))
 # In the units of `evidence.costs`: what a blur must gain over none, and a free form over one of two numbers.
 _OVER_NONE = 0.015
 _OVER_FAMILY = 0.01
+# A very wide kernel over the others, and any over a sharp subject, which it would ruin.
+_OVER_NARROW = 0.02
+_OVER_SUBJECT = 0.035
 # The score favours scenes of flat patches a little. So kernels that were fitted to such a scene must gain this much:
-# one for print, or a very wide one, over the others, and any over its refinement.
+# one for print over one for photographs, and any over its refinement.
 _OVER_NATURAL = 0.05
 
 
@@ -161,19 +165,20 @@ def find_blur(picture: Tensor, known: Tensor, noise_in: NoiseReader, side: int |
     widest = max(own for own, _ in trials)
     view = view_of(grey, known, noise, widest)
     free = [kernels.framed(estimate_kernel(*view_of(grey, known, noise, n), n, prior), widest) for n, prior in trials]
-    are_unusual = [prior != PHOTOGRAPH or n > trials[0][0] for n, prior in trials]
-    prices = torch.stack([torch.full_like(noise, _OVER_NATURAL * is_unusual) for is_unusual in are_unusual], 1)
+    surcharges = [_OVER_NATURAL if prior != PHOTOGRAPH else _OVER_NARROW * (n > trials[0][0]) for n, prior in trials]
+    prices = torch.stack([torch.full_like(noise, surcharge) for surcharge in surcharges], 1)
     index = (evidence.costs(*view, free) + prices + _description(free, view)).argmin(1, keepdim=True)
     best, price = _taken(free, index), prices.gather(1, index)[:, 0] + _OVER_FAMILY
 
     none = [kernels.identity(len(grey), widest, grey)]
-    none += [
-        kernels.framed(gaussian_kernel(width).to(grey)[None, None], widest).expand_as(best) for width in _OWN_SOFTNESS
-    ]
+    for width, share in _NO_BLUR:
+        none.append(torch.lerp(kernels.framed(gaussian_kernel(width).to(grey)[None, None], widest), none[0], share))
+    leads = [_OVER_NONE, *(_OVER_SUBJECT if share else _OVER_NONE for _, share in _NO_BLUR)]
+    leads = [torch.inf if insists else -lead for lead in leads]
     refined = evidence.refined(*view, best)
     # Each candidate, with what it has to gain, and the kernel that is undone if it wins.
     candidates = [
-        *((kernel, torch.full_like(price, torch.inf if insists else -_OVER_NONE), none[0]) for kernel in none),
+        *((kernel, torch.full_like(price, own), none[0]) for kernel, own in zip(none, leads, strict=True)),
         (best, price + _OVER_NATURAL, best),
         (refined, price, kernels.merged(best, kernels.thinned(refined))),
         *((kernel, 0 * price, kernel) for kernel in _of_families(view.parts, widest)),
