@@ -73,7 +73,7 @@ def test_the_command_takes_three_dimensions_and_time(volume, in_scratch):
     for name, option in (("together", "--series"), ("apart", "")):
         assert run(f"denoise in.nii.gz -o {name}.nii.gz --model tv {option} {volume}") == 0
     together, apart = (nibabel.load(f"{name}.nii.gz").get_fdata().T for name in ("together", "apart"))
-    assert rms(together, clean) < 0.75 * rms(apart, clean)
+    assert rms(together, clean) < min(0.0197, 0.8 * rms(apart, clean))
 
 
 def test_the_command_in_a_process_of_its_own_and_without_a_series(in_scratch, capsys):

@@ -121,4 +121,4 @@ def test_print_is_restored_under_a_streak_a_disc_and_a_shake(kernel):
         draw.text((2, top), "Pack my box with five dozen liquor jugs"[top // 11 :], 25, ImageFont.load_default(16))
     clean = torch.tensor(np.asarray(page) / 255).float()[None, None]
     y = noisy(ops.Blur(kernel)(clean), 0.004)
-    assert shifted_psnr(BlindDeblur(15)(y), clean) > shifted_psnr(y, clean) + 5
+    assert shifted_psnr(deblur(y), clean) > shifted_psnr(y, clean) + 5

@@ -120,7 +120,7 @@ def test_the_air_of_several_coils_is_dark_if_their_number_is_given_and_named_if_
     restored = tvtorch.denoise(magnitude, noise="rician", coils=8)
     assert restored[scene == 0].mean() < 0.1 * magnitude[scene == 0].mean()
     assert (restored - scene)[scene > 0].mean() == pytest.approx(0, abs=2e-3)
-    with pytest.warns(RestorationWarning, match="that of [789] coils.*coils="):
+    with pytest.warns(RestorationWarning, match="about [789] coils.*coils="):
         tvtorch.denoise(magnitude, noise="rician")
 
 

@@ -127,7 +127,7 @@ def _flashes(centred: Tensor, axes: Tensor) -> tuple[Tensor, Tensor]:
     return is_flash, is_flash * left / free
 
 
-def _with_response(planner: Planner, frames: Tensor, probes: Tensor, at_once: int = 1) -> tuple[Tensor, Tensor]:
+def _with_response(planner: Planner, frames: Tensor, probes: Tensor, at_once: int) -> tuple[Tensor, Tensor]:
     """Each frame denoised, and how that follows its probe."""
     results, responses = [frames[:0]], [frames[:0]]
     for start in range(0, len(frames), at_once):
@@ -139,14 +139,15 @@ def _with_response(planner: Planner, frames: Tensor, probes: Tensor, at_once: in
     return torch.cat(results), torch.cat(responses)
 
 
-def _jointly(planner: Planner, frames: Tensor, probes: Tensor) -> tuple[Tensor, ...]:
+def _jointly(planner: Planner, frames: Tensor, probes: Tensor, at_once: int) -> tuple[Tensor, ...]:
     """The frames from their denoised components, how that follows the probes, and where flashes were left out."""
     shifts = _drift(frames.detach())
     frames, probes = _shifted(frames, shifts, 1), _shifted(probes, shifts, 1)
     means = frames.mean(tuple(range(1, frames.ndim)), keepdim=True)
     axes = _components(_covariance(frames.detach()), frames[0].numel())[0].to(frames.dtype)
     is_flash, flashes = _flashes((frames - means).detach(), axes)
-    parts = _with_response(planner, *(torch.tensordot(axes.T, x, 1) for x in (frames - means - flashes, probes)))
+    components, own_probes = (torch.tensordot(axes.T, x, 1) for x in (frames - means - flashes, probes))
+    parts = _with_response(planner, components, own_probes, at_once)
     joint, response = (torch.tensordot(axes, x, 1) for x in parts)
     return tuple(_shifted(x, shifts, -1) for x in (joint + means, response, is_flash))
 
@@ -167,24 +168,24 @@ def _share_of_separate(evidence: Tensor, difference: Tensor) -> Tensor:
     return (overall + sure_part(local_evidence / local_power - overall, local_power * side ** len(axes))).clamp(0, 1)
 
 
-def restore_series(series: Tensor, sigmas: Tensor | None, planner: Planner) -> Restored:
+def restore_series(series: Tensor, sigmas: Tensor | None, planner: Planner, has_weight: bool) -> Restored:
     """`series` is `(T, ...)`, with NaN where it is missing, and `sigmas` has a noise level for each frame if known."""
     sigmas, is_shared = noise_levels(series.detach(), sigmas)
     is_noisy = sigmas > 0
     if not is_noisy.all():
-        some = restore_series(series[is_noisy], sigmas[is_noisy], planner) if is_noisy.any() else None
+        some = restore_series(series[is_noisy], sigmas[is_noisy], planner, has_weight) if is_noisy.any() else None
         image = series.clone() if some is None else series.index_put((is_noisy,), some.image)
         return Restored(image, sigmas, 0.0) if some is None else some._replace(image=image, sigmas=sigmas)
     unit = sigmas.view(-1, *[1] * (series.ndim - 1))
     frames = mirrored_into_gaps(series[None])[0] / unit
     probes = torch.randn(frames.shape, generator=torch.Generator().manual_seed(0), device="cpu").to(frames)
-    separate, separate_response = _with_response(
-        planner, frames, probes, math.ceil(_PIXELS_AT_ONCE / frames[0].numel())
-    )
+    at_once = math.ceil(_PIXELS_AT_ONCE / frames[0].numel())
+    separate, separate_response = _with_response(planner, frames, probes, at_once)
     # Shared noise would pass for a component.
     parts = separate, separate_response, torch.zeros_like(frames, dtype=torch.bool)
     if (~is_shared).sum() > 1:
-        found = _jointly(planner, frames[~is_shared], probes[~is_shared])
+        # Components differ far more than frames do, so each needs a weight of its own.
+        found = _jointly(planner, frames[~is_shared], probes[~is_shared], 1 if has_weight else at_once)
         parts = tuple(x.index_put((~is_shared,), own) for x, own in zip(parts, found, strict=True))  # type: ignore[assignment]
     joint, joint_response, is_flash = parts
     with torch.no_grad():
@@ -222,7 +223,7 @@ def denoise_series(
         if (series < 0).any():
             raise ValueError("counts cannot be negative; leave out noise='poisson'")
         # The root of counts has an even noise level, whatever their unit. The mean of a square adds the variance.
-        found = restore_series(safe_root(series), None, planner)
+        found = restore_series(safe_root(series), None, planner, method.has_one_weight)
         removed = safe_root(series) - found.image
         variance = mean_over(removed.nan_to_num()[None] ** 2, _WINDOW)[0]
         image = torch.where(series.isfinite(), found.image**2 + variance, series)
@@ -230,7 +231,7 @@ def denoise_series(
         pieces = excerpts(series[None].detach(), series.ndim - 1, layouts=FOR_STATISTICS)[:, 0]
         rician = study_rician(pieces, coils) if sigmas is None else Rician(float(sigmas.mean()), coils)
         notes = rician.notes
-        found = restore_series(series, series.new_full((len(series),), rician.sigma), planner)
+        found = restore_series(series, series.new_full((len(series),), rician.sigma), planner, method.has_one_weight)
         image = (
             rician.unbiased(found.image.nan_to_num()[None])[0].where(series.isfinite(), series)
             if rician.sigma
@@ -238,7 +239,7 @@ def denoise_series(
         )
         removed = series - found.image
     else:
-        found = restore_series(series, sigmas, planner)
+        found = restore_series(series, sigmas, planner, method.has_one_weight)
         image = found.image
         removed = series - image
     sigma = found.sigmas.square().mean().sqrt()

@@ -19,6 +19,8 @@ CELL = cells.SIDES[2]
 # The gauge has learned on no fewer values than this, and grows no surer beyond the second.
 _LEAST_VALUES = 128
 _MOST_VALUES = 600_000
+# Whoever asks about a picture suspects noise, so it is likelier than among the examples that the gauge has learned on.
+_SURELY_CLEAN = 0.85
 # The median absolute value of a Gaussian, over its deviation.
 MEDIAN_ABSOLUTE = 0.6745
 
@@ -48,9 +50,9 @@ class Gauged(NamedTuple):
     span: float
 
     def kind(self, among: tuple[Kind, ...] = KINDS) -> Kind:
-        """None if that is likelier than all noise together, and else the likeliest."""
+        """None if that is far likelier than all noise together, and else the likeliest."""
         chances = dict(zip(KINDS, self.reading.kinds.softmax(0).tolist(), strict=True))
-        if "none" in among and chances.pop("none") > 0.5:
+        if "none" in among and chances.pop("none") > _SURELY_CLEAN:
             return "none"
         return max((kind for kind in among if kind in chances), key=chances.__getitem__)
 

@@ -90,7 +90,8 @@ def study_rician(pieces: Tensor, coils: int = 1) -> Rician:
         return Rician(0.0, coils)
     detail = mirrored_into_gaps(pieces)
     local = mean_over(detail, _LOCAL_PIXELS)
-    air = _air(local[is_lit], detail[is_lit])
+    is_inside = mean_over((~is_lit).to(local.dtype), _LOCAL_PIXELS) == 0
+    air = _air(local[is_inside], detail[is_inside]) if is_inside.sum() > _LOCAL_PIXELS else None
     # A second difference along every axis leaves little of the anatomy.
     for axis in (axis for axis in range(2, pieces.ndim) if pieces.shape[axis] > 2):
         detail = detail.diff(2, axis) / math.sqrt(6)
@@ -105,5 +106,5 @@ def study_rician(pieces: Tensor, coils: int = 1) -> Rician:
     if 1 / 2 < seen / coils < 2:
         # A mean is far steadier than a median of differences, and the bias is what is to be removed.
         return Rician(level / float(_table(coils)[1][0]) if coils > 1 else sigma, coils)
-    note = f"its air looks like that of {seen:.0f} coils, not {coils}, so the bias is wrong; give coils= (--coils)"
+    note = f"its air looks like that of about {seen:.0f} coils, not {coils}, so a bias is left; give coils= (--coils)"
     return Rician(sigma, coils, (note,) if round(seen) != coils and seen > 0.75 else ())

@@ -75,7 +75,8 @@ def _has_bayer_pattern(pieces: Tensor) -> bool:
         return False
     a, b, c, d = functional.pixel_unshuffle(cells, 2).flatten(2).unbind(1)
     rows, columns, checkerboard = (
-        wave.mean(1).abs() * wave.shape[1] ** 0.5 > _SIGNIFICANT * wave.std(1)
+        # By signs, so that a lattice of bright dots is no pattern.
+        wave.sign().mean(1).abs() * wave.shape[1] ** 0.5 > _SIGNIFICANT
         for wave in (a + b - c - d, a - b + c - d, a - b - c + d)
     )
     return bool((checkerboard | (rows & columns)).double().mean() > _LEAST_SHARE)
