@@ -2,7 +2,7 @@
 
 python scripts/real_noise.py --data DIR
 
-DIR holds real/camera and real/microscope (pairs NAME_real and NAME_mean), colour, classic and bsd68.
+DIR holds real/camera, real/camera-nam and real/microscope (pairs NAME_real and NAME_mean), colour, classic and bsd68.
 """
 
 import os
@@ -18,10 +18,10 @@ import torch
 from common import noisy, parser_for, table, timed
 from torch import Tensor
 
-from tvtorch import TV, Denoiser, io
+from tvtorch import TV, Denoiser, Restorer, io
 from tvtorch.metrics import psnr
 
-MODELS: tuple[Any, ...] = ("learned", "tv")
+MODELS: tuple[Any, ...] = ("default", "learned", "tv")
 SIGMA = 25 / 255
 # An unchanged image would score infinity, and swamp a mean.
 HIGHEST_PSNR = 60.0
@@ -40,8 +40,12 @@ def _scores(restore: Callable[[Tensor], Tensor], inputs: list[Tensor], reference
     return torch.cat([psnr(restore(x), y) for x, y in zip(inputs, references, strict=True)]).clamp(max=HIGHEST_PSNR)
 
 
+def _denoiser(model: Any) -> Denoiser:
+    return Denoiser(Restorer() if model == "default" else model)
+
+
 def _blind(model: Any) -> Callable[[Tensor], Tensor]:
-    denoiser = Denoiser(model)
+    denoiser = _denoiser(model)
     return lambda x: _stored(denoiser(x))
 
 
@@ -54,7 +58,7 @@ def real(data: Path) -> None:
         return [name, len(pairs[0]), *results, tuned.amax(0).mean()]
 
     header = ["images", "number", "noisy", *MODELS, "TV, weight picked with the reference"]
-    table("Real noise: mean PSNR in dB", header, map(row, ("camera", "microscope")))
+    table("Real noise: mean PSNR in dB", header, map(row, ("camera", "camera-nam", "microscope")))
 
 
 def clean(data: Path) -> None:
@@ -76,7 +80,7 @@ def white(data: Path) -> None:
 
     def rows() -> Iterator[list[Any]]:
         for model in MODELS:
-            denoiser = Denoiser(model)
+            denoiser = _denoiser(model)
             given = _scores(lambda x, denoiser=denoiser: denoiser(x, SIGMA), inputs, images)  # type: ignore[misc]
             yield [model, given.mean(), _scores(denoiser, inputs, images).mean()]
 

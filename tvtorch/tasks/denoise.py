@@ -69,8 +69,10 @@ class Denoise(Task):
         """The automatic model for a page, and the `sigma` to call it with."""
         if self.takes_learned(x[:, :1] if self.options.series else x):
             has_maps = has_map_denoiser(self.options)
-            model: Any = LEARNED if has_maps else self.shipped_restorer()
+            model: Any = LEARNED if has_maps else self.shipped_restorer(x)
             denoiser = Denoiser(model, **{"iterations": self.options.iterations} if has_maps else {}).to(self.device)
+        elif self.options.model == LEARNED and isinstance(self.model, Restorer) and self.options.checkpoint is None:
+            denoiser = Denoiser(self.shipped_restorer(x))
         else:
             denoiser = self.model if isinstance(self.model, Denoiser) else Denoiser(self.model)
         if denoiser is not self.options.model:

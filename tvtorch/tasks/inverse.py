@@ -38,7 +38,7 @@ class InverseTask(Task):
     def restorer_for(self, x: Array) -> Restorer | None:
         if isinstance(self.model, Restorer):
             return self.model
-        return self.shipped_restorer() if self.takes_learned(x) else None
+        return self.shipped_restorer(x) if self.takes_learned(x) else None
 
     def page(self, x: Tensor, index: int, channel: int) -> Result:
         image, noise = self.decompressed(x)

@@ -1,6 +1,7 @@
 """What the tasks share: a model, and how it is run over one page."""
 
 import copy
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from types import MappingProxyType
@@ -105,10 +106,11 @@ class Task:
         whole = self.whole
         return models.is_free(self.options) and models.suits_learned(x, whole.size, whole.spacing, self.device)
 
-    def shipped_restorer(self) -> Restorer:
+    def shipped_restorer(self, x: Array) -> Restorer:
         layer = models.restorer(self.options, spacing=self.whole.spacing).to(self.device)
-        if self.dims == 3 and self.options.task == "denoise":
-            layer.iterations = layer.iterations or steps_for(self.whole.size)
+        if self.options.task == "denoise":
+            size = self.whole.size if self.dims == 3 else math.prod(x.shape[2:])
+            layer.iterations = layer.iterations or steps_for(size, self.dims)
         return layer
 
     def decompressed(self, x: Tensor, before_denoising: bool = False) -> Decompressed:

@@ -27,12 +27,16 @@ TILE_IN_DEPTH = 208
 OVERLAP_IN_DEPTH = 16
 # On two cores a step takes about two seconds for a million voxels. Beyond the first size a volume gets one step, which
 # costs a quarter of a dB. Beyond the second the default is TV, which is several times as fast.
-_LARGEST_IN_TWO_STEPS = 1 << 22
+# A large picture likewise gets three stages or two, which costs 0.2 or 0.4 dB.
+_LARGE = 1 << 22
 LARGEST_VOLUME = 1 << 25
 
 
-def steps_for(voxels: int) -> int:
-    return 2 if voxels <= _LARGEST_IN_TWO_STEPS else 1
+def steps_for(size: int, dims: int) -> int | None:
+    """For so many pixels, or for a volume of so many values. None is the layer's default."""
+    if dims == 3:
+        return 2 if size <= _LARGE else 1
+    return None if size <= _LARGE // 2 else 3 if size <= 2 * _LARGE else 2
 
 
 @dataclass
@@ -89,7 +93,10 @@ class Prior:
     multiple: int = math.lcm(STRIDE, CELL)
 
     def __post_init__(self) -> None:
-        sizes = (TILE, OVERLAP) if self.layer.spatial_dims == 2 else (TILE_IN_DEPTH, OVERLAP_IN_DEPTH)
+        # With its margins, a tile is then the piece that the network takes at once.
+        sizes = (
+            (TILE // 2 - 2 * OVERLAP, OVERLAP) if self.layer.spatial_dims == 2 else (TILE_IN_DEPTH, OVERLAP_IN_DEPTH)
+        )
         self.tile: int | None = sizes[0]
         self.overlap: int | None = sizes[1]
 

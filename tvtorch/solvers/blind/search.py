@@ -45,6 +45,8 @@ _MOST_CLIPPED = 0.1
 # What is no blur, as the width of a Gaussian and the share of the light that stays in its pixel. A sharp photograph may
 # be as soft as the first two. The others stand for a sharp subject before a soft background.
 _NO_BLUR = ((0.6, 0.0), (0.9, 0.0), (1.5, 0.3), (2.3, 0.35))
+# The least share of the light within 3×3 pixels that may be such a subject's.
+_SPIKE = 0.42
 # In the units of `evidence.costs`: what a blur must gain over none, and a free form over one of two numbers.
 _OVER_NONE = 0.015
 _OVER_FAMILY = 0.01
@@ -173,12 +175,14 @@ def find_blur(picture: Tensor, known: Tensor, noise_in: NoiseReader, side: int |
     none = [kernels.identity(len(grey), widest, grey)]
     for width, share in _NO_BLUR:
         none.append(torch.lerp(kernels.framed(gaussian_kernel(width).to(grey)[None, None], widest), none[0], share))
-    leads = [_OVER_NONE, *(_OVER_SUBJECT if share else _OVER_NONE for _, share in _NO_BLUR)]
-    leads = [torch.inf if insists else -lead for lead in leads]
     refined = evidence.refined(*view, best)
+    # A sharp subject leaves a spike in the kernel.
+    of_subject = torch.where(kernels.concentration(refined) > _SPIKE, -_OVER_SUBJECT, torch.inf).to(price.dtype)
+    of_none = torch.full_like(price, -_OVER_NONE)
+    leads = [of_none, *(of_subject if share else of_none for _, share in _NO_BLUR)]
     # Each candidate, with what it has to gain, and the kernel that is undone if it wins.
     candidates = [
-        *((kernel, torch.full_like(price, own), none[0]) for kernel, own in zip(none, leads, strict=True)),
+        *((kernel, own + (torch.inf if insists else 0), none[0]) for kernel, own in zip(none, leads, strict=True)),
         (best, price + _OVER_NATURAL, best),
         (refined, price, kernels.merged(best, kernels.thinned(refined))),
         *((kernel, 0 * price, kernel) for kernel in _of_families(view.parts, widest)),
