@@ -8,7 +8,7 @@ nav:
       - Troubleshooting: troubleshooting.md
       - Upgrading: upgrading.md
   - Your own images:
-      - Command line: command-line.md
+      - Commands and functions: command-line.md
       - Files: files.md
       - Large images: large-images.md
       - Denoising real images: denoising.md

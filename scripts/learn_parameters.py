@@ -68,7 +68,6 @@ MODELS = {
     "FreeEndpointContours": Entry(["length_weight", "smoothness"]),
     "WeakTexture": Entry(["weight", "texture_weight"], _CARTOON),
     "LowPatchRank": Entry(["weight", "texture_weight"], {"iterations": 30}, (4, 6, 8), crops=(4, 48)),
-    "SemiBlindDeblur": Entry(["weight", "texture_weight"], {"iterations": 30}, degrade=_blurred, crops=(2, 128)),
 }
 
 

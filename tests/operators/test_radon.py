@@ -40,7 +40,7 @@ def test_a_disc_projects_to_its_chords(beam):
     angles = [0, 13.5, 45, 90, 135, 200, -71, 270]
     ct = Radon(angles, SIZE, **beam)
     exact = chords(angles, ct.detectors, **beam)
-    # Pixels cannot follow the square root at a tangent. Their staircase costs scikit-image's radon 2% of the radius too.
+    # Pixels cannot follow the square root at a tangent. Their staircase costs scikit-image 2% of the radius too.
     assert (ct(disc()) - exact)[exact > RADIUS].abs().max() < 0.03 * RADIUS and rms(ct(disc()), exact) < 0.03 * RADIUS
     corners = ct(torch.ones(SIZE, SIZE))[:, [0, -1]]
     assert corners.max() < 4

@@ -121,7 +121,7 @@ class Deblur(InverseTask):
         if self.options.sigma is None and self.options.is_automatic:
             factor = noise_factor(grey[0], known[0], level, kernel)
             measured = measured._replace(sigma=max(factor * level * measured.span, self.least_error))
-            note = f"the kernel fits poorly, so {factor:.0f} times the noise was allowed for; check it, or try estimate=True"
+            note = f"the kernel fits poorly, so {factor:.0f} times the noise was allowed for; check the kernel"
             notes += (note,) * (factor > _POOR_FIT and self.options.kernel is not None and not self.options.estimate)
         if self.options.kernel is None or self.family:
             return measured, notes

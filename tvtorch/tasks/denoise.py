@@ -21,7 +21,7 @@ from ..learning import WeightMaps
 from ..solution import Findings
 from .accounts import Account
 from .counts import for_counts
-from .models import PREDICTORS, has_map_denoiser, uses_poisson_term
+from .models import PREDICTORS, has_map_denoiser, is_too_large, uses_poisson_term
 from .options import LEARNED, SPECKLE, Options
 from .task import Result, Task
 
@@ -68,7 +68,7 @@ class Denoise(Task):
     def _denoiser(self, x: Array) -> tuple[Denoiser, float | None]:
         """The automatic model for a page, and the `sigma` to call it with."""
         if self.takes_learned(x[:, :1] if self.options.series else x):
-            has_maps = has_map_denoiser(self.options)
+            has_maps = has_map_denoiser(self.options) or is_too_large(x, self.device)
             model: Any = LEARNED if has_maps else self.shipped_restorer(x)
             denoiser = Denoiser(model, **{"iterations": self.options.iterations} if has_maps else {}).to(self.device)
         elif self.options.model == LEARNED and isinstance(self.model, Restorer) and self.options.checkpoint is None:

@@ -1,5 +1,6 @@
 """The one place that chooses a model, and builds it."""
 
+import math
 import os
 import re
 from collections.abc import Callable
@@ -30,6 +31,8 @@ from .options import LEARNED, MODEL_NAMES, POISSON, RICIAN, Options
 PREDICTORS = (WeightMaps, ReweightedFilterBank, Denoiser, Restorer)
 # The learned model needs a block of this side to see the noise in.
 _LEAST_LEARNED_SIDE = 8
+# On two cores, `Restorer` denoises so many pixels in colour in about half a minute.
+_MOST_PIXELS = 6_500_000
 _OF_RESTORER = re.compile(r"network\.(prior|steps|traits|levels)\..*")
 _ON_ANY_GRID = ("tv", "tgv", "hybrid", "nonconvex", "chan-vese")
 _FAMILIES: dict[str, dict[str, Callable[..., Layer]]] = {
@@ -72,6 +75,11 @@ def has_map_denoiser(options: Options) -> bool:
     """Whether the learned model is `Denoiser("learned")`, to whose solver `iterations` and a layer's options belong."""
     is_steered = options.iterations is not None or bool(options.of_layer) or options.spatial_dims == 1
     return options.task == "denoise" and not options.volume and is_steered
+
+
+def is_too_large(x: Array, where: torch.device) -> bool:
+    """Whether a picture is better left to the map denoiser, which takes a third of `Restorer`'s time."""
+    return x.ndim == 4 and math.prod(x.shape[2:]) > _MOST_PIXELS and where.type == "cpu"
 
 
 def suits_learned(x: Array, size: int, spacing: tuple[float, ...] | None, where: torch.device) -> bool:

@@ -27,7 +27,7 @@ TILE_IN_DEPTH = 208
 OVERLAP_IN_DEPTH = 16
 # On two cores a step takes about two seconds for a million voxels. Beyond the first size a volume gets one step, which
 # costs a quarter of a dB. Beyond the second the default is TV, which is several times as fast.
-# A large picture likewise gets three stages or two, which costs 0.2 or 0.4 dB.
+# A large picture likewise gets three stages, which costs 0.2 dB.
 _LARGE = 1 << 22
 LARGEST_VOLUME = 1 << 25
 
@@ -36,7 +36,7 @@ def steps_for(size: int, dims: int) -> int | None:
     """For so many pixels, or for a volume of so many values. None is the layer's default."""
     if dims == 3:
         return 2 if size <= _LARGE else 1
-    return None if size <= _LARGE // 2 else 3 if size <= 2 * _LARGE else 2
+    return None if size <= _LARGE // 2 else 3
 
 
 @dataclass

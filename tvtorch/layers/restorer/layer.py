@@ -152,7 +152,7 @@ class Restorer(RestorationLayer):
         sigma: the standard deviation of the white noise in `f`: a number, one per sample, or a map that broadcasts
             against `f`, here or in the call. Learnable if given here. By default it is read from the calmest parts of
             the data, and `solve` reports it. For data that is no picture, it is the level that best predicts a
-            tenth of the measurements from the rest, which takes five times as long as the restoration itself.
+            tenth of the measurements from the rest, which takes about four times as long in all.
             For counts it is the deviation at a value of 1: that is 1 for photons, and `1 / √peak` for
             photons that were divided by `peak`.
         weight: a factor on the prior, which acts as a factor on `sigma²`. A number or one per sample. Learnable.
