@@ -21,7 +21,6 @@ import tvtorch
 from tvtorch import Layer, io, plot
 from tvtorch.learning import fit, tune
 from tvtorch.metrics import psnr
-from tvtorch.operators import Blur, gaussian_kernel
 
 SIGMA = 0.1
 _TEST_CROPS, _TEST_SIDE = 17, 128
@@ -36,10 +35,6 @@ _SHOWN = ("NonconvexHybridTV", "ConstrainedTV", "FreeEndpointContours")
 
 def _with_noise(clean: Tensor) -> Tensor:
     return noisy(clean, SIGMA)
-
-
-def _blurred(clean: Tensor) -> Tensor:
-    return noisy(Blur(gaussian_kernel(1.5))(clean), SIGMA / 10)
 
 
 class Entry(NamedTuple):

@@ -1,5 +1,6 @@
 """The commands as functions: equal to the commands, and alike for arrays, masked arrays and tensors."""
 
+import nibabel
 import numpy as np
 import pytest
 import torch
@@ -161,3 +162,14 @@ def test_metrics_filters_and_the_noise_estimate_take_arrays():
     torch.testing.assert_close(
         tvtorch.estimate_noise(noisy, channel_axis=-1).sigma, tvtorch.estimate_noise(tensor).sigma
     )
+
+
+@pytest.mark.usefixtures("in_scratch")
+def test_an_enlarged_scan_stays_in_its_place_in_the_world():
+    affine = np.array([[-2.0, 0, 0, 30], [0, 0, 3, -5], [0, 2, 0, 7], [0, 0, 0, 1]])
+    nibabel.save(nibabel.Nifti1Image(np.stack([GREY[:20, :12]] * 2, 2), affine), "in.nii")
+    assert main(["upscale", "in.nii", "-o", "out.nii", "--factor", "1.5", "--model", "tv"]) == 0
+    large = nibabel.load("out.nii")
+    assert large.shape == (30, 18, 2)
+    for old, new in (([-0.5, -0.5, 0], [-0.5, -0.5, 0]), ([19.5, 11.5, 1], [29.5, 17.5, 1])):
+        np.testing.assert_allclose(large.affine @ [*new, 1], affine @ [*old, 1], atol=1e-5)

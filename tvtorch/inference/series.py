@@ -213,8 +213,8 @@ def denoise_series(
         with torch.no_grad():
             # Of many small frames, a few show what suits all.
             some = frames[:: math.isqrt(len(frames))].detach()
-            seen = (excerpts(some, some.ndim - 2, layouts=each).flatten(0, 1) for each in (FOR_STATISTICS, FOR_TRIALS))
-            plan = method.for_known_noise(Excerpts(*seen, frames[0].numel()), Excerpts(one, one, 1))  # type: ignore[call-arg]
+            wide, few = (excerpts(some, some.ndim - 2, layouts=x).flatten(0, 1) for x in (FOR_STATISTICS, FOR_TRIALS))
+            plan = method.for_known_noise(Excerpts(wide, few, frames[0].numel()), Excerpts(one, one, 1))
         names.append(plan.name)
         return lambda x: plan.restore(x, one)[0]
 

@@ -2,7 +2,6 @@
 
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -68,9 +67,10 @@ class Denoise(Task):
     def _denoiser(self, x: Array) -> tuple[Denoiser, float | None]:
         """The automatic model for a page, and the `sigma` to call it with."""
         if self.takes_learned(x[:, :1] if self.options.series else x):
-            has_maps = has_map_denoiser(self.options) or is_too_large(x, self.device)
-            model: Any = LEARNED if has_maps else self.shipped_restorer(x)
-            denoiser = Denoiser(model, **{"iterations": self.options.iterations} if has_maps else {}).to(self.device)
+            if has_map_denoiser(self.options) or is_too_large(x, self.device):
+                denoiser = Denoiser(LEARNED, iterations=self.options.iterations).to(self.device)
+            else:
+                denoiser = Denoiser(self.shipped_restorer(x))
         elif self.options.model == LEARNED and isinstance(self.model, Restorer) and self.options.checkpoint is None:
             denoiser = Denoiser(self.shipped_restorer(x))
         else:

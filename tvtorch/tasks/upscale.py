@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -11,6 +12,7 @@ from torch.nn import functional
 from .. import io
 from ..inference.tiling.tiles import IMPULSES
 from ..io import photo
+from ..io.nifti import AFFINE
 from ..io.picture import check_size
 from ..layers.restorer.layer import OVERLAP
 from ..operators import Downsample
@@ -96,6 +98,12 @@ class Upscale(InverseTask):
         down, across = (new / old for new, old in zip(pixels.shape[2:], picture.pixels.shape[2:], strict=True))
         sizes = dict(zip("YX", pixels.shape[2:], strict=True))
         native = {key: value for key, value in picture.native.items() if key in _KEPT_METADATA or key.startswith(".")}
+        if AFFINE in picture.native:
+            # From the new indices to the old ones, which count from the centre of the first pixel.
+            steps = np.array([1 / across, 1 / down, 1])
+            native[AFFINE] = picture.native[AFFINE] @ np.block(
+                [[np.diag(steps), (steps[:, None] - 1) / 2], [np.eye(4)[3:]]]
+            )
         larger = replace(
             picture,
             pixels=pixels,
