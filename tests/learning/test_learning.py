@@ -9,8 +9,8 @@ from helpers import ROOT, close, colour_photo, needs_recent_torch, noisy, photo,
 import tvtorch
 from tvtorch import TV, io
 from tvtorch.inference import map_denoiser
-from tvtorch.inference.noise import blocks as blocks_of
 from tvtorch.learning import TVBlock, WeightMaps, fit, sure
+from tvtorch.learning.noise import blocks as blocks_of
 from tvtorch.metrics import psnr
 
 CLEAN = torch.cat([photo(top=top, left=left, size=40) for top in (80, 150, 300) for left in (180, 260)])

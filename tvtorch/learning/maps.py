@@ -12,7 +12,7 @@ from .._utils.checks import choice, count
 from .._utils.parameters import Extent
 from .._utils.tensors import per_sample
 from .._utils.tracing import as_leaf
-from ..inference.noise.white import NOMINAL_NOISE, noise_level
+from ..inference.noise.white import NOMINAL_NOISE
 from ..layers.higher_order import TGV, HessianTV, HybridTV, InfConvTV
 from ..layers.tv import TV
 from ..modeling.call import Call
@@ -23,6 +23,7 @@ from ..operators.generic import OperatorLike
 from ..operators.padding import trimmed
 from ..operators.sampling import box_mean, cropped
 from ..problems.observation import Observation
+from .noise.white import noise_level
 
 _FEATURES = 3
 # Under an operator and without `sigma`, details are measured against this share of the first guess's contrast. For a
