@@ -44,8 +44,9 @@ def shake_of(picture: Tensor, known: Tensor, side: int | None, insists: bool = F
     if side is not None or len(picture) == 1:
         return find_blur(picture, known, noise_in, side, insists)
     found = [find_blur(x, own, noise_in, None) for x, own in zip(picture.split(1), known.split(1), strict=True)]
-    side = max(kernel.shape[-1] for kernel, _ in found)
-    return Found(torch.cat([kernels.framed(x.kernel, side) for x in found]), torch.cat([x.is_blurred for x in found]))
+    side = max(each.kernel.shape[-1] for each in found)
+    framed = (each._replace(kernel=kernels.framed(each.kernel, side)) for each in found)
+    return Found(*map(torch.cat, zip(*framed, strict=True)))
 
 
 class BlindDeblur(Restorer):

@@ -13,6 +13,7 @@ from .accounts import Account
 from .deblur import Deblur
 from .task import Result
 
+_IN_DOUBT = "the blur that was found is uncertain, so look for echoes; a larger kernel_size= or sigma= may cure them"
 _REMEDY = "kernel_size= insists on finding one, and kernel= names one"
 
 
@@ -40,5 +41,5 @@ class Unshake(Deblur):
         self.kernels = Kernels(kernel)
         self.least_error = KERNEL_ERROR * float(whole.std()) * self.whole.scale
         result = super().restored(x, index, channel)
-        side = kernel.shape[-1]
-        return result._replace(account=result.account._replace(found={"kernel": f"{side}x{side}"}))
+        side, notes = kernel.shape[-1], result.account.notes + (_IN_DOUBT,) * bool(found.is_doubtful)
+        return result._replace(account=result.account._replace(found={"kernel": f"{side}x{side}"}, notes=notes))

@@ -189,8 +189,9 @@ class Deblur(InverseTask):
                 inside = torch.zeros_like(known)
                 if all(n > 2 * before for n, (before, _) in zip(piece.shape[-dims:], margins, strict=True)):
                     trimmed(inside, margins).fill_(True)
-                is_ringing = sharp.real < darkest
-                marks = {MISFIT: misfits(residual * inside, level), RINGING: is_ringing.any(1, keepdim=True)}
+                # In a saturated colour, one channel is black already.
+                is_ringing = sharp.real.mean(1, keepdim=True) < darkest
+                marks = {MISFIT: misfits(residual * inside, level), RINGING: is_ringing}
             # As a correction, so that pixels which a model leaves alone keep every bit.
             return Marked((sharp - data).masked_fill_(is_clipped, 0).mul_(unit).add_(whole), marks)
 

@@ -58,11 +58,17 @@ _OVER_SUBJECT = 0.035
 _OVER_NATURAL = 0.05
 
 
+# A blur that wins by less than this is in doubt.
+_CLEAR_LEAD = 0.035
+
+
 class Found(NamedTuple):
     """For each sample. The kernel is the identity unless it `is_blurred`."""
 
     kernel: Tensor
     is_blurred: Tensor
+    # Whether the blur has won by so little that the kernel may well be wrong.
+    is_doubtful: Tensor
 
 
 class View(NamedTuple):
@@ -188,6 +194,7 @@ def find_blur(picture: Tensor, known: Tensor, noise_in: NoiseReader, side: int |
         *((kernel, 0 * price, kernel) for kernel in _of_families(view.parts, widest)),
     ]
     scored, asked, undone = map(list, zip(*candidates, strict=True))
-    index = (evidence.costs(*view, scored) + torch.stack(asked, 1)).argmin(1, keepdim=True)
-    kernel = _taken(undone, index)
-    return Found(kernels.framed(kernel, side or 2 * _extent(kernel, _NOTHING) + 3), index[:, 0] >= len(none))
+    costs = evidence.costs(*view, scored) + torch.stack(asked, 1)
+    lead = costs[:, : len(none)].amin(1) - costs[:, len(none) :].amin(1)
+    kernel = _taken(undone, costs.argmin(1, keepdim=True))
+    return Found(kernels.framed(kernel, side or 2 * _extent(kernel, _NOTHING) + 3), lead > 0, lead < _CLEAR_LEAD)
