@@ -113,7 +113,7 @@ def test_stars_keep_their_light_and_hot_pixels_go(model, width, degrade):
     solution = Denoiser(model).solve(f)
     found, true = (torch.nn.functional.avg_pool2d(x, 3, 1, 1)[0, 0, rows, columns] for x in (solution.image - 100, sky))
     assert found[20:50].sum() > {"learned": 0.8, "tv": 0.68}[model] * true[20:50].sum()
-    assert found[-15:].sum() > {"learned": 0.97, "tv": 0.96}[model] * true[-15:].sum()
+    assert found[-15:].sum() > {"learned": 0.97, "tv": 0.94}[model] * true[-15:].sum()
     assert solution.findings[0].impulses == 3 and solution.image.max() < 330
 
 

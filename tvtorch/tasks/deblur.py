@@ -118,7 +118,7 @@ class Deblur(InverseTask):
         grey, known = (y.transpose(0, 1) for y in grey_and_known(scaled, pieces.isfinite()))
         level = max(measured.sigma / measured.span, LEAST_NOISE)
         notes: tuple[str, ...] = ()
-        if self.options.sigma is None and self.options.is_automatic:
+        if self.options.sigma is None and (self.options.is_automatic or isinstance(self.model, Restorer)):
             factor = noise_factor(grey[0], known[0], level, kernel)
             measured = measured._replace(sigma=max(factor * level * measured.span, self.least_error))
             note = f"the kernel fits poorly, so {factor:.0f} times the noise was allowed for; check the kernel"

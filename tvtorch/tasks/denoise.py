@@ -17,6 +17,7 @@ from ..inference.tiling.tiles import IMPULSES, Tiling
 from ..layers.restorer.layer import Restorer
 from ..layers.reweighted_filter_bank import ReweightedFilterBank
 from ..learning import WeightMaps
+from ..learning.noise.white import white_level as level_for_maps
 from ..solution import Findings
 from .accounts import Account
 from .counts import for_counts
@@ -55,7 +56,8 @@ class Denoise(Task):
             return (self.in_units(restore, scale), Account(chosen))
         sigma = NOMINAL_NOISE
         if isinstance(self.model, WeightMaps | ReweightedFilterBank) or self.options.model == "dictionary":
-            sigma = white_level(self.pieces(x)) / scale if self.options.sigma is None else self.options.sigma
+            read = level_for_maps if isinstance(self.model, PREDICTORS) else white_level
+            sigma = read(self.pieces(x)) / scale if self.options.sigma is None else self.options.sigma
         chosen = self.keywords(0.0, sigma)
         if (isinstance(self.options.weight, Real) and self.options.weight == 0) or (
             isinstance(self.model, ReweightedFilterBank) and sigma == 0
