@@ -3,6 +3,7 @@
 import argparse
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -58,6 +59,16 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
 def parser_for(sections: Mapping[str, Any], description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--only", nargs="+", choices=list(sections), default=list(sections), help="the sections to run")
+    return parser
+
+
+def training_parser(description: str | None) -> argparse.ArgumentParser:
+    """With the files of a run that trains shipped weights."""
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--data", type=Path, required=True, help="a folder of photographs")
+    parser.add_argument("--out", type=Path, required=True, help="the checkpoint to write")
+    parser.add_argument("--resume", action="store_true", help="go on from --out")
+    parser.add_argument("--export", type=Path, help="a weights file to write at the end, like the shipped one")
     return parser
 
 

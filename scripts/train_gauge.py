@@ -7,10 +7,9 @@ python scripts/train_gauge.py --data photos/ --out run.pt --export gauge.npz --r
 import argparse
 import time
 from collections import Counter, deque
-from pathlib import Path
 
 import torch
-from common import check_outputs
+from common import check_outputs, training_parser
 from torch import nn
 from training import gauging, white_noise
 from training.chance import chance, pick
@@ -31,11 +30,7 @@ _COOLING = 0.7
 
 
 def parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, required=True, help="a folder of photographs")
-    parser.add_argument("--out", type=Path, required=True, help="the checkpoint to write")
-    parser.add_argument("--resume", action="store_true", help="go on from --out")
-    parser.add_argument("--export", type=Path, help="a weights file to write at the end, like the shipped one")
+    parser = training_parser(__doc__)
     parser.add_argument("--steps", type=int, default=30000)
     parser.add_argument("--batch", type=int, default=32)
     parser.add_argument("--fresh", type=int, default=5, help="examples that are drawn for each step")

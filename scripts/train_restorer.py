@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import torch
-from common import check_outputs
+from common import check_outputs, training_parser
 from torch import nn
 from torch.utils.data import DataLoader, Dataset
 from training import unrolled, white_noise
@@ -29,11 +29,7 @@ _FEW_STAGES = 0.6
 
 
 def parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, required=True, help="a folder of photographs")
-    parser.add_argument("--out", type=Path, required=True, help="the checkpoint to write")
-    parser.add_argument("--resume", action="store_true", help="go on from --out")
-    parser.add_argument("--export", type=Path, help="a weights file to write at the end, like the shipped one")
+    parser = training_parser(__doc__)
     parser.add_argument("--start", type=Path, help="a weights file to go on from, with all stages at once")
     parser.add_argument("--bfloat16", action="store_true", help="faster where the processor has it, else far slower")
     parser.add_argument("--steps", type=int, default=14000)
