@@ -28,12 +28,12 @@ class Unshake(Deblur):
     def restored(self, x: Tensor, index: int, channel: int) -> Result:
         if x.is_complex() or min(x.shape[2:]) < LEAST_SIDE:
             raise ValueError(f"a blur can be found only in a real picture of {LEAST_SIDE} pixels a side; give kernel=")
-        whole = mirrored_into_gaps(x).to(self.device, torch.float32) / self.whole.scale
         size = self.options.kernel_size
         if size is not None and 2 * size > min(x.shape[2:]):
             raise ValueError(f"a kernel of {size} pixels cannot be found in so small a picture; lower kernel_size=")
         impulses = self.impulses_of(x)
-        whole = whole if impulses is None else mirrored_into_gaps(impulses.removed(x)).to(whole) / self.whole.scale
+        mended = mirrored_into_gaps(x if impulses is None else impulses.removed(x))
+        whole = mended.to(self.device, torch.float32) / self.whole.scale
         found = shake_of(whole, x.isfinite().to(self.device), size and int(size), insists=size is not None)
         if not found.is_blurred:
             return Result(x, Account({}, "none", (f"{NO_BLUR}; {_REMEDY}",), {"blur": "none"}))
