@@ -12,6 +12,8 @@ from .model import KINDS_OF, study_noise
 
 # The picture's range leaves out this share of its local means at each end.
 _TAIL = 0.002
+# A quantile sorts its input, and torch refuses a very long one.
+_MOST_VALUES = 1_000_000
 # The gauge's line is not precise enough to show a pedestal of less than this share of the typical value.
 _LEAST_PEDESTAL = 0.4
 
@@ -36,6 +38,7 @@ def levels_of(pieces: Tensor) -> Levels:
     pieces = without_lamps(pieces)
     noise = study_noise(pieces)
     values = neighbour_mean(mirrored_into_gaps(pieces))[pieces.isfinite()]
+    values = values[:: len(values) // _MOST_VALUES + 1]
     black, white = values.quantile(values.new_tensor([_TAIL, 1 - _TAIL])).tolist() if len(values) else (0.0, 0.0)
     return Levels(black, white - black, float((noise.growth.level * noise.grain**2).mean().sqrt()))
 
