@@ -206,10 +206,13 @@ class _Reshape(Operator):
     """Folds the last axis into an image."""
 
     takes_any_precision = True
+    # Whether `shape` stands for a whole sample, and not for each of its channels.
+    has_channels = False
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
+    def __init__(self, shape: tuple[int, ...], has_channels: bool = False) -> None:
         super().__init__()
         self.shape = shape
+        self.has_channels = has_channels
 
     def forward(self, x: Tensor) -> Tensor:
         return x.unflatten(-1, self.shape)
@@ -221,17 +224,18 @@ class _Reshape(Operator):
         return 1.0
 
     def missing_axes(self, y: Tensor, spatial_dims: int) -> int:
-        return len(self.shape) + 2 - y.ndim
+        return len(self.shape) + 2 - self.has_channels - y.ndim
 
 
 def with_inferred_shape(matrix: Any, data: Tensor, spatial_dims: int) -> Operator:
     """A bare matrix as an operator: on images like the data if it is square and they fit, and else on square ones."""
     rows, columns = matrix.shape
     # PyLops knows the shapes on both sides.
-    if len(getattr(matrix, "dims", ())) == spatial_dims:
+    if len(getattr(matrix, "dims", ())) in (spatial_dims, spatial_dims + 1):
         flat = Matrix(matrix, matrix.dims)
         is_folded = len(matrix.dimsd) > 1 and data.shape[-len(matrix.dimsd) :] == tuple(matrix.dimsd)
-        return _Reshape(tuple(matrix.dimsd)) @ flat if is_folded else flat
+        has_channels = len(matrix.dims) > spatial_dims
+        return _Reshape(tuple(matrix.dimsd), has_channels) @ flat if is_folded else flat
     shape = tuple(data.shape[-spatial_dims:])
     if rows == columns == math.prod(shape) and data.shape[-1] != rows:
         return _Reshape(shape) @ Matrix(matrix, shape)
