@@ -97,7 +97,7 @@ class Upscale(InverseTask):
 def nearest(x: Tensor, size: Sequence[int]) -> Tensor:
     """Each pixel repeated, to a height and width."""
     for axis, length in zip((-2, -1), size, strict=True):
-        x = x.index_select(axis, (2 * torch.arange(length) + 1) * x.shape[axis] // (2 * length))
+        x = x.index_select(axis, (2 * torch.arange(length, device=x.device) + 1) * x.shape[axis] // (2 * length))
     return x
 
 
