@@ -290,7 +290,7 @@ def _stored(x: Tensor, path: Path, quality: int, size: tuple[int, int] | None = 
 def reach(data: Path) -> None:
     """Counts, uneven noise, JPEG and volumes. Each baseline is tuned with the truth, for each picture."""
     pictures = _pictures(data, "colour") + _pictures(data, "bsd68")
-    blur = Blur(gaussian_kernel(1.3))
+    blur = Blur(gaussian_kernel(1.3), "reflect")
     torch.manual_seed(0)
 
     def counts(x: Tensor, peak: int) -> list[Any]:

@@ -37,7 +37,7 @@ def _shake() -> Tensor:
 
 def _jobs(solver: Any) -> dict[str, Job]:
     clean = camera(256)
-    gaussian = operators.Blur(operators.gaussian_kernel(1.5))
+    gaussian = operators.Blur(operators.gaussian_kernel(1.5), "reflect")
     shake = operators.Blur(_shake(), "unknown")
     soft = noisy(gaussian(clean), 0.01)
     shaken = noisy(operators.Blur(_shake())(clean), 0.01)

@@ -33,7 +33,7 @@ _MODELS: dict[str, Callable[..., Tensor]] = {
     "TV, coupled": lambda x, **given: TV(channels="coupled", **given)(x.expand(1, 3, -1, -1)),
     "TV, mask": lambda x, **given: TV(**given)(x, Mask(x > 0.5)),
     "TV, Poisson": lambda x, **given: TV(fidelity="poisson", **given)(x),
-    "TV, blur": lambda x, **given: TV(**given)(x, Blur(torch.ones(3, 3))),
+    "TV, blur": lambda x, **given: TV(**given)(x, Blur(torch.ones(3, 3), "reflect")),
     "TV, 3-D": lambda x, **given: TV(spatial_dims=3, **given)(x.expand(1, 4, -1, -1)),
     "HessianTV": lambda x, **given: HessianTV(**given)(x),
     "HybridTV": lambda x, **given: HybridTV(**given)(x),

@@ -32,7 +32,7 @@ _FACTORS = (0.5, 1.0, 2.0, 3.0)
 def _defaults(clean: Tensor, out: Path) -> Iterator[list[Any]]:
     panels: dict[str, Tensor] = {}
     for family, numbers in _BLURS:
-        blur = Blur(_KERNELS[family](*numbers))
+        blur = Blur(_KERNELS[family](*numbers), "reflect")
         errors = []
         cells = []
         for sigma in _NOISE_LEVELS:

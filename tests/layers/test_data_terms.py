@@ -19,7 +19,7 @@ THRESHOLD = 0.08
 BOUNDS = (0.15, 0.6)
 OPERATORS = {
     "none": lambda shape: None,
-    "blur": lambda shape: ops.Blur(rand(*[2] * len(shape)) / 2 ** (len(shape) - 1), spatial_dims=len(shape)),
+    "blur": lambda shape: ops.Blur(rand(*[2] * len(shape)) / 2 ** (len(shape) - 1), "reflect", spatial_dims=len(shape)),
     "soft mask": lambda shape: ops.Mask((0.3 + rand(*shape)) * (rand(*shape) > 0.2)),
 }
 
@@ -158,7 +158,7 @@ def test_a_flat_result_is_the_mean_count_less_the_background():
 
 @pytest.mark.parametrize("scale", [1e-3, 1e4])
 def test_counts_scale_without_their_weight(scale):
-    counts, blur = torch.poisson(8 * photo(size=12)), ops.Blur(ops.gaussian_kernel(1.0))
+    counts, blur = torch.poisson(8 * photo(size=12)), ops.Blur(ops.gaussian_kernel(1.0), "reflect")
     layer = TV(0.1, fidelity="poisson", iterations=40)
     close(layer(scale * counts, blur) / scale, layer(counts, blur), 1e-3)
 
@@ -168,14 +168,14 @@ def test_zero_counts_have_finite_gradients():
     counts[1, 0, 2, 3] = 5
     layer = TV(0.1, fidelity="poisson", background=0.1, learn=["weight", "background"], iterations=30)
     for background in (None, 0.0):
-        u = layer(counts.requires_grad_(), ops.Blur(ops.gaussian_kernel(1.0)), background=background)
+        u = layer(counts.requires_grad_(), ops.Blur(ops.gaussian_kernel(1.0), "reflect"), background=background)
         assert u[0].max() < 0.02 and layer.energy(u, counts, background=background).isfinite().all()
         u.square().sum().backward()
     assert all(x.grad.isfinite().all() for x in (counts, *layer.parameters()))
 
 
 def test_deblurred_point_sources_stay_positive_only_when_asked():
-    sky, blur = (rand(24, 24) > 0.98).float(), ops.Blur(ops.gaussian_kernel(1.5))
+    sky, blur = (rand(24, 24) > 0.98).float(), ops.Blur(ops.gaussian_kernel(1.5), "reflect")
     y, layer = noisy(blur(sky), 0.002), TV(1e-5, iterations=200)
     free, bounded = layer(y, blur), layer(y, blur, bounds=(0, None))
     assert free.min() < 0 <= bounded.min() and rms(bounded, sky) < rms(free, sky)

@@ -69,7 +69,7 @@ def test_the_constraint_is_met_per_sample_and_gives_tv(solver):
 
 @pytest.mark.parametrize("name", ["blur", "holes", "both"])
 def test_the_constraint_is_met_through_an_operator(name):
-    known, blur = rand(32, 32) > (0 if name == "blur" else 0.4), Blur(gaussian_kernel(1.2))
+    known, blur = rand(32, 32) > (0 if name == "blur" else 0.4), Blur(gaussian_kernel(1.2), "reflect")
     operator = {"blur": blur, "holes": Mask(known), "both": Mask(known) @ blur}[name]
     sigmas = [0.005, 0.05]
     y = torch.cat([noisy(operator(photo(size=32)), sigma) for sigma in sigmas])

@@ -40,7 +40,7 @@ def best_tv(y, operator, clean, weights):
         (lambda: ops.FourierSampling(rand(*SHAPE) > 0.5, real=True), 1),
         (lambda: ops.FourierSampling(rand(*SHAPE) > 0.5), 1),
         (lambda: ops.Blur(rand(3, 4) / 6, "valid"), 40),
-        (lambda: ops.Mask(rand(*SHAPE) > 0.3) @ ops.Blur(rand(3, 4) / 6), 60),
+        (lambda: ops.Mask(rand(*SHAPE) > 0.3) @ ops.Blur(rand(3, 4) / 6, "reflect"), 60),
         (lambda: ops.Mask(rand(*SHAPE)) @ ops.Blur(rand(3, 3) / 4, "periodic"), 80),
         (lambda: ops.Matrix(torch.randn(30, 80, dtype=torch.float64) / 7, SHAPE), 60),
     ],
@@ -74,8 +74,8 @@ def sums():
     ("clean", "build", "sigma", "weights", "lead"),
     [
         (GREY, lambda: ops.Blur(SHAKE, "periodic"), 0.01, (1e-3, 2e-3), 1.0),
-        (COLOUR, lambda: ops.Blur(SHAKE), 0.03, (6e-3, 1.2e-2), 1.0),
-        (COLOUR, lambda: ops.Blur(ops.gaussian_kernel(1.6)), 0.01, (7e-4, 1.5e-3), 0.7),
+        (COLOUR, lambda: ops.Blur(SHAKE, "reflect"), 0.03, (6e-3, 1.2e-2), 1.0),
+        (COLOUR, lambda: ops.Blur(ops.gaussian_kernel(1.6), "reflect"), 0.01, (7e-4, 1.5e-3), 0.7),
         (COLOUR, lambda: ops.Mask(rand(SIDE, SIDE) > 0.7), 0.0, (3e-3,), 1.5),
         (GREY, lambda: ops.Downsample(2), 0.0, (2e-4, 1e-3), 0.5),
         (COLOUR, bayer, 0.01, (3e-3, 1e-2), 2.0),
@@ -102,7 +102,9 @@ def test_it_leads_tuned_tv_and_agrees_with_the_data(clean, build, sigma, weights
 
 
 @pytest.mark.parametrize("sigma", [0.01, 0.05])
-@pytest.mark.parametrize("build", [lambda: ops.Blur(SHAKE), lambda: ops.Mask(rand(SIDE, SIDE) > 0.5), lambda: None])
+@pytest.mark.parametrize(
+    "build", [lambda: ops.Blur(SHAKE, "reflect"), lambda: ops.Mask(rand(SIDE, SIDE) > 0.5), lambda: None]
+)
 def test_the_noise_level_is_optional(build, sigma):
     operator = build()
     y = noisy(COLOUR if operator is None else operator(COLOUR), sigma)
@@ -140,7 +142,7 @@ def test_a_wide_scratch_is_filled_as_well_as_by_tv():
 
 def test_pieces_and_tiles_match_the_whole(monkeypatch):
     blur = ops.Blur(ops.gaussian_kernel(1.2), "unknown")
-    y, layer = noisy(ops.Blur(blur.kernel)(photo(size=170)[..., :101, :]), 0.01), Restorer()
+    y, layer = noisy(ops.Blur(blur.kernel, "reflect")(photo(size=170)[..., :101, :]), 0.01), Restorer()
     whole = layer(y, blur)
     assert 0 < rms(tiled(layer, y, blur, tile=90, overlap=40), whole) < 1e-3
     monkeypatch.setattr(network, "_PIECE", 60)
@@ -154,7 +156,7 @@ def test_it_fine_tunes_and_its_prior_serves_a_model():
     fit(layer, (striped, crops), steps=15, progress=False)
     assert psnr(layer(striped), crops).mean() > before + 1
     assert not list(Restorer().parameters())
-    blur = ops.Blur(ops.gaussian_kernel(1.2))
+    blur = ops.Blur(ops.gaussian_kernel(1.2), "reflect")
     y = noisy(blur(GREY), 0.02)
     assert psnr(Model(Prior(Restorer().prior, 0.015), iterations=15)(y, blur), GREY) > psnr(y, GREY) + 2
     f = noisy(GREY, 0.1)
@@ -203,7 +205,7 @@ def test_training_resumes_exactly_and_exports_what_it_trained(tmp_path, monkeypa
 @pytest.mark.parametrize(
     ("command", "degrade"),
     [
-        ("deblur --kernel gaussian:1.3", lambda x: noisy(ops.Blur(ops.gaussian_kernel(1.3))(x), 0.005)),
+        ("deblur --kernel gaussian:1.3", lambda x: noisy(ops.Blur(ops.gaussian_kernel(1.3), "reflect")(x), 0.005)),
         ("inpaint --mask known.png", lambda x: x * io.read("known.png").pixels),
         ("upscale --factor 2", ops.Downsample(2)),
         ("upscale --factor 3x", ops.Downsample(3)),

@@ -28,7 +28,9 @@ def test_block_filters_match_scipy_and_their_adjoint(shape):
     close((bank(x) * y).sum(), (x * bank.adjoint(y)).sum())
 
 
-@pytest.mark.parametrize("operator", [None, Mask(torch.arange(8) % 3 > 0), Blur(torch.ones(3, 2) / 6)], ids=repr)
+@pytest.mark.parametrize(
+    "operator", [None, Mask(torch.arange(8) % 3 > 0), Blur(torch.ones(3, 2) / 6, "reflect")], ids=repr
+)
 def test_constant_predictions_give_the_dense_least_squares_solution(operator):
     shape, filters, f, weight = (7, 8), rand(2, 3, 3), rand(1, 1, 7, 8), 1 + rand(1, 1, 7, 8)
     layer = ReweightedFilterBank(weight, filters=filters, inner_iterations=80)

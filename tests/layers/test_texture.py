@@ -40,7 +40,7 @@ def test_dictionary_denoising_matches_cvxpy(shape, solver, tolerance):
 )
 @pytest.mark.parametrize("solver", ["admm", "chambolle-pock"])
 def test_any_operator_and_dictionary_match_cvxpy(dictionary, solver):
-    operator = ops.Mask(rand(8, 8) > 0.2) @ ops.Blur(ops.gaussian_kernel(0.6).double())
+    operator = ops.Mask(rand(8, 8) > 0.2) @ ops.Blur(ops.gaussian_kernel(0.6).double(), "reflect")
     y = operator(blocks(8, 8))
     u = DictionaryTV(0.2, 0.05, dictionary, solver=solver, iterations=400)(y, operator)
     assert rms(u, dictionary_minimiser(y, dictionary, 0.05, operator)) < 3e-4
@@ -147,7 +147,7 @@ def test_a_certain_patch_size_is_that_size_and_the_choice_is_learnable():
 
 
 def test_h_follows_the_weight_under_an_operator():
-    clean, blur = photo("brick"), ops.Blur(ops.gaussian_kernel(1.5))
+    clean, blur = photo("brick"), ops.Blur(ops.gaussian_kernel(1.5), "reflect")
     y = noisy(blur(clean), 0.01)
     chosen, given = (NonlocalTV(9e-4, h, iterations=5)(y, blur, guide=y) for h in (None, 1.7 * 0.03))
     close(chosen, given, 1e-4)

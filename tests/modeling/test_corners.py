@@ -16,7 +16,7 @@ from tvtorch import operators as ops
 from tvtorch.learning import fit
 from tvtorch.metrics import psnr
 
-BLUR = ops.Blur(ops.gaussian_kernel(1.0))
+BLUR = ops.Blur(ops.gaussian_kernel(1.0), "reflect")
 
 
 def gradients(module, x, *arguments):

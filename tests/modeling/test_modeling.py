@@ -19,7 +19,7 @@ from tvtorch import TV, Model, PerIteration, Prior, Regularizer, modeling
 from tvtorch.operators import Blur, Differences, FilterBank, Gradient, Hessian, Mask, Wavelets, gaussian_kernel
 
 SHAPE = (6, 8)
-BLUR = Blur(gaussian_kernel(0.7, 3).double())
+BLUR = Blur(gaussian_kernel(0.7, 3).double(), "reflect")
 OPERATORS = pytest.mark.parametrize("operator", [None, BLUR, Mask(torch.arange(8) % 3 > 0)], ids=repr)
 GRADIENT = matrix_of(Gradient(), SHAPE)
 
@@ -135,7 +135,7 @@ def test_stating_a_built_in_model_gives_its_very_iterates(layer, parts, operator
 
 @pytest.mark.parametrize("solver", ["admm", "chambolle-pock", "proximal-gradient"])
 @pytest.mark.parametrize("with_tv", [False, True])
-@pytest.mark.parametrize("operator", [None, Blur(1.5 * BLUR.kernel)], ids=repr)
+@pytest.mark.parametrize("operator", [None, Blur(1.5 * BLUR.kernel, "reflect")], ids=repr)
 def test_a_prior_that_is_a_proximal_map_gives_the_minimiser(solver, with_tv, operator):
     f = data(operator)
     parts = [Prior(Elastic().prox, 0.1)] + [Regularizer(Gradient(), "l2", 0.05)] * with_tv
@@ -212,7 +212,7 @@ def test_layers_and_deepinv_models_serve_as_priors(part):
 def test_a_layer_serves_as_a_deepinv_prior(wrap):
     layer, physics = (
         TV(0.1, iterations=60, learn=True),
-        deepinv.physics.Blur(BLUR.kernel[None, None], padding="circular"),
+        deepinv.physics.Blur(BLUR.kernel[None, None], "reflect", padding="circular"),
     )
     f = physics.A(data())
     solver = deepinv.optim.PGD(

@@ -104,7 +104,7 @@ def test_prox_splitting(backend):
 @both_backends
 @pytest.mark.parametrize(("solver", "blur"), [("fista", None), ("admm", 1.2), ("auto", 1.2)])
 def test_the_residual_is_about_the_distance_to_the_minimiser(solver, blur, backend):
-    operator, weight = (None, 0.08) if blur is None else (ops.Blur(ops.gaussian_kernel(blur)), 0.003)
+    operator, weight = (None, 0.08) if blur is None else (ops.Blur(ops.gaussian_kernel(blur), "reflect"), 0.003)
     f = noisy(photo(), 0.1) if blur is None else noisy(operator(photo()), 0.01)
     minimiser = TV(weight, iterations=600)(f, operator)
     solution = TV(weight, solver=solver, iterations=15 if solver == "auto" else 60, backend=backend).solve(f, operator)

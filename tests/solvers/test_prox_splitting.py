@@ -13,11 +13,11 @@ from tvtorch.operators.spectral import Basis
 torch.manual_seed(0)
 EVEN, UNEVEN = ops.gaussian_kernel(0.7).double(), rand(3, 4) / 6
 OPERATORS = {
-    "cosine": ops.Blur(EVEN),
-    "linearised": ops.Blur(UNEVEN),
+    "cosine": ops.Blur(EVEN, "reflect"),
+    "linearised": ops.Blur(UNEVEN, "reflect"),
     "periodic": ops.Blur(UNEVEN, "periodic"),
     "unknown": ops.Blur(UNEVEN, "unknown"),
-    "holes": ops.Mask(rand(10, 12) > 0.3) @ ops.Blur(EVEN),
+    "holes": ops.Mask(rand(10, 12) > 0.3) @ ops.Blur(EVEN, "reflect"),
     "blocks": ops.Downsample(2),
     "function": lambda x: x + 0.5 * x.roll(1, -1),
 }
@@ -95,7 +95,7 @@ def test_it_settles_at_large_weights_where_the_prox_lags(name, weight):
 
 
 def test_a_default_call_is_accurate_with_few_transforms(monkeypatch):
-    blur, transforms, forward = ops.Blur(ops.gaussian_kernel(1.5)), [], Basis.forward
+    blur, transforms, forward = ops.Blur(ops.gaussian_kernel(1.5), "reflect"), [], Basis.forward
     y = noisy(blur(photo()), 0.01)
     expected = TV(0.002, solver="admm", iterations=1000)(y, blur)
     monkeypatch.setattr(Basis, "forward", lambda *given: transforms.append(1) or forward(*given))
@@ -115,7 +115,7 @@ def test_what_was_meant_for_admm_keeps_it(options):
     )
 
 
-_BLUR = tvtorch.operators.Blur(tvtorch.operators.gaussian_kernel(1.0))
+_BLUR = tvtorch.operators.Blur(tvtorch.operators.gaussian_kernel(1.0), "reflect")
 _HOLES = tvtorch.operators.Mask(torch.arange(24) % 3 > 0)
 
 
@@ -170,7 +170,7 @@ def test_margins_start_from_a_smaller_size_at_an_open_depth():
 
 
 def test_two_masks_after_a_blur_both_count():
-    first, second, blur = rand(10, 12) > 0.3, rand(10, 12) > 0.3, ops.Blur(EVEN)
+    first, second, blur = rand(10, 12) > 0.3, rand(10, 12) > 0.3, ops.Blur(EVEN, "reflect")
     y = blur(blocks(10, 12)) * first * second
     chained, joined = ops.Mask(first) @ (ops.Mask(second) @ blur), ops.Mask(first & second) @ blur
     close(TV(0.02, iterations=300)(y, chained), TV(0.02, iterations=300)(y, joined), 1e-4)
