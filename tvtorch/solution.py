@@ -1,9 +1,11 @@
 """What `layer.solve` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
+
+from ._utils.tensors import per_sample
 
 
 class ConvergenceWarning(UserWarning):
@@ -43,6 +45,21 @@ class Findings:
     notes: tuple[str, ...]
 
 
+class Units(NamedTuple):
+    """A solver works on `(image − offset) / scale` where single precision could not resolve the image itself."""
+
+    offset: Tensor  # for each sample and channel
+    scale: Tensor  # for each sample
+
+    def of_image(self, image: Tensor) -> Tensor:
+        return (image - self.offset) / per_sample(self.scale, image)
+
+    def undone(self, value: Tensor, power: float = 1, has_offset: bool = False) -> Tensor:
+        """A result in the caller's units, if it grows with this power of the intensities."""
+        value = value * per_sample(self.scale, value) ** power
+        return value + self.offset if has_offset else value
+
+
 @dataclass(frozen=True)
 class State:
     """Where a solver stopped. Pass it as `state=` to go on; its fields are private."""
@@ -51,6 +68,7 @@ class State:
     variables: Any = field(repr=False)
     fingerprint: Tensor = field(repr=False)
     method: str | None = field(default=None, repr=False)
+    units: Units | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)

@@ -186,7 +186,7 @@ def test_the_softmax_kernel_takes_large_scores_and_has_second_derivatives():
     ("shape", "options"),
     [
         ((2, 32, 5, 7), {"iterations": 9}),
-        ((2, 140, 2, 2), {"tol": 0.01, "bounds": (0.2, None)}),
+        ((2, 140, 2, 2), {"tol": 0.01, "grad": "unroll", "bounds": (0.2, None)}),
         ((2, 17, 6), {"iterations": 4, "spatial_dims": 1}),
     ],
 )

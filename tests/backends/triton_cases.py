@@ -160,3 +160,12 @@ def test_a_default_call_takes_few_launches(monkeypatch):
         forward = counter.count
         output.backward(torch.empty_like(output))
     assert forward <= 60 and counter.count <= 200, (forward, counter.count)
+
+
+def test_the_adjoint_run_agrees_with_that_of_the_cpu():
+    x, results = torch.rand(2, 1, 4, 5, dtype=torch.float64, device="cpu"), []
+    for device, backend in ((DEVICE, "triton"), ("cpu", "auto")):
+        inputs = [value.to(device).requires_grad_() for value in (x.clone(), x.new_tensor([0.002, 0.05]))]
+        image = TV(tol=0.02, iterations=12, grad="implicit", backend=backend)(inputs[0], weight=inputs[1])
+        results.append([value.cpu() for value in (image, *torch.autograd.grad(image.sin().sum(), inputs))])
+    torch.testing.assert_close(*results)

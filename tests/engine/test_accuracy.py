@@ -68,9 +68,12 @@ def test_the_default_depth_follows_a_large_weight(model):
     close(solution.image[0], kind(weights[0])(f[0]), 1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"backend": "torch"}, {"grad": "implicit"}, {"grad": "checkpoint"}])
+@pytest.mark.parametrize(
+    "options", [{"grad": "unroll"}, {"grad": "unroll", "backend": "torch"}, {"grad": "checkpoint"}]
+)
 @pytest.mark.parametrize("model", [TV, tvtorch.NonlocalTV])
-def test_a_deepened_run_has_the_gradient_of_its_depth(model, options):
+@pytest.mark.filterwarnings("ignore:.*accelerated steps")
+def test_a_deepened_run_that_is_unrolled_has_the_gradient_of_its_depth(model, options):
     f, weights = noisy(photo(size=20, dtype=torch.float64), 0.1).repeat(2, 1, 1, 1), torch.tensor([0.05, 1.5]).double()
     probe = rand(*f.shape)
     solution = model(**options).solve(f.requires_grad_(), weight=weights)

@@ -96,10 +96,8 @@ def test_memory_follows_the_gradient_method():
 def test_what_cannot_be_differentiated_says_so():
     with pytest.raises(ValueError, match="convex or smooth"):
         tvtorch.NonconvexTV(grad="implicit")
-    x = rand(5, 5).requires_grad_()
-    for backend in ("auto", "torch"):
-        with pytest.raises(RuntimeError, match="first derivatives"):
-            torch.autograd.grad(TV(grad="implicit", backend=backend)(x).sum(), x, create_graph=True)
+    with pytest.raises(RuntimeError, match="checkpoint.*torch.func"):
+        torch.func.grad(lambda x: TV(grad="checkpoint")(x).sum())(rand(5, 5))
 
 
 def test_no_graph_is_built_when_nothing_needs_one():

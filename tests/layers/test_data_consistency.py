@@ -1,7 +1,5 @@
 """`DataConsistency` against a dense solve, and starts from `init=`."""
 
-import warnings
-
 import pytest
 import torch
 from helpers import close, photo, rand, rms
@@ -19,7 +17,7 @@ def coils():
 OPERATORS = {
     "mask": lambda: ops.Mask(rand(6, 6) > 0.5),
     "periodic": lambda: ops.Blur(rand(3, 2), "periodic"),
-    "reflect": lambda: ops.Blur(rand(3, 2)),
+    "reflect": lambda: ops.Blur(rand(3, 2), "reflect"),
     "coarser": lambda: ops.Downsample(2),
     "scan": lambda: ops.Radon([0, 50, 110], 6),
     "coils": coils,
@@ -47,21 +45,28 @@ def test_it_solves_the_normal_equations_with_their_first_and_second_derivatives(
     torch.testing.assert_close(*found, atol=1e-6, rtol=1e-6)
 
 
-def test_a_weight_too_small_for_the_precision_warns_and_the_remedy_works():
+@pytest.mark.filterwarnings("error")
+def test_a_tiny_weight_converges_in_single_precision_and_so_does_its_gradient():
     scan, weights = ops.Radon(torch.arange(0, 180, 12), 24), torch.tensor([1e-4, 1.0])
-    y = scan(photo(size=24).expand(2, 1, -1, -1)) + 0.05 * torch.randn(2, 1, 15, scan.detectors)
-    with pytest.warns(tvtorch.ConvergenceWarning, match="1 of 2 samples"):
-        rough = DataConsistency(weights)(y, scan)
-    with warnings.catch_warnings(action="error"):
-        DataConsistency(1.0)(y, scan)
-        fine = DataConsistency(weights, inner_iterations=5000)(y.double(), scan)
-    exact = dense(scan, y.double(), torch.zeros_like(fine), weights.double())
-    assert rms(fine, exact) < 1e-6 and rms(rough[1], exact[1]) < 1e-3 < rms(rough[0], exact[0])
+    y = (scan(photo(size=24).expand(2, 1, -1, -1)) + 0.05 * torch.randn(2, 1, 15, scan.detectors)).requires_grad_()
+    found = DataConsistency(weights)(y, scan)
+    exact = dense(scan, y.double(), torch.zeros_like(found).double(), weights.double())
+    probe = torch.randn_like(found)
+    gradient, expected = (torch.autograd.grad((u * probe).sum(), y)[0] for u in (found, exact))
+    assert rms(found, exact) < 1e-4 and rms(gradient, expected) < 0.02 * rms(expected, 0)
+
+
+def test_torch_func_has_the_same_derivative():
+    operator, y, prior, probe = OPERATORS["reflect"](), *rand(3, 2, 1, 6, 6)
+    weights = torch.tensor([0.05, 2.0], dtype=torch.float64)
+    found = torch.func.grad(lambda w: (DataConsistency()(y, operator, prior=prior, weight=w) * probe).sum())(weights)
+    expected = torch.func.grad(lambda w: (dense(operator, y, prior, w) * probe).sum())(weights)
+    torch.testing.assert_close(found, expected, atol=0, rtol=1e-3)
 
 
 def test_gradients_reach_the_operator():
     y, prior, kernel = rand(1, 1, 5, 5), rand(1, 1, 5, 5), rand(2, 3).requires_grad_()
-    assert torch.autograd.gradcheck(lambda k: DataConsistency(0.3)(y, ops.Blur(k), prior=prior), kernel)
+    assert torch.autograd.gradcheck(lambda k: DataConsistency(0.3)(y, ops.Blur(k, "reflect"), prior=prior), kernel)
 
 
 def test_what_backward_keeps_does_not_grow_with_the_steps():

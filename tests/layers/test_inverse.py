@@ -14,10 +14,10 @@ from tvtorch.metrics import psnr
 
 SHAPE = (8, 10)
 OPERATORS = {
-    "blur with holes": lambda: ops.Mask(rand(*SHAPE) > 0.3) @ ops.Blur(rand(3, 4) / 6),
+    "blur with holes": lambda: ops.Mask(rand(*SHAPE) > 0.3) @ ops.Blur(rand(3, 4) / 6, "reflect"),
     "periodic": lambda: ops.Blur(rand(3, 3) / 4, "periodic"),
     "valid": lambda: ops.Blur(rand(3, 3) / 4, "valid"),
-    "downsample": lambda: ops.Downsample(2, average=False) @ ops.Blur(ops.gaussian_kernel(0.7).double()),
+    "downsample": lambda: ops.Downsample(2, average=False) @ ops.Blur(ops.gaussian_kernel(0.7).double(), "reflect"),
     "matrix": lambda: ops.Matrix(torch.randn(50, 80, dtype=torch.float64) / 7, SHAPE),
     "function": lambda: ops.FunctionOperator(lambda x: torch.cat([x.diff(dim=2), x[..., :2, :]], 2), (1, *SHAPE)),
     "fourier": lambda: ops.FourierSampling(rand(*SHAPE) > 0.3, centered=False, real=True),
@@ -63,7 +63,7 @@ def test_higher_order_models_reach_the_minimiser(model, regulariser, name):
 
 @pytest.mark.parametrize("name", ["blur", "holes", "both"])
 def test_defaults_converge_over_four_decades_of_weight(name):
-    blur, mask = ops.Blur(ops.gaussian_kernel(1.2)), ops.Mask(rand(32, 32) > 0.5)
+    blur, mask = ops.Blur(ops.gaussian_kernel(1.2), "reflect"), ops.Mask(rand(32, 32) > 0.5)
     operator = {"blur": blur, "holes": mask, "both": mask @ blur}[name]
     y = noisy(operator(photo(size=32)), 0.002).expand(3, 1, 32, 32)
     weights = torch.tensor([1e-4, 1e-2, 1.0])
@@ -131,3 +131,17 @@ def test_a_mean_that_was_not_measured_stays_at_zero():
     known[6, 5] = False
     operator = ops.FourierSampling(known, real=True)
     assert TV(0.01, iterations=50)(operator(torch.rand(12, 10)), operator).mean().abs() < 1e-5
+
+
+def test_a_blur_without_a_boundary_mirrors_a_picture_and_is_inverted_with_an_unknown_border():
+    scene, kernel = photo(size=44), ops.motion_kernel(9, 30)
+    blur, unknown = ops.Blur(kernel), ops.Blur(kernel, "unknown")
+    assert torch.equal(blur(scene), ops.Blur(kernel, "reflect")(scene))
+    y, known, layer = blur(scene)[..., 6:-6, 6:-6], ops.Mask(rand(32, 32) > 0.2), tvtorch.TV(1e-3, iterations=30)
+    for wrap in (lambda op: op, lambda op: known @ op, lambda op: 2 * op):
+        assert torch.equal(layer(y, wrap(blur)), layer(y, wrap(unknown)))
+    found, mirrored = (layer(y, operator) for operator in (blur, ops.Blur(kernel, "reflect")))
+    assert rms(found, scene[..., 6:-6, 6:-6]) < 0.7 * rms(mirrored, scene[..., 6:-6, 6:-6])
+    # A plain picture has no border to go on, and a blur that does not act first has none to solve for.
+    assert torch.equal(layer.energy(found, y, blur), layer.energy(found, y, ops.Blur(kernel, "reflect")))
+    assert torch.equal(layer(y, blur @ known), layer(y, ops.Blur(kernel, "reflect") @ known))

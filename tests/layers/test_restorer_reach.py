@@ -259,3 +259,9 @@ def test_random_projections_are_not_taken_for_noise_where_the_colours_are_alike(
     operator = ops.Matrix(matrix, (32, 32))
     y = operator(0.8 * GREY[..., :32, :32] + 0.2 * COLOUR[..., :32, :32])
     assert Restorer(iterations=1).solve(y, operator).sigma < 0.05 * y.square().mean().sqrt()
+
+
+def test_the_true_noise_level_does_no_harm_under_random_projections():
+    x, operator = photo(size=32), ops.Matrix(torch.randn(256, 1024) / 32, (32, 32))
+    y, layer = noisy(operator(x), 0.003), Restorer()
+    assert psnr(layer(y, operator, sigma=0.003), x) > psnr(layer(y, operator), x) - 0.1

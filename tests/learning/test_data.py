@@ -178,7 +178,7 @@ def test_splitting_takes_any_operator(kind):
 
 OF_ITEMS = {
     "masks": (lambda i: ops.Mask(rand(8, 8) > 0.3), ops.Mask),
-    "kernels of any size": (lambda i: ops.Blur(rand(2 + i, 4 - i)), ops.Blur),
+    "kernels of any size": (lambda i: ops.Blur(rand(2 + i, 4 - i), "reflect"), ops.Blur),
     "kernels by channel": (lambda i: ops.Blur(rand(3, 3, 3), "unknown"), ops.Blur),
     "flat fields": (lambda i: ops.Multiply(0.5 + rand(3, 8, 8)), ops.Multiply),
     "coarse": (lambda i: ops.Downsample(2) @ ops.Blur(rand(3, 3), "periodic"), ops.base.Composition),
@@ -187,7 +187,8 @@ OF_ITEMS = {
         ops.base.Composition,
     ),
     "matrices": (lambda i: ops.Matrix((rand(90, 64) - 0.5) / 3, (8, 8)), PerSample),
-    "mixed": (lambda i: ops.Mask(0.5 + rand(8, 8)) if i else ops.Blur(rand(3, 3)), PerSample),
+    "mixed": (lambda i: ops.Mask(0.5 + rand(8, 8)) if i else ops.Blur(rand(3, 3), "reflect"), PerSample),
+    "kernels without a boundary": (lambda i: ops.Blur(rand(3, 3)), ops.Blur),
     "deepinv": (lambda i: deepinv.physics.Blur(rand(1, 1, 3, 3), "circular"), PerSample),
 }
 

@@ -117,3 +117,19 @@ def test_an_offset_does_not_matter_under_a_kernel_with_negative_lobes():
     blur = ops.Blur(line[:, None] * line / line.sum() ** 2)
     y = noisy(blur(photo(size=24)), 0.01).double()
     close(Restorer()(y + 100, blur, sigma=0.01) - 100, Restorer()(y, blur, sigma=0.01), 5e-3)
+
+
+def test_pylops_may_have_a_channel_axis():
+    pylops = pytest.importorskip("pylops")
+    gain, y = 0.5 + rand(3, 5, 6), rand(2, 3, 5, 6)
+    found = TV(0.05, tol=1e-6)(y, pylops.Diagonal(gain.numpy()))
+    close(found, TV(0.05, tol=1e-6)(y, ops.Mask(gain)), 1e-4)
+
+
+def test_a_strict_load_names_an_operators_missing_parameter():
+    blur = ops.Blur(torch.nn.Parameter(rand(3, 3)))
+    state = (holder := torch.nn.Sequential(blur)).state_dict()
+    del state["0.kernel"]
+    for module, given in ((blur, {}), (holder, state)):
+        with pytest.raises(RuntimeError, match="Missing key.*kernel"):
+            module.load_state_dict(given)

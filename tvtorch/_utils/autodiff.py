@@ -1,11 +1,12 @@
 """Derivatives of users' functions, taken inside a forward pass in whatever autograd mode is on."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .tensors import is_transformed
 
@@ -18,6 +19,18 @@ def recording() -> Iterator[None]:
     hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     with torch.inference_mode(False), torch.enable_grad(), hooks:
         yield
+
+
+class _InferenceCopies(TorchFunctionMode):
+    """Autograd cannot keep a tensor that was made under `torch.inference_mode`, so each operation gets a copy of it."""
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        def usable(x: Any) -> Any:
+            if type(x) in (tuple, list):
+                return type(x)(map(usable, x))
+            return x.clone() if isinstance(x, Tensor) and x.is_inference() else x
+
+        return function(*usable(arguments), **{name: usable(value) for name, value in (keywords or {}).items()})
 
 
 class Context(Protocol):
@@ -41,7 +54,7 @@ def linearised(function: Function, point: Tensor) -> tuple[Tensor, Function]:
         value, pull_back = torch.func.vjp(function, point)[:2]
         return value, lambda grad: pull_back(grad)[0]
     is_tracked = torch.is_grad_enabled() and function(point).requires_grad
-    with recording():
+    with _InferenceCopies() if torch.is_inference_mode_enabled() else nullcontext(), recording():
         point = point.clone() if point.requires_grad else point.clone().requires_grad_()
         value = function(point)
 
@@ -65,7 +78,11 @@ def replayed_gradients(replayed: Callable[..., Any], inputs: Sequence[Tensor], g
     # Views keep autograd from also following the paths by which one input depends on another.
     inputs = [x.view_as(x) for x in inputs]
     wanted = [x for x in inputs if x.requires_grad]
-    found = iter(torch.autograd.grad(replayed(*inputs), wanted, grads, create_graph=True, allow_unused=True))
+    results = replayed(*inputs)
+    pairs = [(results, grads)] if isinstance(results, Tensor) else zip(results, grads, strict=True)
+    # A result may be piecewise constant, as a step size is.
+    results, grads = zip(*[(result, grad) for result, grad in pairs if result.requires_grad], strict=True)
+    found = iter(torch.autograd.grad(results, wanted, grads, create_graph=True, allow_unused=True))
     return [next(found) if x.requires_grad else None for x in inputs]
 
 

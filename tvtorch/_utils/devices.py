@@ -5,10 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
-from .internals import constant_when_compiled
+from .internals import constant_when_compiled, has_transform, is_fake
 
 _WITHOUT_DOUBLE = ("mps",)
+_WITH_DOUBLE = ("cpu", "cuda", "meta")
+_copies = WeakTensorKeyDictionary()
 
 
 def default_device() -> torch.device:
@@ -16,9 +19,17 @@ def default_device() -> torch.device:
     return torch.empty(0).device
 
 
+@constant_when_compiled
 def widest(device: torch.device) -> torch.dtype:
-    """The most precise real type that a device has."""
-    return torch.float32 if device.type in _WITHOUT_DOUBLE else torch.float64
+    """The most precise real type that a device has. One that is not known is asked."""
+    if device.type in _WITHOUT_DOUBLE:
+        return torch.float32
+    if device.type not in _WITH_DOUBLE:
+        try:
+            torch.zeros((), dtype=torch.float64, device=device)
+        except (TypeError, RuntimeError):
+            return torch.float32
+    return torch.float64
 
 
 def wide(x: Tensor) -> Tensor:
@@ -32,7 +43,7 @@ def is_capturing() -> bool:
 
 
 def placed(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """`x` on `device`, without waiting for it. A single number travels as an argument of a kernel, not as a copy."""
+    """`x` on `device`, without waiting for a GPU. A single number travels as an argument of a kernel, not as a copy."""
     if x.device.type != "cpu" or device.type == "cpu":
         return x.to(device, dtype)
     if x.ndim == 0:
@@ -42,7 +53,22 @@ def placed(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
             f"a tensor of shape {tuple(x.shape)} is on the CPU, and a CUDA graph cannot capture its copy; "
             "move the operator and the layer first, with .to(device)"
         )
-    return x.to(dtype).to(device, non_blocking=True)
+    # Only CUDA has read the host's memory by the time that it returns. MPS could read it after it was freed.
+    return x.to(dtype).to(device, non_blocking=device.type == "cuda")
+
+
+def resident(table: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """`placed`, for a table that never changes. Its copy stays on the device for as long as the table lives."""
+    if torch.compiler.is_compiling() or device.type == "cpu":
+        return placed(table, device, dtype)
+    copies = _copies.setdefault(table, {})
+    if (device, dtype) in copies:
+        return copies[device, dtype]
+    with torch.inference_mode(False):
+        copy = placed(table, device, dtype)
+    if not (is_fake(copy) or has_transform()):
+        copies[device, dtype] = copy
+    return copy
 
 
 def filled(values: Sequence[float], like: Tensor) -> Tensor:
@@ -65,7 +91,7 @@ def products_are_rounded() -> bool:
 def product(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b` to full precision. TF32 keeps three digits, and a solver would stall at that error."""
     is_single = a.dtype in (torch.float32, torch.complex64)
-    if not is_single or a.device.type in _WITHOUT_DOUBLE or not products_are_rounded():
+    if not (is_single and products_are_rounded() and widest(a.device) == torch.float64):
         # `matmul` would reshape a batch of matrices for nothing.
         return torch.bmm(a, b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
     double = torch.promote_types(a.dtype, torch.float64)

@@ -18,6 +18,8 @@ Result = TypeVar("Result")
 
 _FAKE = getattr(getattr(torch, "_subclasses", None), "FakeTensor", ())
 _TRANSFORMS_ARE_ACTIVE = getattr(torch._C, "_are_functorch_transforms_active", lambda: False)
+# For an op that waits for the device, which a compiler must keep out of CUDA graphs. Torch 2.8 has the tag.
+READS_HOST = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 # One step serves many models, each of which compiles its own graph.
 _MOST_GRAPHS = 256
 
@@ -29,7 +31,25 @@ def is_fake(x: Tensor) -> bool:
 
 def has_transform() -> bool:
     """Whether a `torch.func` transform or forward-mode differentiation is running."""
-    return _TRANSFORMS_ARE_ACTIVE() or getattr(forward_ad, "_current_level", -1) >= 0
+    return _TRANSFORMS_ARE_ACTIVE() or has_forward_mode()
+
+
+def wrappings(x: Tensor) -> list[Tensor]:
+    """`x`, and what each `torch.func` transform has wrapped to make it. The last holds all the samples of `vmap`."""
+    layers = [x]
+    while _TRANSFORMS_ARE_ACTIVE() and torch._C._functorch.is_functorch_wrapped_tensor(layers[-1]):
+        layers.append(torch._C._functorch.get_unwrapped(layers[-1]))
+    return layers
+
+
+def has_forward_mode() -> bool:
+    return getattr(forward_ad, "_current_level", -1) >= 0
+
+
+def is_making_graph() -> bool:
+    """Whether `make_fx` is recording, as it does for `torch.func.linearize`."""
+    recorder = sys.modules.get("torch.fx.experimental.proxy_tensor")
+    return recorder is not None and recorder.get_proxy_mode() is not None
 
 
 def constant_when_compiled(function: Function) -> Function:

@@ -18,6 +18,7 @@ from .devices import default_device, placed, widest
 from .internals import is_called_by_sharding
 from .live_value import LiveValue
 from .tensors import can_branch_on, is_readable
+from .waiting import can_check, first_where, holds_anywhere
 
 
 class PerIteration:
@@ -156,9 +157,8 @@ class Declaration:
         if isinstance(value, Tensor):
             if value.is_complex():
                 raise TypeError(f"{name} must be real, got dtype {value.dtype}")
-            if is_readable(value) and self.range.excludes(value).any():
-                found = value[self.range.excludes(value)].flatten()[0].item()
-                raise ValueError(f"{name} must lie in {self.range}, got {found:g}")
+            if can_check(value) and holds_anywhere(is_outside := self.range.excludes(value)):
+                raise ValueError(f"{name} must lie in {self.range}, got {first_where(is_outside, value):g}")
         elif isinstance(value, str | bool) or value is None:
             raise TypeError(f"{name} must be a number or a tensor, got {value!r}")
         elif self.range.excludes(value) or not -math.inf < value < math.inf:

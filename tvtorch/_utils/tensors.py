@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .devices import is_capturing
-from .internals import has_transform, is_fake
+from .internals import has_forward_mode, has_transform, is_fake, wrappings
 
 Tree = TypeVar("Tree")
 
@@ -107,19 +106,19 @@ def is_transformed() -> bool:
 
 
 def can_branch_on(x: Tensor) -> bool:
-    """Whether control flow may depend on `x`, at the cost of waiting for its device."""
+    """Whether `x` is an ordinary tensor with values, which no compiler or `torch.func` transform has in hand."""
     if torch.compiler.is_compiling() or is_transformed() or torch.jit.is_tracing():
         return False
     return not (x.is_meta or is_fake(x))
 
 
-def may_wait_for(x: Tensor) -> bool:
-    """Whether Python can look at `x`, if it waits for the device. A CUDA graph cannot capture that."""
-    return can_branch_on(x) and not is_capturing()
-
-
 def needs_gradients(*values: object) -> bool:
     return torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in values)
+
+
+def carries_derivative(*tensors: Tensor) -> bool:
+    """Whether any kind of differentiation follows one of them. Under `vmap`, `requires_grad` does not tell."""
+    return has_forward_mode() or needs_gradients(*[layer for x in tensors for layer in wrappings(x)])
 
 
 def is_plain(*tensors: Tensor) -> bool:

@@ -256,8 +256,10 @@ def _is_on_graph(terms: Sequence[Term]) -> bool:
 
 
 def _graph_fallback(problem: Problem, settings: Settings, is_fista: bool, is_warm: bool) -> str | None:
-    if not is_fista or is_warm or settings.grad == "implicit":
-        return "the graph kernel only unrolls FISTA from its start"
+    if not is_fista or is_warm:
+        return "the graph kernel only runs FISTA from its start"
+    if settings.grad == "implicit" and settings.tol is None:
+        return "the graph kernel has no implicit gradient at a fixed depth"
     if torch.compiler.is_compiling() and check_steps(settings):
         return "the graph kernel's depth must be known to compile it"
     return _norm_fallback(problem.terms[0].penalty, problem.observation.data)
@@ -300,14 +302,10 @@ def primal_dual_kernel(
         return DirectSolve(problem, settings)
     if engine == "cpu" and _is_on_graph(problem.terms) and problem.constraint is None:
         return _graph_fallback(problem, settings, is_fista, is_warm) or GraphFusion(problem, settings)
-    if settings.grad == "implicit" and not (is_fista and (settings.tol is None or settings.least > 1)):
-        return "the implicit gradient is fused only for FISTA without tol"
-    if (
-        is_fista
-        and problem.constraint is not None
-        and torch.is_grad_enabled()
-        and (is_warm or settings.grad == "implicit")
-    ):
+    is_implicit = settings.grad == "implicit"
+    if is_implicit and settings.tol is None and not (is_fista and problem.constraint is None):
+        return "at a fixed depth, the implicit gradient is fused only for FISTA without bounds"
+    if is_fista and is_warm and problem.constraint is not None and torch.is_grad_enabled() and not is_implicit:
         return "the kernel does not differentiate a start that bounds have clipped"
     if reason := _stencil_terms_fallback(problem):
         return reason

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._utils.internals import READS_HOST
 from .cpu.checks import Checks
 from .stencils.scheme import parse
 from .stencils.splitting import PASSES
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
 # Not `torch.library.custom_op`, whose first call imports the compiler and takes over a second.
 _LIBRARY = torch.library.Library("tvtorch", "DEF")
-# An op with a tolerance waits for the device, so a compiler must keep it out of CUDA graphs. Torch 2.8 has the tag.
-_READS_HOST = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
 def custom_op(
@@ -42,7 +41,7 @@ def custom_op(
             fill([result.numpy() for result in several], *map(_array, arguments))
             return results
 
-        name = _LIBRARY.define(fill.__name__ + schema, tags=_READS_HOST if "float tol" in schema else ())
+        name = _LIBRARY.define(fill.__name__ + schema, tags=READS_HOST if "float tol" in schema else ())
         _LIBRARY.impl(name, run, "CPU")
         if has_triton:
             _LIBRARY.impl(name, run_in_triton, "CUDA")
@@ -86,16 +85,27 @@ def primal_dual(results: list[np.ndarray], *arguments: Any) -> None:
 
 
 @custom_op(
-    f"({_PROBLEM}, Tensor counts, Tensor grad, bool frozen) -> (Tensor, Tensor)",
+    f"({_PROBLEM}, Tensor counts, Tensor grad) -> (Tensor, Tensor)",
     lambda data, radius, *_: (like(data), like(radius)),
     has_triton=True,
 )
 def primal_dual_backward(results: list[np.ndarray], *arguments: Any) -> None:
-    counts, grad, frozen = arguments[5:]
-    _job(*arguments[:5]).backward(counts, grad, results[0], results[1], frozen)
+    _job(*arguments[:5]).backward(arguments[5], arguments[6], results[0], results[1], frozen=False)
 
 
-_RESUMED = "Tensor data, Tensor radius, Tensor table, Tensor x, Tensor y, str scheme"
+@custom_op(
+    f"({_PROBLEM}, Tensor counts, Tensor adjoint) -> (Tensor, Tensor, Tensor)",
+    lambda data, radius, table, start, *_: (like(data), like(radius), like(start)),
+    has_triton=True,
+)
+def frozen_backward(results: list[np.ndarray], *arguments: Any) -> None:
+    """Adjoint steps at the minimiser `start`, from the gradient `adjoint` of a state to that of an earlier one."""
+    job, (counts, adjoint), (to_data, to_radius, left) = _job(*arguments[:5]), arguments[5:], results
+    parts = np.split(left, np.cumsum(job.scheme.state_sizes)[:2], axis=1)
+    job.backward(counts, [adjoint], to_data, to_radius, frozen=True, to_start=parts)
+
+
+_RESUMED = "Tensor data, Tensor radius, Tensor table, Tensor x, Tensor y, str scheme, bool frozen"
 
 
 @custom_op(f"({_RESUMED}) -> (Tensor, Tensor)", lambda *given: (like(given[3]), like(given[4])), has_triton=True)
@@ -108,9 +118,9 @@ def resume(results: list[np.ndarray], *arguments: np.ndarray) -> None:
     lambda data, radius, table, x, y, *_: (like(data), like(radius), like(x), like(y)),
     has_triton=True,
 )
-def resume_backward(results: list[np.ndarray], *arguments: np.ndarray) -> None:
+def resume_backward(results: list[np.ndarray], *arguments: Any) -> None:
     job = _job(*arguments[:3], arguments[3:5], arguments[5])
-    job.backward(job.all_steps(), arguments[6:], results[0], results[1], frozen=False, to_start=results[2:])
+    job.backward(job.all_steps(), arguments[7:], results[0], results[1], arguments[6], to_start=results[2:])
 
 
 _CHECKS = "int[] steps, Tensor factors, Tensor gap_scale, float tol"
@@ -253,3 +263,13 @@ def graph_fista_backward(results: list[np.ndarray], *arguments: Any) -> None:
     from .cpu.graph import GraphJob
 
     GraphJob(*arguments[:6], torch.get_num_threads()).backward(arguments[6], *results)  # type: ignore[call-arg]
+
+
+@custom_op(
+    f"({_GRAPH}, Tensor dual, Tensor to_image, Tensor to_duals) -> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    lambda data, index, strength, radius, *rest: tuple(map(like, (data, strength, radius, *rest[-2:]))),
+)
+def graph_frozen_backward(results: list[np.ndarray], *arguments: Any) -> None:
+    from .cpu.graph import GraphJob
+
+    GraphJob(*arguments[:6], torch.get_num_threads()).frozen_backward(*arguments[6:], *results)  # type: ignore[call-arg]

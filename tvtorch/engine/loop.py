@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint, noop_context_fn
 
 from .._utils.internals import compiled_for_many_models, has_while_loop, is_exporting, while_loop
-from .._utils.tensors import can_branch_on, is_continuous, is_transformed, leaves, per_sample, tree_map
+from .._utils.tensors import is_continuous, is_transformed, leaves, per_sample, tree_map
 from .solver import Settings, Solver, Variables, zero_age
 from .stopping import Checker, Progress, has_lead
 
@@ -82,27 +82,20 @@ def iterate(solver: Solver, state: tuple, settings: Settings, watch: Watch | Non
     check = Checker(solver, settings)
     reported = [0]
 
-    def is_finished(progress: Progress) -> bool:
-        return settings.tol is not None and can_branch_on(progress.running) and not progress.running.any()
-
-    def has_stopped_samples(progress: Progress) -> bool:
-        if settings.tol is None or progress.residual is None:
-            return False
-        return not (can_branch_on(progress.running) and progress.running.all())
-
     def advance(progress: Progress, first: int, last: int) -> Progress:
-        holds_some = has_stopped_samples(progress)
         done = first
-        while done < last:
+        while done < last and progress.still_running != "none":
             if solver.leaps:
-                steps = min(_segment(settings, done), *[stop - done for stop in (*check.steps, last) if stop > done])
+                steps = min(stop - done for stop in (*check.steps, last) if stop > done)
+                # Backward keeps every state within a leap.
+                steps = min(steps, _segment(settings, done)) if torch.is_grad_enabled() else steps
                 state = solver.leap(progress.state, steps)
             else:
                 steps, due = 1, solver.at(done)
                 step = _compiled(type(due).step) if is_compiled(settings) else None
                 state = due.step(progress.state) if step is None else step(due, progress.state)
             done += steps
-            if holds_some:
+            if progress.still_running == "some":
                 state = where_running(progress.running, state, progress.state)
             progress = progress._replace(state=state)
             is_checked = done in check.steps
@@ -110,15 +103,12 @@ def iterate(solver: Solver, state: tuple, settings: Settings, watch: Watch | Non
                 progress = progress._replace(iterations=torch.where(progress.running, done, progress.iterations))
             if is_checked:
                 with torch.no_grad():
-                    progress = check(progress)
-                holds_some = has_stopped_samples(progress)
+                    progress = check(progress, done)
             # Backward replays checkpointed steps, which must not be reported again.
             if watch is not None and done > reported[0]:
                 reported[0] = done
                 with torch.no_grad():
                     watch(done, progress)
-            if is_checked and is_finished(progress):
-                break
         return progress
 
     count = zero_age(leaves(state)[0])
@@ -137,7 +127,7 @@ def iterate(solver: Solver, state: tuple, settings: Settings, watch: Watch | Non
     progress = advance(progress, 0, done)
     replay = settings.replay or nullcontext()
     contexts = noop_context_fn if torch.compiler.is_compiling() else lambda: (nullcontext(), replay)
-    while done < settings.iterations and not is_finished(progress):
+    while done < settings.iterations and progress.still_running != "none":
         last = min(done + _segment(settings, done), settings.iterations)
         progress = checkpoint(advance, progress, done, last, use_reentrant=False, context_fn=contexts)
         done = last

@@ -3,60 +3,49 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from .._utils.tensors import can_branch_on, is_transformed, leaves, per_sample, tree_map
+from .._utils.tensors import is_transformed, leaves
 from .implicit import attach
 from .loop import Watch, is_compiled, iterate
 from .solver import Outcome, Settings, Solver
 
 
-def run(solver: Solver, settings: Settings, state: tuple | None = None, watch: Watch | None = None) -> Outcome:
-    """Run `solver` from `state`, or from its start. `watch` sees every step.
-
-    A sample that needs too many steps to reach a tolerance gets the gradient of the minimiser that it has reached.
-    """
-    outcome = _run(solver, settings, state, watch)
-    limit = solver.longest_unrolled
-    is_unrolled = outcome.image.requires_grad and settings.grad != "implicit" and not settings.differentiates_state
-    if limit is None or not is_unrolled or settings.tol is None or not can_branch_on(outcome.iterations):
-        return outcome
-    is_long = outcome.iterations > limit
-    if not is_long.any():
-        return outcome
-    # Kernels take the implicit gradient of a run with a least depth.
-    image = _run(solver, replace(settings, grad="implicit", least=max(settings.least, 2)), state, None).image
-    image = outcome.image.detach() + (image - image.detach())
-    return outcome._replace(
-        image=image if is_long.all() else torch.where(per_sample(is_long, image), image, outcome.image)
-    )
+def _resolved(solver: Solver, settings: Settings, state: tuple | None) -> Settings:
+    """The settings with the gradient method that this run can honour."""
+    if not (torch.is_grad_enabled() or is_transformed()):
+        return replace(settings, grad="unroll", differentiates_state=False)
+    if settings.grad == "checkpoint" and is_transformed() and torch.is_grad_enabled():
+        raise RuntimeError("grad='checkpoint' does not work under torch.func or forward mode; leave it out")
+    # A linear solve has a gradient of its own only outside transforms. The steps around it converge to the same.
+    if settings.grad == "implicit" and is_transformed() and solver.adjoint_iterations == 0:
+        settings = replace(settings, grad="unroll")
+    has_history = state is not None and any(leaf.requires_grad for leaf in leaves(state))
+    return replace(settings, differentiates_state=settings.differentiates_state or has_history)
 
 
-def _run(solver: Solver, settings: Settings, state: tuple | None, watch: Watch | None) -> Outcome:
-    if torch.is_grad_enabled():
-        has_history = state is not None and any(leaf.requires_grad for leaf in leaves(state))
-        settings = replace(settings, differentiates_state=settings.differentiates_state or has_history)
-    else:
-        settings = replace(settings, grad="unroll", differentiates_state=False)
-    if settings.grad != "unroll" and is_transformed():
-        raise RuntimeError(f"grad={settings.grad!r} does not work under torch.func or forward mode; use grad='unroll'")
-
-    asked = replace(settings, is_watched=watch is not None)
-    fallback = solver.choose_kernels(asked, is_warm=state is not None)
-    if isinstance(fused := solver.fused(state, asked), Outcome):
-        return fused
-    if settings.grad == "implicit":
-        with torch.no_grad():
-            outcome = run(solver, replace(settings, keeps_state=True), state, watch)
-        if fallback is None:
-            # The kernels of the step were just bound without gradients.
-            solver.choose_kernels(settings, is_warm=state is not None)
-        state = attach(solver, tree_map(Tensor.detach, outcome.state), settings, outcome.iterations)
-        return outcome._replace(image=solver.image(state), state=state)
-
+def _stepped(
+    solver: Solver, settings: Settings, state: tuple | None, watch: Watch | None, fallback: str | None
+) -> Outcome:
     progress = iterate(solver, solver.initial() if state is None else state, settings, watch)
     backend = "compile" if is_compiled(settings) else solver.step_backend if fallback is None else "torch"
     last = solver.at(-1).finished(progress.state)
     return Outcome(
         solver.image(last), last, progress.iterations, progress.converged, backend, fallback, progress.residual
     )
+
+
+def run(solver: Solver, settings: Settings, state: tuple | None = None, watch: Watch | None = None) -> Outcome:
+    """Run `solver` from `state`, or from its start. `watch` sees every step."""
+    settings = replace(_resolved(solver, settings, state), is_watched=watch is not None)
+    is_warm = state is not None
+    fallback = solver.choose_kernels(settings, is_warm)
+    if isinstance(fused := solver.fused(state, settings), Outcome):
+        return fused
+    if settings.grad != "implicit":
+        return _stepped(solver, settings, state, watch, fallback)
+    with torch.no_grad():
+        outcome = run(solver, replace(settings, grad="unroll", keeps_state=True), state, watch)
+    if fallback is None:
+        # The kernels of the step were just bound without gradients.
+        solver.choose_kernels(settings, is_warm)
+    return attach(solver, outcome, settings, start=state)

@@ -50,6 +50,8 @@ class Settings:
     measures: bool = False
     # Whether the user left the depth and the solver open, so that any way to the minimiser will do.
     is_open: bool = False
+    # With `tol`, a cap for each sample, which stops at its first check from there on.
+    caps: Tensor | None = None
     # What surrounds steps that backward takes a second time.
     replay: AbstractContextManager[None] | None = None
 
@@ -75,6 +77,12 @@ class Solver(Generic[Variables]):
 
     # How many steps the adjoint of `frozen_step` needs, if not as many as the forward pass.
     adjoint_iterations: int | None = None
+    # How many steps `frozen_step` takes at once.
+    frozen_length = 1
+    # How many times its least depth a run goes on before that step is linearised: see `implicit.further_steps`.
+    settling = 1
+    # Whether the last steps of a converged run have the minimiser's derivative by themselves, as Newton's do.
+    has_exact_derivative = False
     # The derivative of more steps than this is chaotic, though the steps themselves converge.
     longest_unrolled: int | None = None
     # How many steps of an inner method one step takes.
@@ -143,6 +151,10 @@ class Solver(Generic[Variables]):
 
     def momentum(self, age: Tensor) -> Tensor | None:
         """The extrapolation that speeds up `frozen_step`, and hence its adjoint."""
+        return None
+
+    def with_data_moved(self, change: Tensor) -> "Solver | None":
+        """This solver with `change` added to its data. One whose state holds no image needs it for its adjoint."""
         return None
 
     def at(self, index: int) -> "Solver":

@@ -6,17 +6,21 @@ That change is averaged over the last fifth of the run, which cancels oscillatio
 stand still while its multipliers are far from done, so a solver adds the defect in its optimality conditions.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._utils.tensors import sample_mean, squared, tree_map
+from .._utils.waiting import can_wait_for, on_host
 from ..operators.padding import trimmed
 from .solver import Settings, Solver
 
 # The steps between two checks are this share of those before them.
 _WINDOW = 4
+# A run waits for the device at most this often, which a default one does at every check.
+_MOST_WAITS = 16
 
 
 def _first_verdict(settings: Settings) -> int:
@@ -42,6 +46,12 @@ def check_steps(settings: Settings) -> list[int]:
     return steps
 
 
+def waiting_steps(verdicts: list[int], device: torch.device) -> list[int]:
+    """The checks at which the host asks whether any sample goes on. Each sample stops at its own check all the same."""
+    stride = 1 if device.type == "cpu" else max(1, math.ceil((len(verdicts) - 1) / _MOST_WAITS))
+    return verdicts[:-1:stride]
+
+
 def extrapolation(before: Tensor, after: Tensor, decay: float) -> Tensor:
     """The factor from the distance covered between two ages to the distance left, for a `Solver.decay`."""
     return after / (after - before).clamp(min=1) / decay
@@ -65,6 +75,8 @@ class Progress(NamedTuple):
     residual: Tensor | None = None
     # The image at the last check, and each sample's age there.
     checked: tuple[Tensor, Tensor] | None = None
+    # What the host knows of `running`.
+    still_running: Literal["all", "some", "none"] = "all"
 
 
 class Checker:
@@ -75,6 +87,8 @@ class Checker:
         self.settings = settings
         self.steps = check_steps(settings)
         self.contrast = None
+        # A checkpoint's replay finds the answers here, and does not wait again.
+        self.answers: dict[int, set[bool]] = {}
         self.gauge = None
         # The test stands outside the block: torch cannot load an exported program that has an empty one.
         if self.steps and settings.contrast is not None:
@@ -87,7 +101,7 @@ class Checker:
         age = getattr(state, "age", progress.iterations)
         return progress._replace(checked=(trimmed(self.solver.image(state).detach(), self.settings.margins), age))
 
-    def __call__(self, before: Progress) -> Progress:
+    def __call__(self, before: Progress, step: int) -> Progress:
         settings = self.settings
         now = self.marked(before)
         if before.checked is None:
@@ -106,4 +120,16 @@ class Checker:
         if settings.tol is None:
             return now._replace(residual=residual)
         converged = residual <= settings.tol
-        return now._replace(residual=residual, converged=converged, running=~converged & ~residual.isnan())
+        running = ~converged & ~residual.isnan()
+        running = running if settings.caps is None else running & (step < settings.caps)
+        still_running = self._still_running(running, step)
+        return now._replace(residual=residual, converged=converged, running=running, still_running=still_running)
+
+    def _still_running(self, running: Tensor, step: int) -> Literal["all", "some", "none"]:
+        verdicts = self.steps[has_lead(self.settings) :]
+        if not can_wait_for(running) or step not in waiting_steps(verdicts, running.device):
+            return "some"
+        if step not in self.answers:
+            self.answers[step] = set(on_host(running))
+        answers = self.answers[step]
+        return "none" if True not in answers else "some" if False in answers else "all"

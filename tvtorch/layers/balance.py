@@ -29,4 +29,4 @@ def balance_field(layer: GridLayer, call: Call, detects_edges: bool) -> Tensor:
     for axis in layer.grid.axes:
         smooth = Blur(taps, layer.grid.extension)(smooth.movedim(axis, -1)).movedim(-1, axis)
     slope = squared_norm(layer.gradient(smooth), (1, 2) if layer.channels == "coupled" else 2)
-    return balance / (1 + slope / _EDGE_CONTRAST**2)
+    return balance / (1 + call.in_units(slope, slope, -2) / _EDGE_CONTRAST**2)

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .._utils.checks import choice, count
-from .._utils.tensors import may_wait_for
+from .._utils.tensors import can_branch_on
+from .._utils.waiting import can_wait_for
 from ..modeling import Call, Outcome, RestorationOptions, Solver, Value
 from ..modeling.options import OptionalCount
 from ..operators.blur import Blur
@@ -115,7 +116,7 @@ class BlindDeblur(Restorer):
             return replace(call, inputs=call.inputs | {"kernel": kernels.identity(data.shape[0], side or 1, data)})
         picture = call.start.detach()
         found = shake_of(picture, torch.ones_like(picture, dtype=torch.bool), side)
-        if (side is None or may_wait_for(picture)) and not found.is_blurred.all():
+        if (side is None or (can_branch_on(picture) and can_wait_for(picture))) and not found.is_blurred.all():
             warnings.warn(f"BlindDeblur: {NO_BLUR}", RestorationWarning, stacklevel=5)
         blur = Blur(found.kernel, "unknown").prepared_for(data)
         error = KERNEL_ERROR * call.observation.contrast() * found.is_blurred
@@ -125,6 +126,10 @@ class BlindDeblur(Restorer):
             *(end if end is None else mirrored(end, blur.hidden_margins, True) for end in (call.box.low, call.box.high))
         )
         return replace(call, box=box, observation=observation, inputs=inputs)
+
+    def intensity_powers(self, call: Call) -> None:  # type: ignore[override]
+        # The kernel's error is found before the units are.
+        return None
 
     def noise(self, call: Call) -> Noise:
         noise = super().noise(call)

@@ -109,6 +109,12 @@ class ConstrainedTV(RestorationLayer):
     def converges(self, call: Call) -> bool:
         return True
 
+    def ignores_offset(self, call: Call) -> bool:
+        return True
+
+    def intensity_powers(self, call: Call) -> dict[str, float] | None:
+        return {"sigma": 1, "weight": 1, "energy": 1} if self.solver == "first-order" else None
+
     def leaves_method_open(self, call: Call) -> bool:
         return self.solver == "first-order"
 

@@ -152,6 +152,10 @@ class DictionaryTV(ConvexLayer):
         weight = call.observation.weight
         return replace(call.observation, weight=None if weight is None else (weight > 0).to(weight.dtype)).whitened()
 
+    def intensity_powers(self, call: Call) -> dict[str, float] | None:
+        powers = super().intensity_powers(call)
+        return powers and powers | {"max_violation": 1, "mean_violation": 1}
+
     def _bound(self, call: Call) -> tuple[Operator, Tensor, Tensor]:
         """The dictionary, the data's coefficients, and `tau` ready to broadcast against them."""
         if "bound" not in call.inputs:
@@ -171,7 +175,11 @@ class DictionaryTV(ConvexLayer):
                     f"{tuple(coefficients.shape)}; "
                     "give a number, one per sample, a square grid with one per sub-band, or a tensor that broadcasts"
                 )
-            call.inputs["bound"] = self.dictionary.prepared_for(coefficients), coefficients, tau
+            call.inputs["bound"] = (
+                self.dictionary.prepared_for(coefficients),
+                coefficients,
+                call.in_units(tau, coefficients),
+            )
         return call.inputs["bound"]
 
     def terms(self, call: Call) -> list[Term]:

@@ -81,6 +81,9 @@ class _PotentialLayer(RestorationLayer):
         observation = call.observation.whitened()
         return SmoothProblem(observation, self._stencil, self.norm_axes, weight, self.potential, values, beta)
 
+    def ignores_offset(self, call: Call) -> bool:
+        return self.compares_differences()
+
     def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return self.problem(call).regulariser(image) + self.misfit(call, image)
 

@@ -77,7 +77,7 @@ class NonlocalTV(ChoosesPatchSize, ConvexLayer):
             return call
         norm = self.norm_penalty(self.prefilter * call.field("weight"))
         guide = self.rough_minimiser(call, [StencilTerm(self.gradient, norm)])
-        return replace(call, inputs=call.inputs | {"guide": guide})
+        return replace(call, inputs=call.inputs | {"guide": guide, "is_own_guide": True})
 
     def graph(self, image: Tensor, **parameters: object) -> Graph:
         """The graph of `image`, to reuse as `graph=`. Keywords override parameters such as `h`."""

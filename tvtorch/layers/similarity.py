@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._utils.checks import count
 from .._utils.parameters import Parametrised
-from .._utils.tensors import is_readable, per_sample, sample_mean, tiny
+from .._utils.tensors import per_sample, sample_mean, tiny
+from .._utils.waiting import can_check, holds_anywhere
 from ..backends.dispatch import nearest_patches
 from ..modeling import POSITIVE, Call, GridLayer, OperatorTerm, Term, Value
 from ..operators.graph import Graph, GraphGradient, normalised, window_offsets
@@ -89,6 +90,9 @@ class Similarity(Parametrised):
         given = call.inputs.get("guide")
         guide = call.start if given is None else call.companion("guide", given)
         h, observation = call.field("h"), call.observation
+        is_open = h == _H
+        # It is a difference between values of the guide, and the caller's own guide keeps its units.
+        h = h if given is not None and not call.inputs.get("is_own_guide") else call.in_units(h, h)
         if not self._chooses_h or observation.operator is None or not call.leaves_open(self.parameter_slots()["h"]):
             return guide, h
         weight = sample_mean(call["weight"])
@@ -96,11 +100,10 @@ class Similarity(Parametrised):
             contrast = observation.contrast() + tiny(h) ** 0.25
             ridge = _GUIDE_RIDGE * weight / contrast + _LEAST_RIDGE * observation.operator.squared_norm(guide)
             # An h that was set or loaded since stays as it is, and so does the guide that it was meant for.
-            is_open = h == _H
             guide = torch.where(per_sample(is_open, guide), DataStep(observation)(guide, ridge), guide)
             return guide, torch.where(is_open, per_sample(_H_IN_CONTRAST * contrast, h), h)
         chosen = (_H_PER_ROOT_WEIGHT**2 * per_sample(weight, h)).clamp(_LEAST_H**2, _H**2).sqrt()
-        return guide, torch.where(h == _H, chosen, h)
+        return guide, torch.where(is_open, chosen, h)
 
     def build(self, layer: GridLayer, call: Call) -> Graph:
         guide, h = self._guide_and_h(layer, call)
@@ -140,9 +143,8 @@ def _checked(graph: Graph, layer: GridLayer, call: Call) -> Graph:
     fits = shape[3:] == image.shape[2:] and shape[0] in (1, image.shape[0]) and shape[1] in channels
     if not fits or graph.strength.shape != shape:
         raise ValueError(f"a graph of shape {tuple(shape)} does not fit images of shape {tuple(image.shape)}")
-    if (
-        is_readable(graph.neighbors)
-        and not 0 <= graph.neighbors.min() <= graph.neighbors.max() < image.shape[2:].numel()
+    if can_check(graph.neighbors) and holds_anywhere(
+        (graph.neighbors < 0) | (graph.neighbors >= image.shape[2:].numel())
     ):
         raise ValueError("the graph points outside the image; build it with layer.graph(image)")
     full = (image.shape[0], *shape[1:])

@@ -15,18 +15,24 @@ from .._utils.devices import placed, widest
 from .._utils.internals import is_exporting
 from .._utils.machine import is_forked, one_thread
 from .._utils.parameters import Declaration, Extent, PerIteration, Slot, joined
-from .._utils.tensors import is_readable, is_transformed, per_sample
+from .._utils.tensors import is_transformed, per_sample
+from .._utils.waiting import can_check, holds_anywhere
 from ..operators.base import Margins
 from ..operators.generic import FunctionOperator, InPrecision, OperatorLike, as_operator
 from ..operators.padding import mirrored, trimmed
 from ..problems.observation import Observation
 from ..problems.problem import Problem
 from ..prox.misfits import Box
+from ..solution import Units
 
 _LAYOUTS = {1: "L", 2: "H, W", 3: "D, H, W"}
 
 # The keyword by which `Layer.regularization` clears `Call.has_data_term`.
 WITHOUT_DATA = "_without_data"
+# That by which a compiler asks for a single step, only to learn the form of a `Solution`.
+AS_TEMPLATE = "_as_template"
+# That by which `Layer.energy` says that it has a picture and no scene beyond its frame.
+WITHOUT_BORDER = "_without_border"
 
 
 @contextmanager
@@ -74,7 +80,7 @@ def valid_pixels(mask: Tensor, like: Tensor) -> Tensor:
             f"a mask of shape {tuple(mask.shape)} does not broadcast to {tuple(like.shape)}; "
             "if it has a batch axis, give it one for the channels too, as mask[:, None]"
         )
-    if mask.is_floating_point() and is_readable(mask) and ((mask != 0) & (mask != 1)).any():
+    if mask.is_floating_point() and can_check(mask) and holds_anywhere((mask != 0) & (mask != 1)):
         raise ValueError("a mask must be 0 or 1; to count pixels in part, pass a map as weight=")
     return (mask != 0).to(like.device).expand(like.shape)
 
@@ -114,9 +120,15 @@ class Call:
     problem: Problem | None = field(default=None, init=False)
     # The picture that the caller wants the solver to start from.
     init: Tensor | None = None
+    # For each sample, whether single precision cannot resolve it, if that is so for any.
+    outgrown: Tensor | None = None
+    # Those of the data and the parameters, if they are no longer the caller's.
+    units: Units | None = None
 
     @staticmethod
-    def of(f: Tensor, operator: OperatorLike, spatial_dims: int, precision: torch.dtype) -> "Call":
+    def of(
+        f: Tensor, operator: OperatorLike, spatial_dims: int, precision: torch.dtype, solves_for_border: bool = True
+    ) -> "Call":
         operator = None if operator is None else as_operator(operator, f, spatial_dims)
         missing = spatial_dims + 2 - f.ndim if operator is None else operator.missing_axes(f, spatial_dims)
         layout = _LAYOUTS[spatial_dims]
@@ -134,6 +146,7 @@ class Call:
         if operator is not None:
             if isinstance(operator, FunctionOperator) and f.dtype == torch.float32 != data.dtype:
                 operator = InPrecision(operator, f.dtype)
+            operator = operator.as_measurement() if solves_for_border else operator
             operator = operator.prepared_for(data)
             data = operator.zero_unmeasured(data)
             start = operator.first_guess(data).contiguous()
@@ -191,6 +204,10 @@ class Call:
         values = {name: multiplied(name, value) for name, value in self.values.items()}
         schedules = {name: [multiplied(name, value) for value in steps] for name, steps in self.schedules.items()}
         return replace(self, values=values, schedules=schedules)
+
+    def in_units(self, value: Tensor, like: Tensor, power: float = 1) -> Tensor:
+        """What the caller gave in this power of the intensities, and broadcasts against a batch `like`."""
+        return value if self.units is None else value / per_sample(self.units.scale, like) ** power
 
     def field(self, name: str) -> Tensor:
         """A parameter, ready to broadcast against fields (B, C, K, ...)."""
@@ -291,6 +308,8 @@ class Call:
             image = trimmed(image, self.margins).contiguous()
         if image.is_complex() == self.dtype.is_complex:
             image = image.to(self.dtype)
+        elif self.data.real.dtype == torch.float64 and self.dtype not in (torch.float64, torch.complex128):
+            image = image.to(torch.complex64 if image.is_complex() else torch.float32)
         if self.is_empty:
             return image[:0]
         for _ in range(self.missing_axes):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._moved import released_setting
 from .._utils.parameters import POSITIVE, POSITIVE_FRACTION, Extent, PerIteration, Value, learned_names
-from .._utils.tensors import sample_dot
+from .._utils.tensors import is_readable, sample_dot
 from ..backends.dispatch import is_signal_tv
 from ..engine.run import run
 from ..engine.solver import Outcome, Settings, Solver
@@ -187,7 +187,7 @@ class ConvexLayer(RestorationLayer):
         return not (self._has_penalty(call) or call["step"].ndim > 0 or call.resumed_solver == "Admm")
 
     def _suits_direct(self, call: Call) -> bool:
-        is_open = call.depth is None and call.data.device.type == "cpu" and self.backend == "auto"
+        is_open = call.depth is None and is_readable(call.data) and self.backend == "auto"
         return self.spatial_dims == 1 and is_open and self._suits_fista(call) and is_signal_tv(self._posed(call))
 
     def _suits_fista(self, call: Call) -> bool:
@@ -227,6 +227,12 @@ class ConvexLayer(RestorationLayer):
 
     def converges(self, call: Call) -> bool:
         return self.has_minimiser and self.solver not in _INEXACT_SOLVERS
+
+    def ignores_offset(self, call: Call) -> bool:
+        return self.compares_differences()
+
+    def intensity_powers(self, call: Call) -> dict[str, float] | None:
+        return self.data_powers()
 
     def leaves_method_open(self, call: Call) -> bool:
         return self.solver == "auto"

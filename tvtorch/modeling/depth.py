@@ -3,7 +3,7 @@
 1. Fixed: `iterations`, of the call or else of the layer, or the number of values that `PerIteration` gives.
 2. To a tolerance: with `tol`, each sample stops once it is that close. A fixed depth is then the cap.
 3. Adaptive: a model that `deepens` takes its default depth, and goes on while a sample is above `DEFAULT_TOL`.
-   That needs a look at the residual, so it happens only where looking is free: on the CPU, outside a compiler.
+   That needs a look at the residual, which an exported program and a captured CUDA graph cannot take.
 4. Otherwise the default depth: the solver's `usual_depth` if it has one, and else the layer's `default_iterations`.
 """
 
@@ -35,3 +35,8 @@ def open_depth(default: int, tol: float | None, solver: Solver, is_adaptive: boo
     if is_adaptive:
         return Depth(_PATIENCE * default, solver.usual_tol or DEFAULT_TOL, least=usual)
     return Depth(usual)
+
+
+def ends_at_minimiser(depth: Depth, is_capped: bool) -> bool:
+    """Whether a run is meant to converge. One with a cap and a loose `tol` only means to save some of its steps."""
+    return depth.tol is not None and (not is_capped or 0 < depth.tol <= DEFAULT_TOL)

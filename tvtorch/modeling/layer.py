@@ -4,7 +4,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, ClassVar, Never
 
@@ -12,12 +12,22 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.checks import floating, optional_count
-from .._utils.devices import default_device
-from .._utils.internals import eagerly, is_beyond_compiler
+from .._utils.devices import default_device, widest
+from .._utils.internals import eagerly, is_beyond_compiler, is_exporting
 from .._utils.meta import restore_from_meta, send_to_meta
-from .._utils.parameters import REAL, Declaration, Extent, Learn, Parametrised, ScratchBuffers, learned_names
-from .._utils.tensors import is_readable, needs_gradients, tree_map, widened
+from .._utils.parameters import (
+    REAL,
+    Declaration,
+    Extent,
+    Learn,
+    Parametrised,
+    PerIteration,
+    ScratchBuffers,
+    learned_names,
+)
+from .._utils.tensors import carries_derivative, is_readable, leaves, needs_gradients, tree_map, widened
 from .._utils.tracing import as_leaf, refuse_symbolic_sizes
+from .._utils.waiting import can_wait_for, checks_may_wait
 from ..backends.dispatch import check_backend
 from ..engine.loop import Watch
 from ..engine.run import run
@@ -25,21 +35,19 @@ from ..engine.schedule import Scheduled
 from ..engine.solver import Depth, Outcome, Settings, Solver
 from ..engine.stopping import Progress
 from ..operators.generic import OperatorLike
-from ..solution import Solution, State
-from .call import WITHOUT_DATA, Call, autocast_dtype, full_precision, valid_pixels
-from .depth import DEFAULT_TOL, open_depth, scheduled_depth
+from ..operators.per_sample import tensors_of
+from ..solution import Solution, State, Units
+from .call import AS_TEMPLATE, WITHOUT_BORDER, WITHOUT_DATA, Call, autocast_dtype, full_precision, valid_pixels
+from .depth import DEFAULT_TOL, ends_at_minimiser, open_depth, scheduled_depth
 from .description import Option, full_signature, options_of, options_section
-from .misreads import (
-    has_faint_measurements,
-    outgrows_single_precision,
-    warn_if_chaotic,
-    warn_if_unconverged,
-    warn_of_misreads,
-)
+from .misreads import warn_if_chaotic, warn_if_unconverged, warn_of_misreads
+from .opaque import called_opaquely, new_handle
 from .options import Backend, GradientMethod, OptionalCount, Tolerance
+from .precision import fitting_units, has_faint_measurements, outgrown_samples, rescaled
 from .warm_start import fingerprint, resumed
 
-_IMAGE_FIELDS = ("image", "cartoon", "texture", "edges", "mask", "level_sets")
+_PARTS = ("image", "cartoon", "texture")
+_IMAGE_FIELDS = (*_PARTS, "edges", "mask", "level_sets")
 
 
 def refuse_data_options(options: Mapping[str, object]) -> None:
@@ -131,7 +139,7 @@ class Layer(Parametrised):
         learn: Learn = False,
         iterations: OptionalCount = None,
         tol: Tolerance = None,
-        grad: GradientMethod = "unroll",
+        grad: GradientMethod = "auto",
         backend: Backend = "auto",
         **unknown: Never,
     ) -> None:
@@ -141,6 +149,7 @@ class Layer(Parametrised):
             raise TypeError(f"{name} has no option {key!r}; see help({name})")
         # Until `finish` deletes this, the layer counts as being built.
         self.to_learn = learn if isinstance(learn, bool) else learned_names(learn)
+        self.handle = new_handle(self)
         self.iterations = iterations
         self.tol = tol
         self.grad = grad
@@ -197,6 +206,7 @@ class Layer(Parametrised):
 
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
+        self.handle = new_handle(self)
         # A layer that was stored before an option existed gets its default.
         for name, option in self.described_options.items():
             if option.check is not None and not hasattr(self, name):
@@ -235,8 +245,31 @@ class Layer(Parametrised):
         return False
 
     def deepens(self, call: Call) -> bool:
-        """Whether a default call on the CPU goes on until it is close to the minimiser."""
+        """Whether a default call goes on until it is close to the minimiser."""
         return self.converges(call)
+
+    def is_differentiated(self, call: Call) -> bool:
+        """Whether anything that the result depends on needs a derivative."""
+        box, operator = call.box, call.observation.operator
+        given = [call.data, call.start, call.init, *call.values.values(), *call.inputs.values(), *self.parameters()]
+        given += [*(() if box is None else (box.low, box.high)), *(() if operator is None else tensors_of(operator))]
+        return carries_derivative(*[x for x in leaves(tuple(given)) if isinstance(x, Tensor)])
+
+    def ignores_offset(self, call: Call) -> bool:
+        """Whether a constant that is added to the image's channels is only added to the result."""
+        return False
+
+    def intensity_powers(self, call: Call) -> dict[str, float] | None:
+        """If scaling the image can scale the result: with which power parameters, fields and `"energy"` then grow."""
+        return None
+
+    def result_has_offset(self) -> bool:
+        """Whether the image's constant is part of what a call returns."""
+        return True
+
+    def is_traced(self) -> bool:
+        """Whether a compiler should see the steps of a default call, and not one operator for all of them."""
+        return False
 
     def leaves_method_open(self, call: Call) -> bool:
         """Whether the user has asked for no particular solver or steps."""
@@ -256,8 +289,10 @@ class Layer(Parametrised):
             return as_leaf(self, f, (operator,), parameters)
         if is_beyond_compiler():
             return eagerly(Layer.forward, self, f, operator, **parameters)
+        if self._is_opaque(parameters):
+            return called_opaquely(self, "forward", f, (operator,), parameters)
         autocast = autocast_dtype(f)
-        with full_precision(f):
+        with full_precision(f), self._checking(parameters):
             try:
                 return self._restored(replace(self.bind(f, operator, parameters), autocast=autocast))
             except (RuntimeError, TypeError, AttributeError) as error:
@@ -287,13 +322,17 @@ class Layer(Parametrised):
                 a later call back into this one. Both then take the torch path.
             **parameters: model parameters, `iterations` or `init`, for this call.
         """
+        options = {"state": state, "callback": callback, "detach_state": detach_state}
         if is_beyond_compiler():
-            options = {"state": state, "callback": callback, "detach_state": detach_state}
             return eagerly(Layer.solve, self, f, operator, **options, **parameters)
+        if self._is_opaque(parameters):
+            return called_opaquely(self, "solve", f, (operator,), options | parameters)
         autocast = autocast_dtype(f)
-        with full_precision(f):
+        with full_precision(f), self._checking(parameters):
             call = self.bind(f, operator, parameters)
             call = replace(call, autocast=autocast, resumed_solver=getattr(state, "solver", None))
+            # A state holds its variables in the units of its own call.
+            call = self._in_units(call, self._fitting_units(call) if state is None else getattr(state, "units", None))
             solver = self._solver_for(call)
             mark = fingerprint(call)
 
@@ -313,18 +352,22 @@ class Layer(Parametrised):
         """The objective of `u` for the data `f`, with shape `(B,)`.
 
         Where a model has more unknowns than the image, a `Solution` supplies them. Given only an image,
-        convex models minimise over them.
+        convex models minimise over them, and a `Blur` with no `boundary` mirrors the picture at its border.
         """
         with full_precision(f):
-            call = self.bind(f, operator, parameters)
+            call = self.bind(
+                f, operator, parameters if isinstance(u, Solution) else parameters | {WITHOUT_BORDER: True}
+            )
+            call = self._in_units(call, u.state.units if isinstance(u, Solution) else None)
             image = self.minimised(u) if isinstance(u, Solution) else floating("u", u)
             variables = u.state.variables if isinstance(u, Solution) else None
             if call.is_empty:
                 return call.start.real.new_zeros(0)
             image = call.companion("u", image, call.start.shape[1])
+            image = image if call.units is None else call.units.of_image(image)
             if call.margins:
                 image = call.with_margins_of(self._whole_scene(call, variables), image)
-            return self.objective(call, image, variables)
+            return self._as_asked(call, "energy", self.objective(call, image, variables))
 
     def regularization(self, x: Tensor, mask: Tensor | None = None, **parameters: object) -> Tensor:
         """The regulariser of `x`, weight included, with shape `(B,)`. The data term and its options play no part.
@@ -370,8 +413,10 @@ class Layer(Parametrised):
         This is the proximal map that deepinv asks of a prior, so a layer can be passed as one. What else deepinv
         passes is ignored, as its own total variation does.
         """
+        if self._is_opaque({}):
+            return called_opaquely(self, "prox", x, (), {"gamma": gamma})
         autocast = autocast_dtype(x)
-        with full_precision(x):
+        with full_precision(x), self._checking({}):
             call = replace(self.bind(x, None, {}), autocast=autocast)
             slots = self.parameter_slots()
             extents = [slots[name].declaration.extent for name in self.strength_parameters if name in slots]
@@ -399,16 +444,27 @@ class Layer(Parametrised):
         if not self.takes_symbolic_sizes:
             refuse_symbolic_sizes(name, f, self.spatial_dims)
         is_double = self.differentiates_in_double and needs_gradients(f, *self.parameters(), *parameters.values())
-        call = Call.of(f, operator, self.spatial_dims, torch.float64 if is_double else self.least_precision)
+        precision = torch.float64 if is_double else self.least_precision
+        solves_for_border = WITHOUT_BORDER not in parameters
+        call = Call.of(f, operator, self.spatial_dims, precision, solves_for_border)
         depth = optional_count("iterations", parameters.get("iterations")) or self.iterations
-        accuracy = self.tol or DEFAULT_TOL * (depth is None)
-        if has_faint_measurements(call) or (self.takes_any_precision and outgrows_single_precision(call, accuracy)):
-            call = Call.of(f, operator, self.spatial_dims, torch.float64)
+        call.outgrown = outgrown_samples(call, self.tol or DEFAULT_TOL * (depth is None))
+        parts = self, call.observation.operator or self
+        may_widen = call.outgrown is not None and all(part.takes_any_precision for part in parts)
+        if widest(f.device) == torch.float64 and (may_widen or has_faint_measurements(call)):
+            call = Call.of(f, operator, self.spatial_dims, torch.float64, solves_for_border)
         if call.start.is_complex() and not self.takes_complex:
             raise TypeError(f"{name} needs real images, got {f.dtype}; pass real and imaginary parts as channels")
         slots = self.parameter_slots()
         for key in parameters:
-            if key not in slots and key not in (*self.call_inputs, "iterations", "init", WITHOUT_DATA):
+            if key not in slots and key not in (
+                *self.call_inputs,
+                "iterations",
+                "init",
+                WITHOUT_DATA,
+                WITHOUT_BORDER,
+                AS_TEMPLATE,
+            ):
                 raise TypeError(f"{name} has no parameter {key!r}; it takes {[*slots, *self.call_inputs]}")
         for key, slot in slots.items():
             call.bind_parameter(key, slot, parameters.get(key))
@@ -422,6 +478,38 @@ class Layer(Parametrised):
         """The value of `solver=` for what has run, if the layer has that option."""
         return vars(self).get("solver")
 
+    def _is_open(self, parameters: Mapping[str, object]) -> bool:
+        """Whether a call with these keywords leaves its number of steps to the layer."""
+        is_scheduled = self.schedule_lengths() or any(isinstance(x, PerIteration) for x in parameters.values())
+        return self.tol is not None or not (parameters.get("iterations") or self.iterations or is_scheduled)
+
+    def _is_opaque(self, parameters: Mapping[str, object]) -> bool:
+        """Whether a compiler is tracing a call that has to look at its values."""
+        is_compiled = torch.compiler.is_dynamo_compiling() and not (is_exporting() or is_beyond_compiler())
+        return is_compiled and AS_TEMPLATE not in parameters and self._is_open(parameters) and not self.is_traced()
+
+    def _checking(self, parameters: Mapping[str, object]) -> AbstractContextManager[None]:
+        return nullcontext() if torch.compiler.is_compiling() else checks_may_wait(self._is_open(parameters))
+
+    def _fitting_units(self, call: Call) -> Units | None:
+        # A user's subclass may have changed the model that these methods describe.
+        if call.outgrown is None or not type(self).__module__.startswith("tvtorch."):
+            return None
+        may_shift, may_scale = self.ignores_offset(call), self.intensity_powers(call) is not None
+        return fitting_units(call, may_shift, may_scale) if may_shift or may_scale else None
+
+    def _in_units(self, call: Call, units: Units | None) -> Call:
+        return call if units is None else rescaled(call, units, self.intensity_powers(call) or {})
+
+    def _as_asked(self, call: Call, name: str, value: Tensor) -> Tensor:
+        """A result of that name in the caller's units and, if it is an image, in the input's form."""
+        if call.units is not None and name in _PARTS:
+            has_offset = name == "cartoon" or (name == "image" and self.result_has_offset())
+            value = call.units.undone(value, has_offset=has_offset)
+        elif call.units is not None and name in (powers := self.intensity_powers(call) or {}):
+            value = call.units.undone(value, powers[name])
+        return call.as_given(value) if name in _IMAGE_FIELDS else value[: 0 if call.is_empty else None]
+
     def _solver_for(self, call: Call) -> Solver:
         of_parts = {name: length for name, length in self.schedule_lengths().items() if name not in call.values}
         lengths = of_parts | {name: len(values) for name, values in call.schedules.items()}
@@ -432,20 +520,25 @@ class Layer(Parametrised):
 
     def _settings(self, call: Call, solver: Solver, keeps_state: bool) -> Settings:
         fixed = len(solver) if isinstance(solver, Scheduled) else call.depth
-        can_look = is_readable(call.data)
         if fixed is None:
-            depth = open_depth(self.default_iterations(call), self.tol, solver, can_look and self.deepens(call))
+            depth = open_depth(
+                self.default_iterations(call), self.tol, solver, self.deepens(call) and can_wait_for(call.data)
+            )
         else:
             depth = Depth(fixed, self.tol)
+        is_at_minimiser = (
+            ends_at_minimiser(depth, is_capped=fixed is not None) and self.converges(call) and can_wait_for(call.data)
+        )
+        is_implicit = is_at_minimiser and not solver.has_exact_derivative and self.is_differentiated(call)
         return Settings(
             *depth,
-            grad=self.grad,
+            grad=self.grad if self.grad != "auto" else "implicit" if is_implicit else "unroll",
             backend=self.backend,
             keeps_state=keeps_state,
             contrast=call.observation.unit,
             margins=call.margins,
             # The implicit gradient is wrong away from the minimiser, and the residual tells.
-            measures=self.grad == "implicit" and torch.is_grad_enabled() and can_look,
+            measures=self.grad == "implicit" and torch.is_grad_enabled() and is_readable(call.data),
             is_open=fixed is None and self.leaves_method_open(call),
             replay=ScratchBuffers(self),
         )
@@ -468,9 +561,10 @@ class Layer(Parametrised):
         return outcome
 
     def _restored(self, call: Call) -> Tensor:
+        call = self._in_units(call, self._fitting_units(call))
         solver = self._solver_for(call)
         outcome = self._run(call, solver, self._settings(call, solver, keeps_state=False))
-        return call.as_given(self.result_image(call, outcome))
+        return self._as_asked(call, "image", self.result_image(call, outcome))
 
     def _solution(self, call: Call, solver: Solver, outcome: Outcome, mark: Tensor, detach_state: bool) -> Solution:
         last = solver.at(-1)
@@ -481,10 +575,9 @@ class Layer(Parametrised):
             **({} if outcome.residual is None else {"residual": outcome.residual}),
             **self.report(call, last, outcome),
         }
-        kept = slice(0 if call.is_empty else None)
-        fields = {key: call.as_given(x) if key in _IMAGE_FIELDS else x[kept] for key, x in fields.items()}
+        fields = {name: self._as_asked(call, name, value) for name, value in fields.items()}
         variables = tree_map(Tensor.detach, outcome.state) if detach_state else outcome.state
-        state = State(last.state_name, variables, mark, self.solver_name(call, outcome) or last.name)
+        state = State(last.state_name, variables, mark, self.solver_name(call, outcome) or last.name, call.units)
         return Solution(state=state, backend=outcome.backend, fallback=outcome.fallback, **fields)
 
     def extra_repr(self) -> str:

@@ -142,6 +142,27 @@ class Model(ConvexLayer):
             for part in self._parts()
         )
 
+    def is_differentiated(self, call: Call) -> bool:
+        # Only a step shows what a user's functions depend on.
+        return not self.takes_any_precision or super().is_differentiated(call)
+
+    def is_traced(self) -> bool:
+        # A network may draw random numbers, so backward cannot take its steps again.
+        return self._has_prior()
+
+    def ignores_offset(self, call: Call) -> bool:
+        operators = [getattr(part, "operator", None) for part in self._parts()]
+        return super().ignores_offset(call) and all(isinstance(op, Derivative) and op.stencil.order for op in operators)
+
+    def intensity_powers(self, call: Call) -> dict[str, float] | None:
+        powers = super().intensity_powers(call)
+        for part, names in zip(self._parts(), self._names(), strict=True):
+            if powers is None or not isinstance(getattr(part, "penalty", None), str):
+                return None
+            powers[names["weight"]] -= part.penalty == "squared"
+            powers |= {names["threshold"]: 1} if "threshold" in names else {}
+        return powers
+
     def basis(self, call: Call) -> Basis:
         preferences = (getattr(getattr(part, "operator", None), "basis_boundary", None) for part in self._parts())
         return call.observation.basis(next(filter(None, preferences), self.boundary))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._utils.checks import count, optional_count
 from .._utils.parameters import NON_NEGATIVE, POSITIVE, Learn, Value
-from .._utils.tensors import is_readable
+from .._utils.waiting import can_check, holds_anywhere
 from ..operators.stencil import Spacing
 from ..problems.data_terms import DataTerm
 
@@ -29,7 +29,7 @@ SYNONYMS: dict[object, str] = {"split-bregman": "admm", "out-of-focus": "disc"}
 # Layers have different words for restoring the channels together. Each takes any of them for its own.
 TOGETHER = ("coupled", "colour", "color")
 
-GradientMethod = Literal["unroll", "checkpoint", "implicit"]
+GradientMethod = Literal["auto", "unroll", "checkpoint", "implicit"]
 Backend = Literal["auto", "torch", "compile", "triton"]
 Boundary = Literal["reflect", "periodic", "free"]
 NormKind = Literal["isotropic", "anisotropic"]
@@ -63,8 +63,13 @@ def checked_bounds(name: str, bounds: object) -> Bounds | None:
     if len(ends) != 2 or not all(isinstance(end, Real | Tensor | None) for end in ends):
         raise TypeError(f"{name} must be (low, high), each a number, a tensor or None, got {bounds!r}")
     low, high = ends
-    ends = [torch.as_tensor(end) for end in (-math.inf if low is None else low, math.inf if high is None else high)]
-    if all(map(is_readable, ends)) and not ((ends[0] <= ends[1]) & (ends[0] < math.inf) & (ends[1] > -math.inf)).all():
+    first, last = (
+        torch.as_tensor(end) for end in (-math.inf if low is None else low, math.inf if high is None else high)
+    )
+    are_checked = can_check(first) and can_check(last)
+    if are_checked and first.device != last.device:
+        first, last = first.cpu(), last.cpu()
+    if are_checked and holds_anywhere(~((first <= last) & (first < math.inf) & (last > -math.inf))):
         raise ValueError(f"{name}={bounds!r} leave no value; give (low, high) with low ≤ high")
     return None if low is None and high is None else (low, high)
 
@@ -75,10 +80,11 @@ class Options(TypedDict, total=False):
     Attributes:
         learn: `True` for all model parameters, or a list of names.
         iterations: the number of steps, or their cap if `tol` is set. By default it follows from the model and the
-            solver, and on the CPU a convex model goes on from there until it has converged. A call may bring its own.
+            solver, and a convex model goes on from there until it has converged. A call may bring its own.
         tol: stop each sample once its distance from the solver's limit is estimated at this share of its contrast.
         grad: `"unroll"` differentiates the steps that ran, `"checkpoint"` does so in less memory, and
-            `"implicit"` differentiates the minimiser.
+            `"implicit"` differentiates the minimiser. `"auto"` is the last for a convex model that runs until it has
+            converged, and the first otherwise.
         backend: `"auto"` takes a fused kernel where one fits, `"torch"` never does, and `"compile"` runs
             `torch.compile` on one step. `"triton"` names the GPU kernels, which `"auto"` takes on a GPU.
     """

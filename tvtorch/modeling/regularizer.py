@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._utils.checks import broadcasts_to, choice
 from .._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Learn, Parametrised, Value
-from .._utils.tensors import is_readable
+from .._utils.waiting import can_check, holds_anywhere
 from ..operators.base import Operator
 from ..operators.differences import Derivative
 from ..operators.generic import FunctionOperator, as_operator
@@ -153,7 +153,7 @@ class Regularizer(Part):
 def _check_linear(operator: Operator, image: Tensor) -> None:
     with torch.no_grad():
         offset = operator(torch.zeros_like(image[:1]))
-    if is_readable(offset) and offset.any():
+    if can_check(offset) and holds_anywhere(offset != 0):
         raise ValueError("the regulariser's operator is not linear: it maps zero to something else; use bias=False")
 
 

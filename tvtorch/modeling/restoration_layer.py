@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.parameters import NON_NEGATIVE, POSITIVE, REAL, Declaration, Extent, PerIteration, Value, learned_names
-from .._utils.tensors import is_readable
+from .._utils.tensors import per_sample, rows
+from .._utils.waiting import can_check, first_where, holds_anywhere
 from ..operators.generic import OperatorLike
 from ..operators.spectral import Basis
 from ..problems.data_terms import LEAST_SQUARES, DataTerm, Huber, LeastAbsolute, Poisson
@@ -132,7 +133,7 @@ class RestorationLayer(GridLayer):
     def _box(self, call: Call, bounds: Bounds | None) -> Box | None:
         low, high = (None if end is None else call.parameter("bounds", end, _BOUND) for end in bounds or (None, None))
         if self.fidelity == "poisson":
-            if high is not None and is_readable(high) and (high < 0).any():
+            if high is not None and can_check(high) and holds_anywhere(high < 0):
                 raise ValueError(f"bounds={bounds!r} leave no value, since fidelity='poisson' needs u ≥ 0")
             low = call.start.new_zeros((1,) * call.start.ndim) if low is None else low.clamp(min=0)
         return None if low is None and high is None else Box(low, high)
@@ -149,6 +150,21 @@ class RestorationLayer(GridLayer):
     def is_least_squares(self) -> bool:
         """Whether the data term is a sum of squares."""
         return self.fidelity.is_least_squares if isinstance(self.fidelity, DataTerm) else self.fidelity == "l2"
+
+    def data_powers(self) -> dict[str, float] | None:
+        """The `intensity_powers` of a regulariser that is proportional to the image, beside this data term."""
+        if not isinstance(self.fidelity, str):
+            return None
+        degree = 1 if self.fidelity in ("l1", "poisson") else 2
+        return dict.fromkeys(self.strength_parameters, degree - 1) | {
+            "data_threshold": 1,
+            "energy": degree,
+            "gap": degree,
+        }
+
+    def compares_differences(self) -> bool:
+        """Whether the data term depends on Au − f alone."""
+        return isinstance(self.fidelity, str) and self.fidelity != "poisson"
 
     def needs_splitting(self, call: Call) -> bool:
         """Whether the data term or the bounds are beyond a solver for smooth least squares."""
@@ -167,13 +183,13 @@ class RestorationLayer(GridLayer):
 def _check_counts(counts: Tensor, weight: Tensor | None) -> None:
     if counts.is_complex():
         raise TypeError(f"fidelity='poisson' needs real counts, got {counts.dtype}; use fidelity='l2'")
-    if not is_readable(counts):
+    if not can_check(counts):
         return
     counted = counts.detach() if weight is None else counts.detach() * (weight > 0)
     # Data that an FFT has blurred may be negative by a rounding.
-    slack = _COUNT_ROUNDINGS * torch.finfo(torch.float32).eps * counted.nan_to_num().amax()
-    if (counted < -slack).any():
+    slack = _COUNT_ROUNDINGS * torch.finfo(torch.float32).eps * per_sample(rows(counted.nan_to_num()).amax(1), counted)
+    if holds_anywhere(is_negative := counted < -slack):
         raise ValueError(
-            f"fidelity='poisson' needs counts that are not negative, got {counted.nan_to_num().min():g}; "
+            f"fidelity='poisson' needs counts that are not negative, got {first_where(is_negative, counted):g}; "
             "pass the raw counts and give what was subtracted as background=, or clamp them at 0"
         )

@@ -76,17 +76,14 @@ class Operator(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def held(self) -> dict[str, Any]:
+        """Its attributes, tensors and parts, by name."""
+        plain = {name: value for name, value in self.__dict__.items() if name not in _OF_ANY_MODULE}
+        return {**plain, **self._parameters, **self._buffers, **self._modules}
+
     def copied(self) -> Self:
         """A copy that shares this operator's tensors and parts, to prepare for one call."""
-        clone = object.__new__(type(self))
-        super(Operator, clone).__init__()
-        for name, value in self.__dict__.items():
-            if name not in _OF_ANY_MODULE:
-                setattr(clone, name, value)
-        for held in (self._parameters, self._buffers, self._modules):
-            for name, value in held.items():
-                setattr(clone, name, value)
-        return clone
+        return operator_from(type(self), self.held())
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         for name, value in list(vars(self).items()):
@@ -96,11 +93,11 @@ class Operator(nn.Module):
                 vars(self)[name] = value if probe.is_meta else _moved(value, probe, fn)
         return super()._apply(fn, recurse)
 
-    def _load_from_state_dict(self, state: dict[str, object], prefix: str, *arguments: object) -> None:
-        # Release 0.1 stored nothing of an operator, nor of a module inside one.
-        if not any(key.startswith(prefix) for key in state):
+    def _load_from_state_dict(self, state: dict[str, object], prefix: str, metadata: dict, *arguments: object) -> None:
+        # In release 0.1 it was no module, so the state dict of a module that held it has no record of it.
+        if prefix and not metadata and not any(key.startswith(prefix) for key in state):
             state.update(self.state_dict(prefix=prefix))
-        super()._load_from_state_dict(state, prefix, *arguments)
+        super()._load_from_state_dict(state, prefix, metadata, *arguments)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Apply the adjoint, Aᴴ."""
@@ -150,6 +147,10 @@ class Operator(nn.Module):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+    def as_measurement(self) -> "Operator":
+        """This operator as a layer inverts it. A `Blur` that acts first, and has no `boundary`, gets an unknown one."""
+        return self
 
     def prepared_for(self, y: Tensor) -> "Operator":
         """This operator with whatever can be computed once for a batch of measurements like `y`."""
@@ -213,6 +214,9 @@ class Composition(Operator):
 
     def __repr__(self) -> str:
         return f"{self.outer!r} @ {self.inner!r}"
+
+    def as_measurement(self) -> Operator:
+        return Composition(self.outer, self.inner.as_measurement())
 
     def prepared_for(self, y: Tensor) -> Operator:
         outer = self.outer.prepared_for(y)
@@ -293,6 +297,9 @@ class Scaled(Operator):
     def first_guess(self, y: Tensor) -> Tensor:
         return self.operator.first_guess(self._undone(y)[0])
 
+    def as_measurement(self) -> Operator:
+        return Scaled(self.factor, self.operator.as_measurement())
+
     def prepared_for(self, y: Tensor) -> Operator:
         return Scaled(self._factor(y), self.operator.prepared_for(y))
 
@@ -355,6 +362,15 @@ class Sum(Operator):
 
     def __repr__(self) -> str:
         return f"({self.first!r} + {self.second!r})"
+
+
+def operator_from(kind: type[Kind], held: dict[str, Any]) -> Kind:
+    """The operator of this kind that has `held` these."""
+    operator = object.__new__(kind)
+    super(Operator, operator).__init__()
+    for name, value in held.items():
+        setattr(operator, name, value)
+    return operator
 
 
 def of_one_kind(first: Operator, others: Sequence[Operator], kind: type[Kind], *options: str) -> list[Kind]:

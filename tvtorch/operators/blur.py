@@ -211,20 +211,25 @@ class Blur(Operator):
     Args:
         kernel: `(h, w)`, `(C, h, w)` for one per channel or `(B, C, h, w)` for one per sample, where `B` or
             `C` may be 1. It is used as given, not normalised, and receives gradients.
-        boundary: `"reflect"` mirrors the image about its edges and `"periodic"` wraps it. `"valid"` assumes
-            nothing outside: the data is smaller than the image by the kernel size less one. `"unknown"` is the
-            choice for a photograph. It is the same map as `"valid"`, but a layer cuts the border off again, and
-            so returns the data's size and takes maps of that size.
+        boundary: by default it mirrors a picture that it is applied to, and a layer takes it as `"unknown"`, since a
+            real picture is a crop of a larger scene. `"reflect"` mirrors the image about its edges for both, and
+            `"periodic"` wraps it. `"valid"` assumes nothing outside: the data is smaller than the image by the kernel
+            size less one. `"unknown"` is the same map as `"valid"`, but a layer cuts the border off again, and so
+            returns the data's size and takes maps of that size.
         spatial_dims: by default 1 for a vector kernel, 3 for a batch of volumes with a kernel of three or
             more axes, else 2.
     """
 
     is_local = True
     takes_any_precision = True
+    # False if `boundary` is only the default. Blurs that were stored without this are inverted as they are applied.
+    is_boundary_named = True
 
-    def __init__(self, kernel: Tensor, boundary: str = "reflect", spatial_dims: int | None = None) -> None:
+    def __init__(self, kernel: Tensor, boundary: str | None = None, spatial_dims: int | None = None) -> None:
         super().__init__()
         self.kernel = floating("kernel", torch.as_tensor(kernel))
+        self.is_boundary_named = boundary is not None
+        boundary = "reflect" if boundary is None else boundary
         self.boundary = choice("boundary", boundary, ("reflect", "periodic", "valid", "unknown"))
         self.spatial_dims = choice("spatial_dims", spatial_dims, (None, 1, 2, 3))
         if self.kernel.is_complex() or self.kernel.numel() == 0 or self.kernel.ndim < (spatial_dims or 1):
@@ -250,13 +255,17 @@ class Blur(Operator):
         return self._planned(work, is_data=True).adjoint(work).to(y.dtype)
 
     def __repr__(self) -> str:
-        return f"Blur(<{tuple(self.kernel.shape)}>, boundary={self.boundary!r})"
+        boundary = f", boundary={self.boundary!r}" if self.is_boundary_named else ""
+        return f"Blur(<{tuple(self.kernel.shape)}>{boundary})"
+
+    def as_measurement(self) -> Operator:
+        return self if self.is_boundary_named else Blur(self.kernel, "unknown", self.spatial_dims)
 
     def _dims(self, rank: int) -> int:
         return self.spatial_dims or min(self.kernel.ndim, 3 if rank == 5 else 2)
 
     def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:
-        blurs = of_one_kind(self, others, Blur, "boundary")
+        blurs = of_one_kind(self, others, Blur, "boundary", "is_boundary_named")
         if len({blur._dims(rank) for blur in blurs}) != 1:
             return None
         dims = self._dims(rank)
@@ -264,7 +273,8 @@ class Blur(Operator):
         if self.boundary == "valid" and len(shapes) > 1:
             return None
         sizes = [max(sides) for sides in zip(*shapes, strict=True)]
-        return Blur(batched([_centred_in(blur.kernel, sizes) for blur in blurs], rank), self.boundary, dims)
+        kernels = batched([_centred_in(blur.kernel, sizes) for blur in blurs], rank)
+        return Blur(kernels, self.boundary if self.is_boundary_named else None, dims)
 
     def _planned(self, x: Tensor, is_data: bool) -> _Plan:
         if self._plan is not None:
@@ -297,6 +307,8 @@ class Blur(Operator):
     def prepared_for(self, y: Tensor) -> Operator:
         planned = self.copied()
         planned._plan = self._planned(y, is_data=True)
+        # The plan is for this boundary.
+        planned.is_boundary_named = True
         planned.is_diagonal_in_basis = self.is_diagonal_in_basis and len(planned._plan.shape) == y.ndim - 2
         planned.hidden_margins = tuple(planned._plan.margins) if self.boundary == "unknown" else ()
         if self.boundary == "reflect":

@@ -8,10 +8,12 @@ from torch import Tensor, nn
 
 from .._utils.autodiff import Function, linear_map, linearised
 from .._utils.parameters import POSITIVE
-from .._utils.tensors import may_wait_for, sample_dot
+from .._utils.tensors import can_branch_on, sample_dot
+from .._utils.waiting import can_wait_for
 from .base import Operator, noise_like
 from .matrix import Matrix as Matrix  # pickles of 0.2 look for it here
 from .matrix import is_sparse_or_lazy, with_inferred_shape
+from .per_sample import with_tensors
 from .sampling import Mask
 
 # Far above rounding, even in half precision, and far below what a wrong operator gives.
@@ -75,6 +77,9 @@ class FunctionOperator(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return linear_map(self._adjoint or self._derived_adjoint(y), self.function, y)
 
+    def held(self) -> dict[str, Any]:
+        return {name: value for name, value in super().held().items() if name != "_last_call"}
+
     def for_images(self, shape: Sequence[int]) -> "FunctionOperator":
         """This operator, told the `(C, H, W)` of its input."""
         return FunctionOperator(self.function, shape, self._adjoint, norm=self.norm)
@@ -121,7 +126,8 @@ class FunctionOperator(Operator):
     def prepared_for(self, y: Tensor) -> Operator:
         prepared = self.copied()
         prepared._adjoint = self._adjoint or self._derived_adjoint(y)
-        prepared._norms = self._norms_for(prepared, y) if self.norm is None and may_wait_for(y) else None
+        is_probed = self.norm is None and can_branch_on(y) and can_wait_for(y)
+        prepared._norms = self._norms_for(prepared, y) if is_probed else None
         return prepared
 
     def _norms_for(self, prepared: "FunctionOperator", y: Tensor) -> _Norms:
@@ -156,6 +162,9 @@ class FunctionOperator(Operator):
 
 class _Physics(FunctionOperator):
     def __init__(self, physics: Any) -> None:
+        # Its trainers give a physics new tensors for the next batch, and backward must still find these.
+        is_module = isinstance(physics, nn.Module) and not torch.compiler.is_compiling()
+        physics = with_tensors(physics, lambda x: x) if is_module else physics
         super().__init__(physics.A, adjoint=physics.A_adjoint)
         self.physics = physics
 

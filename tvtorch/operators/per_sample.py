@@ -61,6 +61,11 @@ class PerSample(Operator):
             )
         return 0
 
+    def as_measurement(self) -> Operator:
+        # Operators of different kinds could not be given one border.
+        kinds = {tuple(map(type, operator.modules())) for operator in self.operators}
+        return PerSample([operator.as_measurement() for operator in self.operators]) if len(kinds) == 1 else self
+
     def prepared_for(self, y: Tensor) -> Operator:
         joined = stacked(self.operators, y.ndim)
         if not isinstance(joined, PerSample):
@@ -96,6 +101,12 @@ def with_tensors(module: nn.Module, change: Callable[[Tensor], Tensor]) -> Any:
         is_registry = name in ("_parameters", "_buffers", "_modules")
         vars(clone)[name] = {key: changed(part) for key, part in value.items()} if is_registry else changed(value)
     return clone
+
+
+def tensors_of(module: nn.Module) -> list[Tensor]:
+    """Those that it or its parts hold, whether they are registered or not."""
+    plain = [value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor)]
+    return [*module.parameters(), *module.buffers(), *plain]
 
 
 class OfSamples(Operator):

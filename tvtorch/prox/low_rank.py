@@ -60,7 +60,8 @@ class _Clipper(torch.autograd.Function):
             if ctx.power != 1:
                 raise RuntimeError("LowPatchRank has second derivatives only for exponent=1")
             return *replayed_gradients(clipping_by_products, saved, grad), None
-        values, vectors = torch.linalg.eigh(matrix)
+        # An adjoint run comes back to one step many times.
+        values, vectors = ctx.spectrum = getattr(ctx, "spectrum", None) or torch.linalg.eigh(matrix)
         share, by_value, by_threshold = _removed_share(values, threshold, ctx.power)
         rotated = vectors.mT @ (grad + grad.mT) / 2 @ vectors
         gaps = values[..., :, None] - values[..., None, :]

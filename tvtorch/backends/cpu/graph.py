@@ -370,3 +370,23 @@ class GraphJob:
                     to_data[plane] += to_image
 
         share_out(task, range(len(self.data)), self.outer_threads)
+
+    def frozen_backward(
+        self, dual: np.ndarray, to_images: np.ndarray, to_duals: np.ndarray, *results: np.ndarray
+    ) -> None:
+        """Adjoint steps at the minimiser's `dual`. The last two results are what is left of the two gradients given."""
+        to_data, to_strength, to_radius, left_images, left_duals = results
+        to_data[...] = to_strength[...] = to_radius[...] = 0
+        left_duals[...] = to_duals
+
+        def task(plane: int) -> None:
+            graph = self._graph(plane)
+            tape = self.data[plane] + self._sweep(_pull, graph, dual[plane]), dual[plane], dual[plane]
+            grads = (*left_duals[plane], to_strength[plane], to_radius[plane])
+            to_image = to_images[plane]
+            for row in self.table[::-1]:
+                to_data[plane] += to_image
+                to_image = self._sweep(_backward, graph, row, tape, to_image, grads)
+            left_images[plane] = to_image
+
+        share_out(task, range(len(self.data)), self.outer_threads)

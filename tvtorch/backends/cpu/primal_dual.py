@@ -170,7 +170,7 @@ class Job:
         """Recompute the projections' arguments and run the adjoint stages.
 
         If `frozen`, `start` is the minimiser and its one argument serves every iteration, which gives the
-        implicit gradient. With `to_start`, the start and the result are both x and y.
+        implicit gradient. With `to_start`, the result is a state too, and the start does not move with the data.
         """
         tape_size = self.scheme.tape_size
 
@@ -188,7 +188,7 @@ class Job:
                 adjoint[Field.KEPT] = scratch.field(len(state), self.scheme.channels)
             adjoint[Field.DATA][...] = adjoint[Field.SPARE][...] = 0
             affordable = _TAPE_BYTES // (tape_size * state[:, 0].nbytes)
-            length = steps if frozen else min(steps, max(affordable, math.isqrt(3 * steps)))
+            length = max(steps, 1) if frozen else min(steps, max(affordable, math.isqrt(3 * steps)))
             tape = {Field.TAPE: scratch.field(1 if frozen else length, len(state), tape_size)}
             pieces = [range(first, min(first + length, steps)) for first in range(0, steps, length)]
             checkpoints = []
@@ -202,7 +202,7 @@ class Job:
                     state[...] = checkpoints.pop()
             for name, result in zip(_STATE, to_start, strict=False):
                 volumes(result)[planes] = adjoint[name]
-            starts_at_data = self.start is None or self.scheme.inertial
+            starts_at_data = self.start is None or (self.scheme.inertial and not to_start)
             volumes(to_data)[planes] = adjoint[Field.DATA] + (self.image(gradient) if starts_at_data else 0)
             target = volumes(to_radius)[planes]
             shared = tuple(axis for axis in (2, 3, 4) if target.shape[axis] == 1)

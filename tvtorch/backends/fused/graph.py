@@ -1,12 +1,15 @@
 """Hands nonlocal problems, and the search for their graphs, to the fused kernels."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._utils.autodiff import Context, replayed_gradients
+from ..._utils.tensors import needs_gradients
+from ...engine.implicit import Fields, further_steps
 from ...engine.solver import Settings
 from ...engine.stopping import check_steps
 from ...operators import graph
@@ -14,6 +17,7 @@ from ...problems.problem import Problem
 from ...prox.norms import project
 from ...prox.penalties import Norm
 from .. import ops
+from .adjoint import KernelAdjoint, Minimiser
 from .planes import Coefficients, Planes, ending, first_table
 from .primal_dual import KernelRun, KernelState, check_arguments
 
@@ -46,8 +50,14 @@ class GraphFusion:
         verdicts: tuple = age + depth, age < 0, None
         if check_steps(self.settings):
             checks = check_arguments(self.problem, self.settings, age, coefficients)
-            ran = ops.graph_fista_checked(data, *edges, radius, table, is_isotropic, *checks, keeps_state)
+            is_implicit = self.settings.grad == "implicit" and needs_gradients(data, *edges, radius)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not is_implicit):
+                ran = ops.graph_fista_checked(data, *edges, radius, table, is_isotropic, *checks, keeps_state)
             image, duals, iterations, residual = ran
+            if is_implicit:
+                taken = iterations + further_steps(self.settings, residual)
+                backward = partial(_of_minimiser, coefficients, self.settings, taken, is_isotropic)
+                image = Minimiser.apply(image, backward, data, *edges, radius)
             verdicts = iterations, residual <= checks[-1], residual
         else:
             table = ending(table)
@@ -57,10 +67,48 @@ class GraphFusion:
         return KernelRun(planes.unpack(image.unflatten(2, shape)).squeeze(2), end, *verdicts)
 
 
-def _replay(data: Tensor, strength: Tensor, radius: Tensor, index: Tensor, table: Tensor, isotropic: bool) -> Tensor:
+def _of_minimiser(
+    coefficients: Coefficients, settings: Settings, taken: Tensor, isotropic: bool, grad: Tensor, *inputs: Tensor
+) -> list[Tensor | None]:
+    """The gradients of the data, index, strength and radius. Each sample's run is taken again by itself."""
+    found = []
+    for depth, own_grad, *own in zip(taken.tolist(), *(x.chunk(len(taken)) for x in (grad, *inputs)), strict=True):
+        data, index, strength, radius = own
+        with torch.no_grad():
+            _, (_, dual) = ops.graph_fista(*own, ending(first_table(coefficients, depth, data)[0]), isotropic, True)
+        if torch.is_grad_enabled():
+            frozen = first_table(coefficients.frozen(), depth, data)[0]
+            replay = partial(_replay, index=index, table=frozen, isotropic=isotropic, dual=dual)
+            found.append(replayed_gradients(replay, [data, strength, radius], own_grad))
+        else:
+            adjoint = KernelAdjoint(
+                partial(_frozen_stretch, own, isotropic, dual), coefficients, settings, taken.new_full((1,), depth)
+            )
+            first = own_grad, dual.new_zeros(len(dual), 2, *dual.shape[1:])
+            found.append(list(adjoint.solved((data, strength, radius), first)))
+    to_data, to_strength, to_radius = (None if x[0] is None else torch.cat(x) for x in zip(*found, strict=True))
+    return [to_data, None, to_strength, to_radius]
+
+
+def _frozen_stretch(
+    inputs: Sequence[Tensor], isotropic: bool, dual: Tensor, table: Tensor, running: Tensor, left: Fields
+) -> tuple[Fields, Fields]:
+    results = ops.graph_frozen_backward(*inputs, table[0], isotropic, dual, *left)
+    return results[:3], results[3:]
+
+
+def _replay(
+    data: Tensor,
+    strength: Tensor,
+    radius: Tensor,
+    index: Tensor,
+    table: Tensor,
+    isotropic: bool,
+    dual: Tensor | None = None,
+) -> Tensor:
     gradient = graph.GraphGradient(graph.Graph(index[:, None], strength[:, None]))
-    image = data
-    dual = torch.zeros_like(gradient(data))
+    dual = torch.zeros_like(gradient(data)) if dual is None else dual
+    image = data - gradient.adjoint(dual)
     extra = dual
     for theta, _, sigma, _ in table:
         new = project(extra + sigma * gradient(image), radius[:, None, None], (1, 2) if isotropic else 1)

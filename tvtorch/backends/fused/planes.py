@@ -27,11 +27,16 @@ class Coefficients(NamedTuple):
 
     # From the ages of some steps to the columns of their table, in the order that `scheme.Scheme` gives.
     columns: Callable[[Tensor], Sequence[Tensor | float]]
+    # The same for steps that leave the minimiser in place, and whose sizes do not change.
+    frozen_columns: Callable[[Tensor], Sequence[Tensor | float]]
     # All that those depend on.
     sources: Sequence[Tensor | float | str]
     decay: float
     # How many rows of the table make one of the solver's steps.
     inner: int = 1
+
+    def frozen(self) -> "Coefficients":
+        return self._replace(columns=self.frozen_columns, sources=[*self.sources, "frozen"])
 
 
 class Planes:

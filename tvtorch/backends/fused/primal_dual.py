@@ -1,6 +1,7 @@
 """Hands a problem of stencils, norms and a pointwise data term to the fused kernel, and differentiates the result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,8 +10,8 @@ from torch.nn.functional import pad
 
 from ..._utils.autodiff import Context, replayed_gradients
 from ..._utils.devices import filled
-from ..._utils.tensors import can_branch_on, rows
-from ...engine.implicit import refuse_second_derivative
+from ..._utils.tensors import can_branch_on, needs_gradients, rows
+from ...engine.implicit import Fields, further_steps
 from ...engine.solver import Settings
 from ...engine.stopping import check_steps, extrapolation, has_lead
 from ...operators.stencil import Stencil
@@ -20,7 +21,8 @@ from ...prox.misfits import Box
 from ...prox.penalties import Norm
 from .. import ops
 from ..stencils import reference
-from ..stencils.scheme import parse
+from ..stencils.scheme import Scheme, parse
+from .adjoint import KernelAdjoint, Minimiser
 from .fidelity import NO_FIDELITY, Fidelity, fidelity_of
 from .planes import Coefficients, coefficient_table, ending, first_table, planes_for, scheme_text
 
@@ -105,52 +107,101 @@ class Fusion:
         primal, dual, extra = (self.planes.unpack(part) for part in packed.detach().split(sizes, 1))
         return KernelState(primal.unbind(2), dual.split(self.sizes, 2), extra.split(self.sizes, 2))
 
-    def _table(self, coefficients: Coefficients, age: Tensor, is_shared: bool) -> Tensor:
-        """The coefficients of every step: one set for all planes if shared, else one for each."""
-        depth = self.settings.iterations * coefficients.inner
-        if is_shared:
-            return first_table(coefficients, depth, self.data)
-        first_ages = age.repeat_interleave(self.planes.per_sample)
-        return coefficient_table(coefficients, first_ages[:, None] + torch.arange(depth, device=age.device), self.data)
+    def _table(self, coefficients: Coefficients, steps: int, age: Tensor, is_warm: bool) -> Tensor:
+        """The coefficients of every step: one set for all planes, or in a warm start one for each."""
+        depth = steps * coefficients.inner
+        if is_warm:
+            first_ages = age.repeat_interleave(self.planes.per_sample)
+            return coefficient_table(
+                coefficients, first_ages[:, None] + torch.arange(depth, device=age.device), self.data
+            )
+        table = first_table(coefficients, depth, self.data)
+        if not self.inertial or self.problem.constraint is None:
+            return table
+        # FISTA's first image is the clipped data, which a step of size zero makes.
+        return torch.cat([pad(table.new_ones(1, 1, 1), (table.shape[2] - 1, 0)), table], 1)
 
     def run(self, coefficients: Coefficients, age: Tensor, start: KernelState | None) -> KernelRun:
         """Run from `start`, or from the first guess if it is `None`."""
         settings = self.settings
         packed_start = None if start is None else self._pack(start)
-        table = self._table(coefficients, age, is_shared=start is None)
-        # FISTA's first image is the clipped data, which a step of size zero makes.
-        lead = int(self.inertial and start is None and self.problem.constraint is not None)
-        if lead:
-            table = torch.cat([pad(table.new_ones(1, 1, 1), (table.shape[2] - 1, 0)), table], 1)
-        flags = settings.grad == "implicit", settings.keeps_state
+        table = self._table(coefficients, settings.iterations, age, is_warm=start is not None)
+        lead = table.shape[1] - settings.iterations * coefficients.inner
+        inputs = self.data, self.radius
+        has_adjoint_run = settings.grad == "implicit" and settings.tol is not None
+        flags = settings.grad == "implicit" and not has_adjoint_run, settings.keeps_state
+        data, radius = [x.detach() for x in inputs] if has_adjoint_run else inputs
         if check_steps(settings):
             marks, *rule = check_arguments(self.problem, settings, age, coefficients)
             checks: Any = [mark + lead for mark in marks], *rule
-            problem = self.data, self.radius, table, packed_start, self.scheme
+            problem = data, radius, table, packed_start, self.scheme
             image, packed_end, steps, residual = ops.primal_dual_checked(*problem, *checks, *flags)
             converged = residual <= checks[-1]
         else:
             depths = age.new_full(self.data.shape[:1], table.shape[1])
-            problem = self.data, self.radius, ending(table) if self.inertial else table, packed_start, self.scheme
+            problem = data, radius, ending(table) if self.inertial else table, packed_start, self.scheme
             image, packed_end = ops.primal_dual(*problem, depths, *flags)
             steps = depths[: age.shape[0]]
             converged = age < 0
             residual = None
         end = self._unpack(packed_end) if settings.keeps_state else None
         iterations = (steps - lead) // coefficients.inner if lead or coefficients.inner > 1 else steps
+        if has_adjoint_run and needs_gradients(*inputs):
+            assert residual is not None
+            taken = iterations + further_steps(settings, residual)
+            backward = partial(self._of_minimiser, coefficients, age, packed_start, taken)
+            image = Minimiser.apply(image, backward, *inputs)
         return KernelRun(self.planes.unpack(image).squeeze(2), end, iterations, converged, residual)
 
-    def jacobian(self, coefficients: Coefficients, end: KernelState, steps: Tensor) -> Callable[[Tensor], Tensor]:
-        """The derivative by the data of FISTA's minimiser `end`, which is symmetric. Each sample takes its `steps`."""
-        counts = steps.repeat_interleave(self.planes.per_sample)
-        table = _frozen(ending(first_table(coefficients, self.settings.iterations, self.data), counts))
-        problem = self.data, self.radius, table, self._pack(end), self.scheme, counts
+    def _of_minimiser(
+        self,
+        coefficients: Coefficients,
+        age: Tensor,
+        start: Tensor | None,
+        taken: Tensor,
+        grad: Tensor,
+        *inputs: Tensor,
+    ) -> Sequence[Tensor | None]:
+        """The gradients of the data and the radius. The run is taken again, so that its state need not be kept."""
+        most = int(taken.max())
+        table = self._table(coefficients, most, age, is_warm=start is not None)
+        counts = (table.shape[1] - (most - taken) * coefficients.inner).repeat_interleave(self.planes.per_sample)
+        with torch.no_grad():
+            table = ending(table, counts) if self.inertial else table
+            _, end = ops.primal_dual(*inputs, table, start, self.scheme, counts, False, True)
+        if not torch.is_grad_enabled():
+            return self._adjoint_run(coefficients, end, taken, grad)
+        frozen = first_table(coefficients.frozen(), table.shape[1], self.data)
+        return replayed_gradients(
+            lambda f, r: reference.iterated(parse(self.scheme), f, r, frozen, end, counts), inputs, grad
+        )
 
-        def product(direction: Tensor) -> Tensor:
-            found, _ = ops.primal_dual_backward(*problem, self.planes.pack(direction[:, :, None]), True)
-            return self.planes.unpack(found).squeeze(2)
+    def _adjoint_run(self, coefficients: Coefficients, end: Tensor, taken: Tensor, grad: Tensor) -> Fields:
+        inputs = self.data.detach(), self.radius.detach()
+        scheme = parse(self.scheme)
 
-        return product
+        def stretch(table: Tensor, running: Tensor, left: Fields) -> tuple[Fields, Fields]:
+            counts = running.repeat_interleave(self.planes.per_sample) * table.shape[1]
+            *added, earlier = ops.frozen_backward(*inputs, table, end, self.scheme, counts, *left)
+            return tuple(added), (earlier,)
+
+        def data_in(maps: Tensor) -> Tensor:
+            return maps[:, :, scheme.radii :: scheme.maps]
+
+        adjoint = KernelAdjoint(stretch, coefficients, self.settings, taken, data_in if scheme.fidelity else None)
+        return adjoint.solved(inputs, (_as_state(scheme, grad),))
+
+    def jacobian(self, coefficients: Coefficients, end: KernelState, taken: Tensor, direction: Tensor) -> Tensor:
+        """The derivative by the data of the minimiser `end`, which is symmetric, applied to `direction`."""
+        found, _ = self._adjoint_run(coefficients, self._pack(end), taken, self.planes.pack(direction[:, :, None]))
+        return self.planes.unpack(found).squeeze(2)
+
+
+def _as_state(scheme: Scheme, image: Tensor) -> Tensor:
+    """A state that is zero but for its image."""
+    state = image.new_zeros(len(image), sum(scheme.state_sizes), *image.shape[2:])
+    state[:, : scheme.state_sizes[0] : scheme.unknowns] = image
+    return state
 
 
 def _frozen(table: Tensor) -> Tensor:
@@ -168,15 +219,19 @@ def _gradients(
     ctx: Context, saved: Sequence[Any], table: Tensor, counts: Tensor, grad: Tensor
 ) -> Sequence[Tensor | None]:
     data, radius, _, start, _ = saved
-    if ctx.implicit:
-        refuse_second_derivative()
-        table = _frozen(table)
+    scheme = parse(ctx.scheme)
+    table = _frozen(table) if ctx.implicit else table
     if torch.is_grad_enabled():
-        scheme = parse(ctx.scheme)
         return replayed_gradients(
             lambda f, r: reference.iterated(scheme, f, r, table, start, counts), [data, radius], grad
         )
-    return ops.primal_dual_backward(data, radius, table, start, ctx.scheme, counts, grad, ctx.implicit)
+    if not ctx.implicit:
+        return ops.primal_dual_backward(data, radius, table, start, ctx.scheme, counts, grad)
+    to_data, to_radius, left = ops.frozen_backward(
+        data, radius, table, start, ctx.scheme, counts, _as_state(scheme, grad)
+    )
+    # FISTA's image is the data less something.
+    return to_data + left[:, : scheme.channels], to_radius
 
 
 def _backward(ctx: Context, grad: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:

@@ -23,17 +23,19 @@ class ResumedRun(Fusion):
         super().__init__(problem, Settings(steps), False, engine)
         self.table = filled(row, self.data).repeat(1, steps, 1)
 
-    def __call__(self, data: Tensor, primal: Unknowns, dual: Unknowns) -> tuple[Unknowns, Unknowns]:
+    def __call__(self, data: Tensor, primal: Unknowns, dual: Unknowns, frozen: bool) -> tuple[Unknowns, Unknowns]:
+        """If `frozen`, the state is a fixed point, and backward takes the first step's Jacobian for that of all."""
         planes = self.planes
         x = planes.pack(primal[0][:, :, None] if len(primal) == 1 else torch.stack(primal, 2))
         y = planes.pack(dual[0] if len(dual) == 1 else torch.cat(dual, 2))
-        x, y = map(planes.unpack, ops.resume(planes.pack(data[:, :, None]), self.radius, self.table, x, y, self.scheme))
+        problem = planes.pack(data[:, :, None]), self.radius, self.table
+        x, y = map(planes.unpack, ops.resume(*problem, x, y, self.scheme, frozen))
         # The gradient of a split into one part would still be a copy.
         return (x.squeeze(2),) if len(primal) == 1 else x.unbind(2), (y,) if len(dual) == 1 else y.split(self.sizes, 2)
 
 
 def _save(ctx: Context, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
-    *tensors, ctx.scheme = inputs
+    *tensors, ctx.scheme, ctx.frozen = inputs
     ctx.save_for_backward(*tensors)
 
 
@@ -46,8 +48,8 @@ def _backward(ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
     if torch.is_grad_enabled():
         to_data, to_radius, to_x, to_y = replayed_gradients(replayed, [data, radius, x, y], grads)
     else:
-        to_data, to_radius, to_x, to_y = ops.resume_backward(*saved, ctx.scheme, *grads)
-    return to_data, to_radius, None, to_x, to_y, None
+        to_data, to_radius, to_x, to_y = ops.resume_backward(*saved, ctx.scheme, ctx.frozen, *grads)
+    return to_data, to_radius, None, to_x, to_y, None, None
 
 
 torch.library.register_autograd(ops.resume, _backward, setup_context=_save)

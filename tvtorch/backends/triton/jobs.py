@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...engine.stopping import waiting_steps
 from ..stencils.scheme import parse
 from ..stencils.splitting import PASSES, Slot
 from ..stencils.stages import Field
@@ -79,6 +80,7 @@ def primal_dual_checked(
     state = run.state_of(data) if start is None else start.contiguous()
     noted = run.blank(len(data), run.scheme.state_sizes[0])
     residuals = data.new_zeros(samples)
+    waits = waiting_steps(steps[1:], data.device)
     for index, (done, step) in enumerate(zip([0, *steps], steps, strict=False)):
         state = run.advance("run", state, range(done, step))
         fields = run.constants | run.parts(state) | {Field.SPARE: noted}
@@ -90,7 +92,7 @@ def primal_dual_checked(
         running = counts[:, 0] >= step
         residuals = torch.where(running, torch.maximum(moved, (gap - rounding).clamp(min=0) * gap_factor), residuals)
         counts.masked_fill_((running & ~(residuals > tol))[:, None], step)
-        if step == steps[-1] or not (counts > step).any():
+        if step in waits and not (counts > step).any():
             break
     if run.scheme.inertial and any(flags):
         primal, dual, extra = run.parts(state).values()
@@ -120,14 +122,22 @@ def _adjoint(run: _Run, start: Tensor | None, gradient: Tensor, frozen: bool) ->
 
 
 def primal_dual_backward(
-    data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, counts: Tensor, *rest: Any
+    data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, counts: Tensor, grad: Tensor
 ) -> tuple[Tensor, Tensor]:
     """As `cpu.primal_dual.Job.backward`."""
-    grad, frozen = rest
     run = _Run(data, radius, table, text, counts)
-    to_data, to_radius, to_start = _adjoint(run, start, run.state_of(grad), frozen)
+    to_data, to_radius, to_start = _adjoint(run, start, run.state_of(grad), frozen=False)
     to_data = to_data + run.image(to_start) if start is None or run.scheme.inertial else to_data
     return to_data, to_radius.sum_to_size(radius.shape)
+
+
+def frozen_backward(
+    data: Tensor, radius: Tensor, table: Tensor, start: Tensor, text: str, counts: Tensor, adjoint: Tensor
+) -> tuple[Tensor, ...]:
+    to_data, to_radius, left = _adjoint(
+        _Run(data, radius, table, text, counts), start, adjoint.contiguous(), frozen=True
+    )
+    return to_data, to_radius.sum_to_size(radius.shape), left
 
 
 def _whole_table(data: Tensor, radius: Tensor, table: Tensor, text: str) -> _Run:
@@ -144,16 +154,18 @@ def _parted(run: _Run, state: Tensor) -> tuple[Tensor, ...]:
     return x.clone(memory_format=torch.contiguous_format), y.clone(memory_format=torch.contiguous_format)
 
 
-def resume(data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor, text: str) -> tuple[Tensor, ...]:
+def resume(
+    data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor, text: str, frozen: bool
+) -> tuple[Tensor, ...]:
     run = _whole_table(data, radius, table, text)
     return _parted(run, run.advance("run", _joined(x, y), range(run.steps)))
 
 
 def resume_backward(
-    data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor, text: str, *grads: Tensor
+    data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor, text: str, frozen: bool, *grads: Tensor
 ) -> tuple[Tensor, ...]:
     run = _whole_table(data, radius, table, text)
-    to_data, to_radius, to_start = _adjoint(run, _joined(x, y), _joined(*grads), frozen=False)
+    to_data, to_radius, to_start = _adjoint(run, _joined(x, y), _joined(*grads), frozen)
     return to_data, to_radius.sum_to_size(radius.shape), *_parted(run, to_start)
 
 

@@ -1,4 +1,4 @@
-"""Tries each variant against torch before its first use on a device, since no GPU has ever run these kernels."""
+"""Tries each variant against torch before its first use on a device, since they are generated and cards differ."""
 
 import importlib.util
 import os
@@ -79,7 +79,7 @@ def _both_ways(scheme: Scheme, text: str, op: str, random: Callable[..., Tensor]
         if op == "resume":
             return [
                 [data, radius, random(primal), (random(dual) - 0.5) / 8],
-                lambda f, r, x, y: ops.resume(f, r, table, x, y, text),
+                lambda f, r, x, y: ops.resume(f, r, table, x, y, text, False),
                 lambda f, r, x, y: reference.resumed(scheme, f, r, table, x, y),
             ]
         return [

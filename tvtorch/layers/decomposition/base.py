@@ -31,6 +31,9 @@ class DecompositionLayer(ConvexLayer):
     def result_image(self, call: Call, outcome: Outcome) -> Tensor:
         return {"image": self.whole, "cartoon": self.cartoon, "texture": self.texture}[self.output](call, outcome)
 
+    def result_has_offset(self) -> bool:
+        return self.output != "texture"
+
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         return {"cartoon": self.cartoon(call, outcome), "texture": self.texture(call, outcome)}
 

@@ -201,6 +201,10 @@ class GradientConstrainedTV(_FilteredLayer):
         basis = call.observation.basis(self.boundary)
         return Multiplier(low_pass(self.kernel, call["scale"], basis), basis)
 
+    def intensity_powers(self, call: Call) -> dict[str, float] | None:
+        powers = super().intensity_powers(call)
+        return powers and powers | {"nu": -1}
+
     def _mask(self, call: Call) -> Tensor:
         if call.inputs["mask"] is not None:
             return call.companion("mask", call.inputs["mask"])

@@ -116,6 +116,10 @@ class MeyerTV(_DivergenceLayer):
     ) -> None:
         super().__init__(weight, texture_weight, Extent.PIXEL, output, **options)
 
+    def intensity_powers(self, call: Call) -> dict[str, float] | None:
+        powers = super().intensity_powers(call)
+        return powers and powers | {"texture_weight": 1}
+
     def _field_penalty(self, call: Call, weight: Tensor) -> Penalty:
         return Ball(weight, self.norm_axes)
 
@@ -196,6 +200,9 @@ class WeakTexture(_DivergenceLayer):
         else:
             self.declare("k", k, POSITIVE)
             self.is_global = True
+
+    def intensity_powers(self, call: Call) -> dict[str, float] | None:
+        return None if "k" in call.values else super().intensity_powers(call)
 
     def _field_penalty(self, call: Call, weight: Tensor) -> Penalty:
         if "k" not in call.values:

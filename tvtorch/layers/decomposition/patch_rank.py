@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..._utils.checks import optional_count
-from ..._utils.tensors import can_branch_on, is_readable, per_sample
+from ..._utils.tensors import can_branch_on, per_sample
+from ..._utils.waiting import can_check, holds_anywhere
 from ...modeling import (
     NON_NEGATIVE,
     Call,
@@ -200,10 +201,14 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
             raise ValueError("solver='alternation' is for plain denoising with groups of patches; use 'admm'")
         return "alternation" if can_alternate and self.solver == "auto" else super().method(call)
 
+    def intensity_powers(self, call: Call) -> dict[str, float] | None:
+        powers = super().intensity_powers(call)
+        return powers and powers | {"sigma": 1}
+
     def _warn_if_unstopped(self, call: Call) -> None:
         sigma = call["sigma"]
-        is_unset = self._lacks_sigma and "sigma" not in call.overridden and is_readable(sigma) and not sigma.any()
-        if is_unset and call.observation.operator is None:
+        is_unset = self._lacks_sigma and "sigma" not in call.overridden and call.observation.operator is None
+        if is_unset and can_check(sigma) and not holds_anywhere(sigma != 0):
             warnings.warn(
                 "LowPatchRank(bregman=True) adds the noise back round by round; pass sigma=, the level to stop at",
                 stacklevel=5,

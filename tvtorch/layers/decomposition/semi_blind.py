@@ -182,6 +182,10 @@ class SemiBlindDeblur(WeakTexture):
         self._warn_of_doubts(call, found)
         return self._blurred(call, found)
 
+    def intensity_powers(self, call: Call) -> None:
+        # Its weights and the noise that it reports are found before the units are.
+        return None
+
     def _warn_of_doubts(self, call: Call, found: Estimate) -> None:
         if not is_readable(call.start) or not blur_estimate.is_large_enough(call.start):
             return

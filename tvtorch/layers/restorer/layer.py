@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, Unpack
 
 import torch
@@ -41,6 +42,10 @@ _STAGES = 6
 # multiples of the noise's variance and of ‖A‖², for a scale of 1. Tuned on training photographs.
 _STAGES_FOR_SCANS = 12
 _PILOT_WEIGHTS = (15.0, 3e-4)
+# TV fills in what was not measured at a speed of its weight. Under an operator that no basis suits, such as random
+# projections, that is too slow, so it first takes some steps at these multiples of ‖A‖².
+_HEAVIER_PILOTS = (1e-2, 3e-3)
+_HEAVIER_STEPS = 20
 # Its noise level is sought among the one that is read and its halvings.
 _TRIED_LEVELS = 6
 # A step through a volume is three stages, so it takes this many times fewer.
@@ -235,6 +240,9 @@ class Restorer(RestorationLayer):
         stages = _STAGES if call.observation.is_picture else _STAGES_FOR_SCANS
         return stages if self.spatial_dims == 2 else stages // _FEWER_IN_VOLUMES
 
+    def intensity_powers(self, call: Call) -> dict[str, float]:
+        return {"energy": 2}
+
     def _given_sigma(self, call: Call) -> Tensor | None:
         """In the rank of the data."""
         given = call.values.get("sigma", call.inputs["sigma"])
@@ -242,9 +250,12 @@ class Restorer(RestorationLayer):
             return None
         value = call.checked("sigma", given, _LEVELS)
         is_per_sample = isinstance(value, Tensor) and value.ndim > 1 and value.shape[1:].numel() == 1
-        return call.per_measurement(
-            "sigma", value.flatten() if is_per_sample and value.ndim != call.data.ndim - call.missing_axes else value
-        )
+        value = value.flatten() if is_per_sample and value.ndim != call.data.ndim - call.missing_axes else value
+        return call.in_units(call.per_measurement("sigma", value), call.data, self._power_of_sigma)
+
+    @property
+    def _power_of_sigma(self) -> float:
+        return 0.5 if self.fidelity == "poisson" else 1.0
 
     def noise(self, call: Call) -> Noise:
         """As given, or else as measured."""
@@ -299,7 +310,7 @@ class Restorer(RestorationLayer):
             errors = []
             for halvings in range(_TRIED_LEVELS):
                 noise = reading._replace(sigma=reading.sigma / 2**halvings)
-                image = self._solver(replace(call, observation=rest), noise, steps).result()
+                image = self._solver(replace(call, observation=rest, depth=steps), noise, steps).result()
                 errors.append(prediction_error(given.predict(image) - given.data, hidden, reading.sigma))
             # Levels that predict about equally well are averaged, each by its likelihood.
             shares = torch.softmax(-torch.stack(errors, 1), 1)
@@ -313,7 +324,10 @@ class Restorer(RestorationLayer):
 
     def _scale(self, call: Call, start: Tensor) -> Tensor:
         given = call.inputs["scale"]
-        return scale_of(start) if given is None else _one_per_sample(call, "scale", given, _SCALE)
+        if given is None:
+            return scale_of(start)
+        scale = _one_per_sample(call, "scale", given, _SCALE)
+        return call.in_units(scale, scale)
 
     def make_solver(self, call: Call) -> LearnedSplitting:
         noise = self.noise(call)
@@ -338,7 +352,7 @@ class Restorer(RestorationLayer):
         level = fit.sigma if isinstance(fit, CountsFit) else sigma
         start, scale = given.start, self._scale(call, given.start)
         if not (observation.is_picture or call.margins):
-            start = fit.feasible(self._pilot(observation, level, scale))
+            start = fit.feasible(self._pilot(observation, level, scale, is_open=call.depth is None))
             scale = self._scale(call, start)
         elif isinstance(operator, Mask) and self.spatial_dims == 2:
             start = self._with_wide_holes_filled(observation, level, scale, steps, _HALVINGS)
@@ -353,13 +367,16 @@ class Restorer(RestorationLayer):
         # The network sees real and imaginary parts apart, and each has half the variance.
         return Conditions.of(observation, sigma * (0.5**0.5 if observation.data.is_complex() else 1), scale)
 
-    def _pilot(self, observation: Observation, sigma: Tensor, scale: Tensor) -> Tensor:
+    def _pilot(self, observation: Observation, sigma: Tensor, scale: Tensor, is_open: bool) -> Tensor:
         """A start for data that is no picture. The stages can mend a blur, but not the artefacts of Aᴴf."""
         assert observation.operator is not None
         per_variance, least = _PILOT_WEIGHTS
         gain = observation.operator.squared_norm(observation.start)
         weight = per_variance * safe_divide(sigma**2, scale) + least * gain * scale
-        return _PILOTS[self.spatial_dims](observation.data, observation.operator, weight=weight)
+        pilot, start = partial(_PILOTS[self.spatial_dims], observation.data, observation.operator), None
+        for share in _HEAVIER_PILOTS if is_open and observation.operator.basis_boundary is None else ():
+            start = pilot(weight=torch.maximum(weight, share * gain * scale), init=start, iterations=_HEAVIER_STEPS)
+        return pilot(weight=weight, init=start)
 
     def _with_wide_holes_filled(
         self, observation: Observation, sigma: Tensor, scale: Tensor, stages: int, halvings: int
@@ -384,7 +401,8 @@ class Restorer(RestorationLayer):
         return torch.where(is_wide, cropped(guess, start.shape[2:]), start)
 
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
-        return {"sigma": self.noise(call).sigma}
+        sigma = self.noise(call).sigma
+        return {"sigma": call.in_units(sigma, sigma, -self._power_of_sigma)}
 
     def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         sigma = self.noise(call).sigma * safe_root(call["weight"].flatten())

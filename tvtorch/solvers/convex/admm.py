@@ -36,6 +36,8 @@ _WARM_UP = 50
 _LAST_GROWTH = 200
 # An edge across a wide hole sharpens at a speed of weight / penalty, so there the penalty stays at this share.
 _ACROSS_HOLES = 0.6
+# A call of the kernel that leaps costs about as much as one of its steps, so the adjoint takes several at once.
+_FROZEN_LEAP = 5
 
 
 def _stage(count: int) -> int:
@@ -308,6 +310,18 @@ class Admm(Solver):
             duals[index] = dual
         primal = plan.descend(state.primal, gathered)
         return type(state)(primal, tuple(duals), self.clock.after(state.age), *self._next_level(primal, duals, level))
+
+    @property
+    def frozen_length(self) -> int:  # type: ignore[override]
+        return _FROZEN_LEAP if self.leaps else 1
+
+    @property
+    def settling(self) -> int:  # type: ignore[override]
+        # The models that leap have settled by their default depth.
+        return int(not self.leaps)
+
+    def frozen_step(self, state: Any) -> Any:
+        return self.finished(self.leap(state, _FROZEN_LEAP) if self.leaps else self.step(state))
 
     def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)

@@ -17,7 +17,7 @@ from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import Unknowns, ascend, pull_back, squared_norms
 from ...prox.misfits import Box
-from .fista import ACCELERATED_DECAY
+from .fista import ACCELERATED_DECAY, CHEAP_SETTLING
 
 # The inverse primal step is _FIRST + _GROWTH · k. Growth up to 0.7 is safe for the 1-strongly convex data term.
 _FIRST = 1.0
@@ -69,6 +69,8 @@ class ChambollePock(Solver):
     alone, τ shrinks as 1/k, θ is the ratio of successive τ, and r = 1, which gives the accelerated rate. Otherwise
     θ = 1 and r > 1.
     """
+
+    settling = CHEAP_SETTLING
 
     # The kernel that takes a whole run, once one is chosen.
     run_kernel: RunKernel | None = None
@@ -138,6 +140,9 @@ class ChambollePock(Solver):
     def _columns(self, age: Tensor) -> list[Tensor | float]:
         return self._step_sizes(age).columns()
 
+    def _frozen_columns(self, age: Tensor) -> list[Tensor | float]:
+        return self._step_sizes(age, frozen=True).columns()
+
     def step(self, state: PrimalDualState) -> PrimalDualState:
         row: Any = self.clock.row(state.age, self._columns)
         first_primal = 2 + len(self.terms)
@@ -178,7 +183,7 @@ class ChambollePock(Solver):
             *self.loads,
             self.problem.constraint is None,
         ]
-        coefficients = Coefficients(self._columns, sources, self.decay, self.inner)
+        coefficients = Coefficients(self._columns, self._frozen_columns, sources, self.decay, self.inner)
         ran = kernel.run(coefficients, age, start)
         end = ran.state and PrimalDualState(ran.state.primal, ran.state.dual, age + ran.iterations * self.inner)
         return Outcome(ran.image, end, ran.iterations, ran.converged, kernel.engine, None, ran.residual)

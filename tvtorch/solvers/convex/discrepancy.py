@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..._utils.autodiff import Context, replayed_gradients
-from ..._utils.tensors import can_branch_on, is_plain, needs_gradients, per_sample, rows, safe_divide, sample_dot, tiny
+from ..._utils.tensors import is_plain, needs_gradients, per_sample, rows, safe_divide, sample_dot, tiny
 from ...backends.dispatch import engine_for, is_local, iterated_kernel, lone_ascent, primal_dual_kernel
 from ...backends.formulas.iterated import Iterated
 from ...backends.fused.ascent import Ascent
 from ...backends.fused.primal_dual import Fusion, KernelState
-from ...engine.implicit import refuse_second_derivative
+from ...engine.implicit import attach
 from ...engine.run import run
 from ...engine.solver import Outcome, Settings
 from ...engine.stopping import relative
@@ -119,21 +120,15 @@ class DiscrepancyFista(DualFista):
         return self.step_fallback if self.kernel is None else None
 
     def fused(self, state: DualState | None, settings: Settings) -> Outcome | None:
-        """Where any way to the minimiser will do, so does its own derivative.
-
-        That takes two solves in the kernel of `TV`. The derivative of hundreds of steps is also slower, and chaotic.
-        """
-        is_wanted = (
-            settings.is_open
-            and not (settings.is_watched or settings.differentiates_state)
-            and needs_gradients(self.data, self.radius)
-        )
-        if not (is_wanted and can_branch_on(self.data) and state is None):
+        """The minimiser's derivative takes two adjoint runs in the kernel of `TV`."""
+        is_implicit = settings.grad == "implicit" and settings.tol is not None
+        is_wanted = is_implicit and needs_gradients(self.data, self.radius) and not settings.is_watched
+        if not is_wanted or settings.differentiates_state:
             return None
         if isinstance(primal_dual_kernel(self.problem, Settings(1, backend=settings.backend), [], True, False), str):
             return None
         with torch.no_grad():
-            outcome = run(self, settings)
+            outcome = run(self, settings, state)
         image, self.final_weight = _Minimiser.apply(self.data, self.radius, self, settings, outcome)
         return outcome._replace(image=image)
 
@@ -156,7 +151,7 @@ class _Minimiser(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Context, grad: Tensor, to_weight: Tensor) -> tuple[Tensor | None, ...]:
-        data, radius, dual, steps = ctx.saved_tensors
+        data, radius, dual, taken = ctx.saved_tensors
         settings = ctx.settings
 
         def solver_for(data: Tensor, radius: Tensor) -> DiscrepancyFista:
@@ -164,24 +159,20 @@ class _Minimiser(torch.autograd.Function):
                 replace(ctx.problem, observation=Observation(data, None, data)), radius, ctx.fraction
             )
 
-        def unrolled(data: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+        def in_torch(data: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
             solver = solver_for(data, radius)
-            outcome = run(solver, replace(settings, is_open=False))
-            return outcome.image, solver.weight(outcome.state.dual)
+            end = attach(solver, Outcome(data, DualState((dual,), (dual,), taken), taken, taken > 0), settings)
+            return end.image, solver.weight(end.state.dual)
 
         if torch.is_grad_enabled():
-            if settings.grad == "implicit":
-                refuse_second_derivative()
-            return *replayed_gradients(unrolled, [data, radius], (grad, to_weight)), None, None, None
+            return *replayed_gradients(in_torch, [data, radius], (grad, to_weight)), None, None, None
         solver = solver_for(data, radius)
         weight = solver.weight((dual,))
         weighted = DualFista(replace(solver.problem, terms=scaled_norms(solver.terms, weight)), ctx.fraction)
-        depth = settings.iterations if settings.tol is None else int(steps.max())
-        kernel = Fusion(weighted.problem, Settings(depth), True, engine_for(data, settings.backend))
+        kernel = Fusion(weighted.problem, settings, True, engine_for(data, settings.backend))
         scaled = (per_sample(weight, dual) * dual,)
-        jacobian = kernel.jacobian(
-            weighted.coefficients(), KernelState((solver.primal_of((dual,)),), scaled, scaled), steps
-        )
+        end = KernelState((solver.primal_of((dual,)),), scaled, scaled)
+        jacobian = partial(kernel.jacobian, weighted.coefficients(), end, taken)
         slope = pull_back(solver.terms, (dual,))[0]
         # This is w / radius.
         scale = safe_divide(torch.ones_like(radius), safe_root(sample_dot(slope, slope)))

@@ -122,10 +122,13 @@ class LevelledAdmm(Solver):
     def leap(self, state: LevelledState, steps: int) -> LevelledState:
         return self.admm.leap(state, steps)
 
+    def frozen_step(self, state: LevelledState) -> LevelledState:
+        return self.admm.frozen_step(state)
+
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         reason = self.admm.choose_kernels(settings, is_warm)
         self.step_backend = self.admm.step_backend
-        self.leaps = self.admm.leaps
+        self.leaps, self.frozen_length, self.settling = self.admm.leaps, self.admm.frozen_length, self.admm.settling
         return reason
 
     def gauge(self, contrast: Tensor) -> Callable[[LevelledState], Tensor]:

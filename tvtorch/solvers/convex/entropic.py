@@ -78,6 +78,9 @@ class DualSoftmax(Solver):
     def frozen_step(self, state: SoftmaxState) -> SoftmaxState:
         return self.step(state._replace(previous=state.dual))
 
+    def with_data_moved(self, change: Tensor) -> Solver:
+        return DualSoftmax(self.scores + change, self.term)
+
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         """One for the whole run, or else one for either side of each softmax."""
         self.kernels = []

@@ -1,5 +1,6 @@
 """Accelerated projected gradient on the dual of a denoising problem (Beck and Teboulle, 2009)."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -28,9 +29,11 @@ _BOOST = 1.3
 _BOOSTED_STEPS = 300
 # As the momentum nears 1, it no longer damps the swings of the dual in a wide flat region. Their derivative grows
 # tenfold by step 1,000 and a thousandfold by step 2,000, as measured at six times the best weight.
-_LONGEST_UNROLLED = 600
+_LONGEST_UNROLLED = 1200
 # Accelerated steps on a strongly convex problem leave little error beyond what the last ones removed.
 ACCELERATED_DECAY = 4.0
+# In torch, a step without gradients costs a third of one with them, which leaves time to settle for longer.
+CHEAP_SETTLING = 2
 
 
 class DualState(NamedTuple):
@@ -51,6 +54,7 @@ class DualFista(Solver):
     """
 
     decay = ACCELERATED_DECAY
+    settling = CHEAP_SETTLING
 
     # The kernel that takes a whole run, once one is chosen.
     run_kernel: RunKernel | None = None
@@ -58,7 +62,7 @@ class DualFista(Solver):
     def __init__(self, problem: Problem, step: Tensor) -> None:
         self.problem = problem
         self.is_repeatable = not problem.has_denoiser
-        # The implicit gradient would not reach learned steps, and a denoiser need have no minimiser.
+        # The remedy, the implicit gradient, would not reach learned steps, and a denoiser need have no minimiser.
         self.longest_unrolled = None if problem.has_denoiser or step.requires_grad else _LONGEST_UNROLLED
         self.terms = problem.terms
         self.data = problem.observation.data
@@ -115,6 +119,11 @@ class DualFista(Solver):
     def image(self, state: DualState) -> Tensor:
         return self.primal_of(state.dual)
 
+    def with_data_moved(self, change: Tensor) -> "DualFista":
+        moved = copy.copy(self)
+        moved.data = self.data + change
+        return moved
+
     def gauge(self, contrast: Tensor) -> Callable[[DualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
         return lambda state: scale(norm_gap(self.terms, (self.primal_of(state.dual),), state.dual))
@@ -124,8 +133,11 @@ class DualFista(Solver):
         fraction = self._fraction(age)
         return [self._momentum_after(age, 1), 1.0, *[fraction * limit for limit in self.limits], 1.0]
 
+    def _frozen_columns(self, age: Tensor) -> list[Tensor | float]:
+        return [self.momentum(age), *self._columns(0 * age)[1:]]
+
     def coefficients(self) -> Coefficients:
-        return Coefficients(self._columns, ["fista", self.fraction, *self.limits], self.decay)
+        return Coefficients(self._columns, self._frozen_columns, ["fista", self.fraction, *self.limits], self.decay)
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         kernel = primal_dual_kernel(self.problem, settings, [self.fraction], is_fista=True, is_warm=is_warm)

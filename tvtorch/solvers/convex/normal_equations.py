@@ -1,23 +1,30 @@
 """Least squares near a given picture, with the gradient of the solution and not of the steps."""
 
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils.autodiff import Context
-from ..._utils.tensors import is_readable, is_transformed, per_sample, safe_divide, sample_dot, sample_sum, tiny
-from ...engine.solver import Solver
+from ..._utils.tensors import is_transformed, per_sample, rows, safe_divide, sample_dot, sample_sum, tiny
+from ...engine.implicit import attach
+from ...engine.loop import iterate
+from ...engine.solver import Outcome, Settings, Solver, zero_age
+from ...engine.stopping import Progress
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...operators.spectral import Basis
 from ...problems.observation import Observation
 from ...prox.norms import safe_root
-from ...solution import ConvergenceWarning
 
-# Of the bound on the relative error. The error itself is about a fifth of that bound.
-_WORST_BOUND = 0.1
+# The default tolerance is this many roundings, which conjugate gradients reach soon after a rough result.
+_ROUNDINGS = 500
+# The first check of a run to a tolerance, and its cap. CT from 20 angles takes 1,500 steps at a weight of 1e-6·‖A‖².
+_LEAST_STEPS = 8
+_MOST_STEPS = 20_000
+# Nesterov's method takes about this many times as many.
+_DESCENT_STEPS = 3
 
 
 class Estimate(NamedTuple):
@@ -45,33 +52,112 @@ class _Inverse(torch.autograd.Function):
         return None, pulled, -sample_sum((pulled.conj() * solution).real), None
 
 
+class _Conjugate(NamedTuple):
+    image: Tensor
+    misfit: Tensor
+    slope: Tensor
+    direction: Tensor
+    energy: Tensor
+    age: Tensor
+
+
+class _LeastSquares(Solver[_Conjugate]):
+    """Preconditioned conjugate gradients for (AᴴA + weight)·u = Aᴴ·data + force, in the form known as CGLS.
+
+    It updates the misfit of the data, and not Aᴴ of it, whose rounding a small weight would amplify (Björck, 1996).
+    """
+
+    def __init__(self, equations: "NormalEquations", data: Tensor, force: Tensor, start: Tensor) -> None:
+        self.equations = equations
+        self.observation = equations.observation
+        self.weight = per_sample(equations.weight, start)
+        self.force = force
+        misfit = data - self.observation.predict(start)
+        slope = self._slope(start, misfit)
+        direction = equations.preconditioned(slope)
+        self.first = _Conjugate(start, misfit, slope, direction, sample_dot(slope, direction), zero_age(start))
+
+    def _slope(self, image: Tensor, misfit: Tensor) -> Tensor:
+        return self.observation.back_project(misfit) + (self.force - self.weight * image)
+
+    def initial(self) -> _Conjugate:
+        return self.first
+
+    def step(self, state: _Conjugate) -> _Conjugate:
+        direction, seen = state.direction, self.observation.predict(state.direction)
+        curvature = sample_dot(seen, seen) + sample_dot(direction, self.weight * direction)
+        # An exact line search cannot go uphill, even once only rounding is left.
+        size = torch.where(curvature == 0, 0, sample_dot(state.slope, direction) / curvature)
+        image = state.image + per_sample(size, direction) * direction
+        misfit = state.misfit - per_sample(size, seen) * seen
+        slope = self._slope(image, misfit)
+        smoothed = self.equations.preconditioned(slope)
+        energy = sample_dot(slope, smoothed)
+        direction = (
+            smoothed + per_sample(torch.where(state.energy == 0, 0, energy / state.energy), direction) * direction
+        )
+        return _Conjugate(image, misfit, slope, direction, energy, state.age + 1)
+
+    def image(self, state: _Conjugate) -> Tensor:
+        return state.image
+
+
+class _Descent(Solver[Estimate]):
+    """Nesterov's method on the same system. Under `torch.func` it carries the derivatives, which unrolled conjugate
+    gradients would amplify without bound."""
+
+    def __init__(self, equations: "NormalEquations") -> None:
+        self.equations = equations
+        self.weight = per_sample(equations.weight, equations.prior)
+        with torch.no_grad():
+            self.gain = equations.inverse_bound()
+            self.least_rate = safe_root(rows(self.weight * self.gain).amin(1)).detach()
+
+    def momentum(self, age: Tensor) -> Tensor:
+        return (1 - self.least_rate) / (1 + self.least_rate)
+
+    def step(self, state: Estimate) -> Estimate:
+        equations, basis = self.equations, self.equations.basis
+        slope = equations.observation.slope(state.image) + self.weight * (state.image - equations.prior)
+        return Estimate(state.image - (slope * self.gain if basis is None else basis.filter(slope, self.gain)))
+
+    def image(self, state: Estimate) -> Tensor:
+        return state.image
+
+
 class NormalEquations(Solver[Estimate]):
     """Solves (AᴴA + weight)·u = Aᴴf + weight·prior.
 
     A step is exact where the operator has a `regularised_inverse`. Otherwise it takes up to `inner` conjugate gradients
-    from the last image, and backward solves the same system in up to `depth` times as many. If it `is_checked`, a
-    result that may be far off gets a warning.
+    from the last image, and backward solves the same system in up to `depth` times as many. If it `is_open`, both go
+    on until they meet the run's tolerance.
     """
 
+    has_exact_derivative = True
     adjoint_iterations = 0
     is_repeatable = True
 
     def __init__(
-        self, observation: Observation, prior: Tensor, weight: Tensor, inner: int, depth: int, is_checked: bool
+        self, observation: Observation, prior: Tensor, weight: Tensor, inner: int, depth: int, is_open: bool
     ) -> None:
         self.observation = observation
         self.prior = prior
         self.weight = weight.flatten().expand(prior.shape[0])
         self.inner = inner
         self.depth = depth
-        self.is_checked = is_checked
+        self.is_open = is_open
+        self.usual_tol = _ROUNDINGS * torch.finfo(weight.dtype).eps
         self.exact = self._closed_form()
         operator = observation.operator
         self.basis: Basis | None = None
         if self.exact is None and operator is not None and operator.basis_boundary is not None:
             self.basis = observation.basis(operator.basis_boundary)
             with torch.no_grad():
-                self.gain = 1 / (observation.gram_bound(self.basis) + per_sample(self._shift(), prior))
+                self.gain = self.inverse_bound()
+
+    def inverse_bound(self) -> Tensor:
+        """One over a multiplier in `basis` that dominates the matrix."""
+        return 1 / (self.observation.gram_bound(self.basis) + per_sample(self._shift(), self.prior))
 
     def _shift(self) -> Tensor:
         """The weight, or for zero one that is too small to show and keeps 0 / 0 away."""
@@ -88,11 +174,14 @@ class NormalEquations(Solver[Estimate]):
     def _normal(self, x: Tensor) -> Tensor:
         return self.observation.back_project(self.observation.predict(x))
 
+    def preconditioned(self, x: Tensor) -> Tensor:
+        return x if self.basis is None else self.basis.filter(x, self.gain)
+
     def _solved(self, rhs: Tensor, steps: int, rtol: Tensor | float = 0.0) -> Tensor:
         return conjugate_gradient(
             lambda x: self._normal(x) + per_sample(self.weight, x) * x,
             rhs,
-            lambda x: x if self.basis is None else self.basis.filter(x, self.gain),
+            self.preconditioned,
             steps,
             rtol,
         )
@@ -120,31 +209,48 @@ class NormalEquations(Solver[Estimate]):
             return Estimate(self._improved(state.image, rhs))
         with torch.no_grad():
             image = self._improved(state.image, rhs)
+        return Estimate(self._attached(image, lambda x: self._solved(x, self.inner * self.depth)))
+
+    def _attached(self, solution: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
         if not torch.is_grad_enabled():
-            return Estimate(image)
+            return solution
         # This is zero, and carries the gradient to the operator's own parameters.
-        normal = self._normal(image)
-        rhs = rhs - (normal - normal.detach())
-        return Estimate(_Inverse.apply(image, rhs, self.weight, lambda x: self._solved(x, self.inner * self.depth)))
+        normal = self._normal(solution)
+        return _Inverse.apply(solution, self._rhs() - (normal - normal.detach()), self.weight, solve)
 
-    def finished(self, state: Estimate) -> Estimate:
-        if self.exact is None and self.is_checked and is_readable(state.image):
-            self._warn_if_far(state.image)
-        return state
+    def _converged(self, data: Tensor, force: Tensor, start: Tensor, settings: Settings) -> Progress:
+        solver = _LeastSquares(self, data, force, start)
+        return iterate(solver, solver.initial(), settings)
 
-    @torch.no_grad()
-    def _warn_if_far(self, image: Tensor) -> None:
-        """No eigenvalue is below the weight, so the error is at most the residual over it."""
-        residual = self._residual(image, self._rhs())
-        allowed = (_WORST_BOUND * self.weight) ** 2 * sample_dot(image, image)
-        is_far = (sample_dot(residual, residual) > allowed) & (self.weight > 0)
-        if is_far.any():
-            warnings.warn(
-                f"DataConsistency: {int(is_far.sum())} of {len(is_far)} samples may be far from the minimiser; the "
-                "weight is tiny beside the operator's norm, so raise it, or use float64 and many inner_iterations",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+    def fused(self, state: Estimate | None, settings: Settings) -> Outcome | None:
+        """A run to the tolerance, which counts the conjugate gradients as its steps."""
+        if not self.is_open or settings.tol is None or settings.is_watched:
+            return None
+        if self.exact is not None:
+            one = zero_age(self.exact) + 1
+            return Outcome(self.exact, Estimate(self.exact), one, one > 0, "torch", self.step_fallback, 0 * self.weight)
+        data = self.observation.data
+        forward = Settings(
+            _MOST_STEPS, settings.tol, _LEAST_STEPS, contrast=settings.contrast, margins=settings.margins
+        )
+        backward = replace(forward, contrast=None, margins=())
+
+        def solve(x: Tensor) -> Tensor:
+            # In this unit no square underflows, however small the gradient.
+            unit = per_sample(rows(x.abs()).amax(1) + tiny(x), x)
+            return unit * self._converged(torch.zeros_like(data), x / unit, torch.zeros_like(x), backward).state.image
+
+        with torch.no_grad():
+            force = per_sample(self.weight, self.prior) * self.prior
+            ran = self._converged(data, force, self.prior if state is None else state.image, forward)
+        end = Estimate(ran.state.image.detach())
+        outcome = Outcome(end.image, end, ran.iterations, ran.converged, "torch", self.step_fallback, ran.residual)
+        if is_transformed():
+            slower = Outcome(end.image, end, _DESCENT_STEPS * ran.iterations, ran.converged)
+            image = attach(_Descent(self), slower, forward).image
+        else:
+            image = self._attached(end.image, solve)
+        return outcome._replace(image=image, state=Estimate(image))
 
     def image(self, state: Estimate) -> Tensor:
         return state.image

@@ -69,6 +69,7 @@ class PointwisePrimalDual(ChambollePock):
         self.decay = Solver.decay if holes is None else DECAY_WITH_HOLES
 
     def _step_sizes(self, age: Tensor, frozen: bool = False) -> StepSizes:
+        age = torch.full_like(age, _LAST_GROWTH) if frozen else age
         penalty = scheduled(self.penalty, age)
         now = _FIRST * penalty * (1 + age.clamp(max=_LAST_GROWTH).to(penalty.dtype) / _WARM_UP)
         duals = [scheduled(self.fraction, age) * now * share for share in self.shares]

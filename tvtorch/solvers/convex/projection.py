@@ -1,5 +1,6 @@
 """Chambolle's (2004) fixed-point projection on the dual of a denoising problem."""
 
+import copy
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -48,6 +49,11 @@ class ChambolleProjection(Solver):
         ascent = size * self.term((self.image(state),))
         shrinkage = norm.radius / (norm.radius + safe_norm(ascent, norm.axes) + tiny(dual) ** 0.5)
         return ProjectionState(((dual + ascent) * shrinkage,), state.age + 1)
+
+    def with_data_moved(self, change: Tensor) -> Solver:
+        moved = copy.copy(self)
+        moved.fista = self.fista.with_data_moved(change)
+        return moved
 
     def gauge(self, contrast: Tensor) -> Callable[..., Tensor]:
         return self.fista.gauge(contrast)

@@ -48,6 +48,8 @@ _EVENNESS_POWER = 16
 # The default depths, which bring a photograph within 0.2% of its contrast from the minimiser.
 _DEPTH = 20
 _DEPTH_WITH_GAPS = 36
+# See `Solver.settling`. It halves the gradient's error under an unknown border, and shortens the adjoint run.
+_SETTLING_WITH_GAPS = 3
 # See `Solver.decay`. The slowest error lies along the margins, and falls geometrically.
 _DECAY = 2.0
 _DECAY_WITH_MARGINS = 3.5
@@ -171,6 +173,7 @@ class ProxSplitting(Solver[SplitState]):
         self.data_kernel: Ascent | None = None
         is_firm = hold == _FIRM or self.data_term is None
         self.usual_depth = _DEPTH if is_firm else _DEPTH_WITH_GAPS
+        self.settling = 1 if is_firm else _SETTLING_WITH_GAPS
         self.decay = _DECAY_WITH_MARGINS if is_cropped else _DECAY
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
@@ -212,7 +215,7 @@ class ProxSplitting(Solver[SplitState]):
         p = ascend(self.data_term, y, predicted, self.sigma)
         return (torch.lerp(y, p, _RELAXATION),), torch.lerp(y, p, 2.0)
 
-    def step(self, state: SplitState) -> SplitState:
+    def step(self, state: SplitState, frozen: bool = False) -> SplitState:
         y, pull = self._data_ascent(state)
         apart = self.linear.image(state.linear) - state.primal[0]
         w = self.linear(state.linear, torch.add(state.multipliers[0], apart, alpha=2), pull)
@@ -220,8 +223,11 @@ class ProxSplitting(Solver[SplitState]):
         linear = tuple(
             torch.lerp(old, new, self.length.to(old.dtype)) for old, new in zip(state.linear, w, strict=True)
         )
-        primal, duals = self.prox(self.linear.image(linear) + m, state.primal, state.scaled_dual)
+        primal, duals = self.prox(self.linear.image(linear) + m, state.primal, state.scaled_dual, frozen)
         return SplitState(primal, duals, self.rho.expand(m.shape[0]), linear, (m, *y), state.age + 1)
+
+    def frozen_step(self, state: SplitState) -> SplitState:
+        return self.step(state, frozen=True)
 
     def gauge(self, contrast: Tensor) -> Callable[[SplitState], Tensor]:
         scale = GapScale.of(self.problem, self.problem.terms, contrast)

@@ -64,9 +64,6 @@ class SpectralAdmm(Admm):
     def step(self, state: PrimalDualState) -> PrimalDualState:
         return super().step(self._on_spectra(state))
 
-    def frozen_step(self, state: PrimalDualState) -> PrimalDualState:
-        return self.finished(self.step(state))
-
     def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         defect = super().gauge(contrast)
         return lambda state: defect(self._on_spectra(state))

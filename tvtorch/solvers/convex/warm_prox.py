@@ -50,9 +50,9 @@ class WarmProx:
         self.kernel = None if isinstance(kernel, str) else kernel
         return kernel if isinstance(kernel, str) else None
 
-    def __call__(self, point: Tensor, x: Unknowns, duals: Unknowns) -> tuple[Unknowns, Unknowns]:
+    def __call__(self, point: Tensor, x: Unknowns, duals: Unknowns, frozen: bool) -> tuple[Unknowns, Unknowns]:
         if self.kernel is not None:
-            return self.kernel(point, x, duals)
+            return self.kernel(point, x, duals, frozen)
         sigmas = [point.real.new_full((1,), sigma) for sigma in self.sigmas]
         for _ in range(STEPS):
             pairs = [(y, ascend(term, y, x, sigma)) for term, y, sigma in zip(self.terms, duals, sigmas, strict=True)]

@@ -47,6 +47,8 @@ class PrimalDualNewton(SmoothSolver):
     step descends, and near the minimiser convergence is superlinear. The search seldom shortens a step.
     """
 
+    has_exact_derivative = True
+
     def initial(self) -> NewtonState:  # type: ignore[override]
         start = self.problem.observation.start
         return NewtonState(start, torch.zeros_like(self.problem.stencil(start)), zero_age(start).to(start.dtype))
