@@ -135,3 +135,23 @@ def test_a_geometry_that_does_not_fit_names_the_argument(call, word):
 def test_radians_are_noticed():
     with pytest.warns(UserWarning, match="radians"):
         Radon(torch.linspace(0, math.pi, 30), 8)
+
+
+@pytest.mark.parametrize(("size", "circle"), [(32, True), (32, False), (33, False)])
+def test_a_centre_on_a_pixel_is_that_of_scikit_image(size, circle):
+    rows, columns = torch.meshgrid(*[torch.arange(size) - size // 2] * 2, indexing="ij")
+    x = torch.exp(-((rows - 3.0) ** 2 + (columns + 4.0) ** 2) / 8).double() * (rows**2 + columns**2 < 14**2)
+    angles = torch.arange(0.0, 180, 3).numpy()
+    sinogram = transform.radon(x.numpy(), angles, circle=circle)
+    scan = Radon(angles, size, detectors=len(sinogram), centre="pixel")
+    close(scan(x), sinogram.T, 0.1)
+    close(scan.fbp(torch.tensor(sinogram.T)), transform.iradon(sinogram, angles, size, circle=circle), 0.02)
+
+
+def test_radians_beyond_a_turn_are_noticed(recwarn):
+    for degrees in (torch.arange(0, 360, 5), 111.246 * torch.arange(50), torch.linspace(-30, 30, 47)):
+        Radon(degrees, 4)
+    assert not recwarn
+    for radians in (1.94161 * torch.arange(50), torch.arange(200) * 2.399963, torch.linspace(0, 4 * torch.pi, 90)):
+        with pytest.warns(UserWarning, match="radians"):
+            Radon(radians, 4)

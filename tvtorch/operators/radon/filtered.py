@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..._utils.devices import placed
+from ..._utils.devices import resident
 from .geometry import Geometry
 from .in_torch import MOST_VALUES
 
@@ -58,7 +58,11 @@ def _ramp(length: int, pitch: float, is_windowed: bool) -> np.ndarray:
 class Reconstruction:
     """Takes sinograms `(N, angles, detectors)` to pictures `(N, size, size)`."""
 
+    # That of `Geometry`, which scanners that were stored without it do not have.
+    shift = 0.0
+
     def __init__(self, geometry: Geometry) -> None:
+        self.shift = geometry.shift
         positions = geometry.positions()
         # Filtering spreads a projection beyond the detector, and the picture may reach there.
         self.before, self.after = (
@@ -73,11 +77,11 @@ class Reconstruction:
 
     def __call__(self, sinograms: Tensor, is_windowed: bool) -> Tensor:
         weights, ramps, turns = (
-            placed(table, sinograms.device, sinograms.dtype) for table in (self.weights, self.ramps, self.turns)
+            resident(table, sinograms.device, sinograms.dtype) for table in (self.weights, self.ramps, self.turns)
         )
         padded = functional.pad(sinograms * weights, (self.before, self.after))
         filtered = torch.fft.irfft(torch.fft.rfft(padded, self.length) * ramps[int(is_windowed)], self.length)
-        x = torch.arange(self.size, device=sinograms.device, dtype=sinograms.dtype) - (self.size - 1) / 2
+        x = torch.arange(self.size, device=sinograms.device, dtype=sinograms.dtype) - ((self.size - 1) / 2 + self.shift)
         y = -x[:, None]
         pictures = sinograms.new_zeros(len(sinograms), self.size, self.size)
         at_once = max(MOST_VALUES // (4 * self.size**2 * len(sinograms)), 1)

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._utils.autodiff import linear_map
+from ..._utils.autodiff import Context
 from ..._utils.checks import choice, floating
-from ..._utils.devices import placed, widest
-from ..._utils.internals import constant_when_compiled
-from ..._utils.tensors import is_plain, is_readable, is_transformed, widened
+from ..._utils.devices import resident, widest
+from ..._utils.internals import constant_when_compiled, real_tensors, wrappings
+from ..._utils.tensors import is_plain, is_readable, widened
 from ..base import Operator
 from ..spectral import Basis
 from . import in_torch
@@ -38,15 +38,10 @@ class _Scanner:
         self.tables = {torch.device("cpu"): torch.from_numpy(np.stack(self.rays))}
         self.reconstruction = Reconstruction(geometry)
         self.norm: float | None = None
-        self.symbol: np.ndarray | None = None
+        self.symbol: Tensor | None = None
 
     def _table(self, device: torch.device) -> Tensor:
-        table = self.tables.get(device)
-        if table is None:
-            table = placed(self.tables[torch.device("cpu")], device, widest(device))
-            if is_plain(table):
-                self.tables[device] = table
-        return table
+        return resident(self.tables[torch.device("cpu")], device, widest(device))
 
     def project(self, pictures: Tensor) -> Tensor:
         if not (is_readable(pictures) and is_plain(pictures)):
@@ -61,9 +56,6 @@ class _Scanner:
         from . import kernel
 
         return torch.from_numpy(kernel.back_project(sums.numpy(force=True), self.rays, self.size))
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"tables": {torch.device("cpu"): self.tables[torch.device("cpu")]}}
 
 
 @constant_when_compiled
@@ -80,24 +72,50 @@ def _cosine_symbol(operator: "Radon") -> Tensor:
     from . import bounds
 
     scanner = operator.scanner
-    if scanner.symbol is None:
-        scanner.symbol = bounds.cosine_symbol(scanner.rays, scanner.size, scanner.views)
-    return torch.from_numpy(scanner.symbol)
+    if not isinstance(scanner.symbol, Tensor):
+        with real_tensors(), torch.inference_mode(False):
+            symbol = torch.from_numpy(bounds.cosine_symbol(scanner.rays, scanner.size, scanner.views))
+        scanner.symbol = wrappings(symbol)[-1]
+    return scanner.symbol
 
 
-def _linear(function: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    if is_transformed() or torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return function(x)
-    # Autograd would keep every index and weight, which is the matrix.
-    return linear_map(lambda v: function(v.detach()), lambda v: adjoint(v.detach()), x)
+class _Projection(torch.autograd.Function):
+    """One of the scanner's two maps. Autograd by itself would keep every index and weight, which is the matrix."""
+
+    @staticmethod
+    def forward(x: Tensor, scanner: _Scanner, is_adjoint: bool) -> Tensor:
+        return scanner.back_project(x) if is_adjoint else scanner.project(x)
+
+    @staticmethod
+    def setup_context(ctx: Context, inputs: tuple, output: Tensor) -> None:
+        _, ctx.scanner, ctx.is_adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _Projection.apply(grad, ctx.scanner, not ctx.is_adjoint), None, None
+
+    @staticmethod
+    def jvp(ctx: Context, tangent: Tensor, *others: None) -> Tensor:
+        return _Projection.apply(tangent, ctx.scanner, ctx.is_adjoint)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple, x: Tensor, scanner: _Scanner, is_adjoint: bool) -> tuple[Tensor, int]:
+        planes = x.movedim(axes[0], 0)
+        return _Projection.apply(planes.flatten(0, 1), scanner, is_adjoint).unflatten(0, planes.shape[:2]), 0
+
+
+def _projected(scanner: _Scanner, is_adjoint: bool, x: Tensor) -> Tensor:
+    if is_plain(x) or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return _Projection.forward(x, scanner, is_adjoint)
+    return _Projection.apply(x, scanner, is_adjoint)
 
 
 class Radon(Operator):
     """The line integrals of a CT scan, which take `(..., size, size)` to a sinogram `(..., angles, detectors)`.
 
     A volume is projected slice by slice. All lengths are in the picture's pixels, and the picture turns about its
-    centre. At 0° the rays run up its columns and the detectors count from left to right, and the scanner turns
-    anticlockwise. That is as in ASTRA, and as in scikit-image but for the order of the sinogram's axes.
+    `centre`. At 0° the rays run up its columns and the detectors count from left to right, and the scanner turns
+    anticlockwise. That is as in ASTRA. For a sinogram of scikit-image, swap its axes and pass `centre="pixel"`.
 
     A ray is interpolated linearly in each row or column that it crosses (Joseph, 1982), and `adjoint` is the exact
     transpose. No matrix is built.
@@ -110,6 +128,8 @@ class Radon(Operator):
         offset: how far the shadow of the axis lies from the detector's middle, towards its last entry.
         source_distance: from the axis to the source of a fan beam. By default the beam is parallel.
         detector_distance: from the axis to the flat detector of a fan beam; by default 0.
+        centre: where the axis is. `"middle"` is the geometric middle of the picture and of the detector. `"pixel"` is
+            the entry at `n // 2` of each, as in scikit-image, which for an even `n` is half an entry further on.
 
     Examples:
         >>> ct = Radon([0, 90], 2, detectors=2)
@@ -131,9 +151,12 @@ class Radon(Operator):
         offset: float = 0.0,
         source_distance: float | None = None,
         detector_distance: float | None = None,
+        centre: Literal["middle", "pixel"] = "middle",
     ) -> None:
         super().__init__()
         geometry = Geometry.checked(angles, size, detectors, spacing, offset, source_distance, detector_distance)
+        if choice("centre", centre, ("middle", "pixel")) == "pixel":
+            geometry = geometry.through_pixels()
         self.size = geometry.size
         self.detectors = geometry.detectors
         self.scanner = _Scanner(geometry)
@@ -158,13 +181,13 @@ class Radon(Operator):
             raise ValueError(f"Radon has size={self.size}, but the picture has shape {tuple(x.shape)}")
         scanner = self.scanner
         shape = scanner.views, self.detectors
-        return _on_planes(lambda planes: _linear(scanner.project, scanner.back_project, planes), x, shape)
+        return _on_planes(lambda planes: _projected(scanner, False, planes), x, shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         scanner = self.scanner
 
         def spread(planes: Tensor) -> Tensor:
-            return _linear(scanner.back_project, scanner.project, planes.flatten(1))
+            return _projected(scanner, True, planes.flatten(1))
 
         return _on_planes(spread, self._sinogram(y), (self.size, self.size))
 
@@ -186,7 +209,7 @@ class Radon(Operator):
     def gram_bound(self, x: Tensor, basis: Basis | None) -> Tensor | float:
         if basis is None or basis.boundary != self.basis_boundary:
             return self.squared_norm(x)
-        return placed(_cosine_symbol(self), x.device, x.real.dtype)
+        return resident(_cosine_symbol(self), x.device, x.real.dtype)
 
     def __repr__(self) -> str:
         return f"Radon(<{self.scanner.views} angles>, {self.size}, detectors={self.detectors})"
