@@ -29,6 +29,7 @@ from ..layers.tv import TV
 from ..modeling.call import Call, full_precision
 from ..modeling.layer import Layer
 from ..modeling.options import GridOptions
+from ..modeling.precision import is_extreme
 from ..modeling.prior import NoiseAware
 from ..operators.stencil import Grid
 from ..problems.observation import Observation
@@ -316,7 +317,7 @@ class Denoiser(nn.Module, NoiseAware):
                 "use a layer with the weight that Denoiser.solve reports"
             )
         with full_precision(x):
-            call = Call.of(x, None, self.spatial_dims, torch.float32)
+            call = Call.of(x, None, self.spatial_dims, torch.float64 if is_extreme(x) else torch.float32)
             sigmas = self._sigma(call, sigma)
             if self.series:
                 return self._solve_series(call, sigmas)

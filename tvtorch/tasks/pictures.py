@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from .._utils.devices import widest
 from .._utils.progress import ticking
 from ..inference.prepare.missing import with_gaps
 from ..io import axes as layout
 from ..io import jpeg
 from ..io.picture import Picture, extremes, full_scale, is_shallow
 from ..layers.restorer.jpeg import Compression
+from ..modeling.precision import is_extreme
 from ..solution import RestorationWarning
 from .accounts import Summary, summary
 from .blind import Unshake
@@ -55,6 +57,8 @@ def _whole(picture: Picture, known: Tensor, spacing: tuple[float, ...] | None) -
 def _over_pages(task: Task, picture: Picture, known: Tensor) -> tuple[Tensor, list[Result]]:
     options = task.options
     pixels = with_gaps(picture.pixels, known)
+    is_widened = is_extreme(pixels) and widest(torch.device(task.device)) == torch.float64
+    pixels = pixels.to(torch.promote_types(pixels.dtype, torch.float64)) if is_widened else pixels
     task.check(pixels)
     channels, series = [0] * len(pixels), None
     if picture.axes is not None and picture.shape is not None:
@@ -67,7 +71,8 @@ def _over_pages(task: Task, picture: Picture, known: Tensor) -> tuple[Tensor, li
         with ticking(f"page {index + 1} of {len(pages)}", is_shown=options.progress):
             results.append(task.page(page, index, channels[index]))
     joined = results[0].pixels if len(results) == 1 else torch.cat([result.pixels for result in results])
-    return task.finished(picture.pixels, joined if series is None else series.apart(joined), known), results
+    joined = joined if series is None else series.apart(joined)
+    return task.finished(picture.pixels, joined.to(picture.pixels.dtype) if is_widened else joined, known), results
 
 
 @torch.no_grad()
