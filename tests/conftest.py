@@ -20,7 +20,7 @@ torch.set_num_threads(1)
 SLOW_FILES = (
     "triton export docs habits devices gradients modeling decomposition data_terms kernels out_of_core learning "
     "accuracy inverse real_noise denoiser newton nonconvex texture noise semi_blind reweighted_filter_bank "
-    "segmentation damage cli_damage restorer corners series self_supervised blind prox_splitting"
+    "open_depth segmentation damage cli_damage restorer corners series self_supervised blind prox_splitting"
 )
 
 
@@ -31,7 +31,7 @@ def pytest_collection_modifyitems(items):
         if item.path.stem in slow:
             item.add_marker(pytest.mark.slow)
     # The longest test goes first, so that no worker is left to finish it alone.
-    items.sort(key=lambda item: item.path.stem != "test_triton")
+    items.sort(key=lambda item: item.path.stem not in ("test_triton", "test_second_device"))
 
 
 def pytest_collection_finish():

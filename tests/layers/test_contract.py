@@ -5,6 +5,7 @@ import copy
 import functools
 import inspect
 import io
+import os
 import pickle
 import re
 import warnings
@@ -86,6 +87,10 @@ STATED = {
 }
 VARIANTS |= {"Model-stencils": {}, "Model-operators": {}, "Model-prior": {}}
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+if os.environ.get("TVTORCH_SECOND_DEVICE"):
+    import second_device
+
+    DEVICES = ["other"]
 SEGMENTERS = ("ChanVese", "PiecewiseSmooth", "AmbrosioTortorelli", "FreeEndpointContours")
 # Every other layer and variant must solve inverse problems.
 WITHOUT_OPERATORS = (
@@ -146,6 +151,10 @@ def make(request):
 def device(request):
     if request.param == "cpu":
         yield "cpu"
+        return
+    if request.param == "other":
+        with second_device.installed(), second_device.DEVICE:
+            yield request.param
         return
     # A GPU adds in any order unless told not to, and these tests ask for equal bits.
     torch.use_deterministic_algorithms(True, warn_only=True)
@@ -331,6 +340,14 @@ def test_gradients_are_useful_at_a_real_depth(make):
         # Of a discrete parameter `fit` warns, and its gradient need only be tame.
         allowed += slope.abs() * (name in layer.discrete_parameters)
         assert (gradient - slope).abs() < allowed, name
+
+
+def test_second_derivatives_are_finite(make):
+    # From a side of 23 on, the level-set models run in traced kernels.
+    side = 24 if make.variant in SEGMENTERS else 5
+    x = rand(1, 2 if make.name == "TVSoftmax" else 1, side, side).requires_grad_()
+    (gradient,) = torch.autograd.grad(result(make(iterations=4), x).square().sum(), x, create_graph=True)
+    assert torch.autograd.grad(gradient.square().sum(), x)[0].isfinite().all()
 
 
 def test_checkpointing_gives_the_same_gradient(make):
