@@ -32,6 +32,9 @@ _DEPTH = 11
 # These have inner iterations, or a network, in each step.
 _FEWER_STEPS = 3
 _NOISE = 0.05
+# Hard problems take thousands of steps. Their reference is twenty times as accurate as a default call.
+_HARD = (2, 1, 48, 48)
+_TIGHT = {"tol": 1e-4, "iterations": 100_000}
 
 
 class Result(NamedTuple):
@@ -67,12 +70,14 @@ class Case(NamedTuple):
     """Attributes:
     has_network: whether it runs convolutions, which a GPU may round to TF32.
     needs: a package without which it is skipped.
+    minimiser: for a default call, the run to a tight tolerance that it is held to, in place of itself.
     """
 
     name: str
     run: Callable[[Setting], Result]
     has_network: bool = False
     needs: str | None = None
+    minimiser: Callable[[Setting], Result] | None = None
 
 
 def _differentiated(value: Tensor, inputs: Sequence[Tensor], backend: str = "torch") -> Result:
@@ -211,6 +216,52 @@ def _variants() -> Iterator[Case]:
     yield Case("Restorer, volume", _layer(api.Restorer, _VOLUME, spatial_dims=3, iterations=1), has_network=True)
 
 
+def _default_call(
+    name: str,
+    kind: Callable[..., api.Layer],
+    shape: Sequence[int] = _HARD,
+    operator: Callable[[Setting], ops.Operator] | None = None,
+    **options: Any,
+) -> Case:
+    """A call with an open depth, and the gradients of its squared error."""
+
+    def run(setting: Setting, **depth: Any) -> Result:
+        layer = kind(learn=True, backend=setting.backend, **options, **depth).to(setting.device)
+        measure = None if operator is None else operator(setting)
+        data = (setting.scene(shape) if measure is None else measure(setting.scene(shape))).detach().requires_grad_()
+        solution = layer.solve(data, measure)
+        error = (solution.image - setting.scene(shape, noise=0)).abs().square().sum()
+        return Result([solution.image], torch.autograd.grad(error, [data, *layer.parameters()]), solution.backend)
+
+    return Case(f"{name}, to its minimiser", run, minimiser=partial(run, **_TIGHT))
+
+
+def _wide_hole(setting: Setting) -> ops.Operator:
+    return ops.Mask(setting.placed(torch.nn.functional.pad(torch.zeros(28, 28, device="cpu"), (10,) * 4, value=1)))
+
+
+def _lines(setting: Setting) -> ops.Operator:
+    is_central = setting.placed((torch.arange(_HARD[-1], device="cpu") - _HARD[-1] // 2).abs() < 3)
+    return ops.FourierSampling((setting.random(_HARD[-1]) < 0.35) | is_central, real=True)
+
+
+def _few_angles(setting: Setting) -> ops.Operator:
+    return ops.Radon(range(0, 180, 9), _HARD[-1])
+
+
+def _default_calls() -> Iterator[Case]:
+    yield _default_call("TV", api.TV)
+    yield _default_call("TV, heavy weight", api.TV, weight=1.0)
+    yield _default_call("TV, signal", api.TV, (2, 1, 400), weight=2.0, spatial_dims=1)
+    yield _default_call("TV, wide hole", api.TV, operator=_wide_hole, weight=0.05)
+    yield _default_call("TV, MRI", api.TV, operator=_lines, weight=0.02)
+    yield _default_call("TV, CT", api.TV, operator=_few_angles, weight=0.5)
+    yield _default_call("HybridTV", api.HybridTV)
+    yield _default_call("TGV", api.TGV)
+    yield _default_call("ConstrainedTV", api.ConstrainedTV, sigma=0.07)
+    yield _default_call("DataConsistency, CT", api.DataConsistency, operator=_few_angles, weight=1e-3)
+
+
 def _there_and_back(make: Callable[[Setting], ops.Operator], x: Tensor, setting: Setting) -> Tensor:
     operator = make(setting)
     return operator.adjoint(operator(x))
@@ -289,4 +340,4 @@ def _functions() -> Iterator[Case]:
 
 
 def cases() -> list[Case]:
-    return [*_layers(), *_variants(), *_operators(), *_functions()]
+    return [*_layers(), *_variants(), *_default_calls(), *_operators(), *_functions()]

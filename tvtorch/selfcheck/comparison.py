@@ -18,6 +18,8 @@ _TOLERANCE_OF_NETWORKS = 1e-2
 _TOLERANCE_OF_GRADIENTS = 3e-2
 # Some models amplify rounding. They may differ by this many times what single precision costs them on the CPU.
 _ROUNDINGS = 10
+# A default call may be this far from its minimiser, which is RMS 1.5e-3 on [0, 1], and its gradients this far.
+_FROM_MINIMISER = (3e-3, 0.08)
 _CPU = torch.device("cpu")
 
 
@@ -70,11 +72,14 @@ def _compared(case: Case, device: torch.device) -> Verdict:
     complaints = [str(warning.message) for warning in caught if "Triton kernel" in str(warning.message)]
     with warnings.catch_warnings(action="ignore"):
         seconds = _timed(case, setting)
-        expected = _seeded(case, Setting(_CPU, torch.float32, "torch"))
+        if case.minimiser is None:
+            expected = _seeded(case, Setting(_CPU, torch.float32, "torch"))
+            limits = [_TOLERANCE_OF_NETWORKS if case.has_network else _TOLERANCE, _TOLERANCE_OF_GRADIENTS]
+        else:
+            expected, limits = case.minimiser(Setting(_CPU, torch.float64, "auto")), list(_FROM_MINIMISER)
         errors = _distances(found, expected)
-        limits = [_TOLERANCE_OF_NETWORKS if case.has_network else _TOLERANCE, _TOLERANCE_OF_GRADIENTS]
         note = ""
-        if any(error > limit for error, limit in zip(errors, limits, strict=True)):
+        if case.minimiser is None and any(error > limit for error, limit in zip(errors, limits, strict=True)):
             roundings = _distances(expected, _seeded(case, Setting(_CPU, torch.float64, "torch")))
             limits = [limit + _ROUNDINGS * rounding for limit, rounding in zip(limits, roundings, strict=True)]
             note = "on the CPU, float32 differs from float64 by {:.0e} and {:.0e}".format(*roundings)
