@@ -24,6 +24,7 @@ SECTIONS = {
     "solvers": catalogue.solvers,
     "compile": catalogue.compiled,
     "depth": accuracy.default_depth,
+    "gradients": accuracy.gradients,
     "signals": accuracy.signals,
     "counts": accuracy.counts,
     "deblurring": deblurring.compare,

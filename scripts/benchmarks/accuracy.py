@@ -17,7 +17,7 @@ from torch import Tensor
 import tvtorch
 from tvtorch import TV, HessianTV
 from tvtorch.metrics import psnr
-from tvtorch.operators import Blur, Mask
+from tvtorch.operators import Blur, Mask, gaussian_kernel
 
 from .problems import camera
 
@@ -56,6 +56,50 @@ def _depth_rows() -> Iterator[list[Any]]:
 def default_depth() -> None:
     header = ["layer", "weight × 0.1", "× 1", "× 20", "24² hole", "64² hole"]
     table("Default calls on 128²: RMS from the minimiser (steps)", header, _depth_rows())
+
+
+def _gradients(layer: Any, y: Tensor, operator: Any, clean: Tensor) -> list[Tensor]:
+    """The input's for a random probe and for the squared error, and the first parameter's for the latter."""
+    y = y.clone().requires_grad_()
+    image = layer(y, operator)
+    (probed,) = torch.autograd.grad((image * noisy(0 * clean, 1.0, 1)).sum(), y, retain_graph=True)
+    return [probed, *torch.autograd.grad((image - clean).square().sum(), [y, next(layer.parameters())])]
+
+
+def _gradient_rows() -> Iterator[list[Any]]:
+    clean = camera(128)[..., 16:64, 40:88]
+    f, blur = noisy(clean, 0.1), Blur(gaussian_kernel(1.5))
+    known = Mask(noisy(0 * clean, 1.0, 2) > 0)
+    names = (
+        "TV",
+        "HessianTV",
+        "HybridTV",
+        "TGV",
+        "InfConvTV",
+        "NonlocalTV",
+        "DictionaryTV",
+        "FilterBankTV",
+        "LowPatchRank",
+    )
+    jobs: dict[str, tuple] = {name: (getattr(tvtorch, name), f, None) for name in names}
+    jobs |= {
+        "TV(0.3)": (partial(TV, 0.3), f, None),
+        "ConstrainedTV(0.14)": (partial(tvtorch.ConstrainedTV, 0.14), f, None),
+        "TV(0.02), half the pixels": (partial(TV, 0.02), known(noisy(clean, 0.03)), known),
+        "TV(0.002), blur": (partial(TV, 0.002), noisy(blur(clean), 0.01), blur),
+    }
+    for name, (build, y, operator) in jobs.items():
+        depth = _REFERENCE_DEPTH * max(int(build().solve(y, operator).iterations), 200)
+        expected = _gradients(build(learn=True, iterations=depth, grad="implicit"), y.double(), operator, clean)
+        row = [name]
+        for grad in ("auto", "unroll"):
+            pairs = zip(_gradients(build(learn=True, grad=grad), y, operator, clean), expected, strict=True)
+            row.append(", ".join(f"{float((a - b).norm() / b.norm()):.0%}" for a, b in pairs))
+        yield row
+
+
+def gradients() -> None:
+    table("Default calls on 48²: gradients against the minimiser's", ["layer", "default", "unrolled"], _gradient_rows())
 
 
 def signals() -> None:
