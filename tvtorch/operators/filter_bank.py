@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._utils.autodiff import Context
 from .._utils.checks import floating
 from .._utils.devices import placed, product
 from .._utils.tensors import is_plain, is_readable
@@ -16,6 +17,38 @@ def cosine_atoms(side: int) -> Tensor:
     """The non-constant atoms of the orthonormal 2-D DCT, as `(side² − 1, side, side)` in float64."""
     waves = dct(torch.eye(side, dtype=torch.float64), 0)
     return torch.einsum("ai,bj->abij", waves, waves).flatten(0, 1)[1:]
+
+
+class _Windows(torch.autograd.Function):
+    """From planes `(N, H, W)` to the entries of each window `(N, h·w, ...)`, or back, by adding them up.
+
+    On the CPU these two are several times faster than the derivatives that torch has for them.
+    """
+
+    @staticmethod
+    def forward(ctx: Context | None, x: Tensor, size: torch.Size, is_adjoint: bool) -> Tensor:
+        if ctx is not None:
+            ctx.size, ctx.is_adjoint = size, is_adjoint
+        rows, width = size
+        if not is_adjoint:
+            windows = x.unfold(1, rows, 1).unfold(2, width, 1).permute(0, 3, 4, 1, 2)
+            return windows.reshape(x.shape[0], rows * width, *windows.shape[3:])
+        shape = x.shape[2] + rows - 1, x.shape[3] + width - 1
+        if not is_readable(x):
+            return functional.fold(x.flatten(2), shape, (rows, width))[:, 0]
+        total = x.new_zeros(len(x), *shape)
+        for index, plane in enumerate(x.unbind(1)):
+            total.narrow(1, index // width, x.shape[2]).narrow(2, index % width, x.shape[3]).add_(plane)
+        return total
+
+    @staticmethod
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None]:
+        return _windows(grad, ctx.size, not ctx.is_adjoint), None, None
+
+
+def _windows(x: Tensor, size: torch.Size, is_adjoint: bool) -> Tensor:
+    is_tracked = is_readable(x) and not is_plain(x)
+    return _Windows.apply(x, size, is_adjoint) if is_tracked else _Windows.forward(None, x, size, is_adjoint)
 
 
 class FilterBank(Operator):
@@ -42,11 +75,7 @@ class FilterBank(Operator):
         shape = (*x.shape[:-2], len(self.filters), *x.shape[-2:])
         if not self._fits(x):
             return (x[..., None, :, :] * self.filters.to(x).sum() * 0).expand(shape)
-        # Not a convolution, which a GPU rounds to TF32 by default.
-        windows = x.reshape(-1, *x.shape[-2:]).unfold(1, self.filters.shape[1], 1).unfold(2, self.filters.shape[2], 1)
-        columns = windows.permute(0, 3, 4, 1, 2).flatten(3).flatten(1, 2)
-        inner = product(self._rows(x).expand(columns.shape[0], -1, -1), columns).unflatten(2, windows.shape[1:3])
-        return functional.pad(inner, self._margins).reshape(shape)
+        return functional.pad(self.inside(x.reshape(-1, *x.shape[-2:])), self._margins).reshape(shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if y.is_complex():
@@ -54,20 +83,19 @@ class FilterBank(Operator):
         if not self._fits(y):
             return y.sum(-3) * 0
         inner = functional.pad(y.reshape(-1, *y.shape[-3:]), [-margin for margin in self._margins])
-        columns = product(self._rows(y).T.expand(inner.shape[0], -1, -1), inner.flatten(2))
-        return self._folded(columns, y.shape[-2:]).reshape(*y.shape[:-3], *y.shape[-2:])
+        return self.inside_adjoint(inner).reshape(*y.shape[:-3], *y.shape[-2:])
 
-    def _folded(self, columns: Tensor, shape: torch.Size) -> Tensor:
-        """Each window's entries, added back where they came from."""
-        rows, width = self.filters.shape[1:]
-        if not (is_readable(columns) and is_plain(columns)):
-            return functional.fold(columns, shape, (rows, width))
-        # On the CPU, whole shifted planes add several times faster.
-        total = columns.new_zeros(len(columns), *shape)
-        inner = shape[0] - rows + 1, shape[1] - width + 1
-        for index, plane in enumerate(columns.unflatten(2, inner).unbind(1)):
-            total.narrow(1, index // width, inner[0]).narrow(2, index % width, inner[1]).add_(plane)
-        return total
+    def inside(self, planes: Tensor) -> Tensor:
+        """From real planes `(N, H, W)` to the outputs `(N, K, ...)` whose filters lie inside them."""
+        # Not a convolution, which a GPU rounds to TF32 by default.
+        windows = _windows(planes, self.filters.shape[1:], is_adjoint=False)
+        return product(self._rows(planes).expand(planes.shape[0], -1, -1), windows.flatten(2)).unflatten(
+            2, windows.shape[2:]
+        )
+
+    def inside_adjoint(self, outputs: Tensor) -> Tensor:
+        windows = product(self._rows(outputs).T.expand(outputs.shape[0], -1, -1), outputs.flatten(2))
+        return _windows(windows.unflatten(2, outputs.shape[2:]), self.filters.shape[1:], is_adjoint=True)
 
     def _rows(self, like: Tensor) -> Tensor:
         return placed(self.filters, like.device, like.dtype).flatten(1).flip(1)

@@ -21,6 +21,15 @@ def mirrored(x: Tensor, margins: Margins, keeps_broadcasts: bool = False) -> Ten
     return x
 
 
+def mirrored_adjoint(y: Tensor, margins: Margins) -> Tensor:
+    """The adjoint of `mirrored`: the margins are added to the pixels that they show."""
+    for axis, (before, after) in enumerate(margins, -len(margins)):
+        length = y.shape[axis] - before - after
+        blank = torch.zeros_like(y.narrow(axis, 0, length))
+        y = blank.index_add(axis, mirror_indices(length, before, after, y.device), y)
+    return y
+
+
 def trimmed(x: Tensor, margins: Margins) -> Tensor:
     """`x` without the margins of its last axes."""
     for axis, (before, after) in enumerate(margins, -len(margins)):
