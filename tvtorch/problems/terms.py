@@ -1,5 +1,6 @@
 """The terms of a convex problem: each is a penalty on a linear map of the unknowns."""
 
+import copy
 from collections.abc import Sequence
 
 import torch
@@ -11,7 +12,7 @@ from ..operators.guided import GuidedGradient, touches_only
 from ..operators.spectral import Basis
 from ..operators.stencil import Stencil
 from ..prox.norms import project_
-from ..prox.penalties import Norm, Penalty
+from ..prox.penalties import Multiple, Norm, Penalty
 
 Unknowns = tuple[Tensor, ...]
 # Entries (i, j), i ≤ j, of a symmetric matrix over the unknowns. Each is a multiplier in some basis.
@@ -131,15 +132,15 @@ def pull_back(
     return [sums[index] for index in range(len(sums))]
 
 
-def scaled_norms(terms: Sequence[Term], factor: Tensor) -> list[Term]:
-    """Norms of stencils, with their weights multiplied by a factor for each sample."""
-    scaled: list[Term] = []
-    for term in terms:
-        norm = term.penalty
-        assert isinstance(term, StencilTerm) and isinstance(norm, Norm)
-        scaled.append(
-            StencilTerm(term.stencil, Norm(norm.radius * per_sample(factor, norm.radius), norm.axes), term.stiffness)
-        )
+def scaled_terms(terms: Sequence[Term], factor: Tensor) -> list[Term]:
+    """The terms, each multiplied by a factor for each sample. A plain norm stays one, so that kernels still fit."""
+    scaled = [copy.copy(term) for term in terms]
+    for term in scaled:
+        penalty = term.penalty
+        if type(penalty) is Norm:
+            term.penalty = Norm(penalty.radius * per_sample(factor, penalty.radius), penalty.axes, penalty.centre)
+        else:
+            term.penalty = Multiple(penalty, factor)
     return scaled
 
 

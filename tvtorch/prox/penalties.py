@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._utils.tensors import sample_mean, sample_sum, squared
+from .._utils.tensors import per_sample, sample_mean, sample_sum, squared
 from .norms import ball_floor, project, project_above, safe_norm, shrink
 
 
@@ -65,6 +65,18 @@ class Norm(Penalty):
 
     def pull(self) -> Tensor:
         return sample_mean(self.radius)
+
+
+class Multiple(Penalty):
+    """Another penalty times a positive factor for each sample."""
+
+    def __init__(self, penalty: Penalty, factor: Tensor) -> None:
+        self.penalty = penalty
+        self.factor = factor
+
+    def dual(self, point: Tensor, step: Tensor) -> Tensor:
+        factor = per_sample(self.factor, point)
+        return factor * self.penalty.dual(point / factor, step / factor)
 
 
 class SquaredNorm(Penalty):

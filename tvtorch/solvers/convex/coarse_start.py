@@ -14,7 +14,7 @@ from ...engine.solver import Settings, Solver
 from ...operators.blur import Blur
 from ...problems.observation import Observation
 from ...problems.problem import Problem
-from ...problems.terms import scaled_norms
+from ...problems.terms import scaled_terms
 
 # Narrower kernels settle within the default depth, and in smaller frames a step's time hardly falls with the size.
 _NARROWEST_KERNEL = 13
@@ -44,7 +44,7 @@ def _halved(problem: Problem) -> Problem:
     data = avg_pool2d(data, 2, ceil_mode=True)
     smaller = Blur(kernel, "valid", 2).prepared_for(data)
     # Averaging four pixels halves the noise.
-    terms = scaled_norms(problem.terms, data.new_full((), 0.5))
+    terms = scaled_terms(problem.terms, data.new_full((), 0.5))
     return Problem(Observation(data, smaller, smaller.first_guess(data)), terms, problem.unknowns)
 
 

@@ -20,7 +20,7 @@ from ...engine.stopping import relative
 from ...problems.observation import Observation
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
-from ...problems.terms import ascend, pull_back, scaled_norms
+from ...problems.terms import ascend, pull_back, scaled_terms
 from ...prox.norms import safe_root
 from .fista import DualFista, DualState
 
@@ -168,7 +168,7 @@ class _Minimiser(torch.autograd.Function):
             return *replayed_gradients(in_torch, [data, radius], (grad, to_weight)), None, None, None
         solver = solver_for(data, radius)
         weight = solver.weight((dual,))
-        weighted = DualFista(replace(solver.problem, terms=scaled_norms(solver.terms, weight)), ctx.fraction)
+        weighted = DualFista(replace(solver.problem, terms=scaled_terms(solver.terms, weight)), ctx.fraction)
         kernel = Fusion(weighted.problem, settings, True, engine_for(data, settings.backend))
         scaled = (per_sample(weight, dual) * dual,)
         end = KernelState((solver.primal_of((dual,)),), scaled, scaled)

@@ -11,7 +11,7 @@ from ...engine.solver import Outcome, Settings, Solver, scheduled
 from ...operators.sampling import Mask
 from ...problems.optimality import data_force, regulariser_force
 from ...problems.problem import Problem
-from ...problems.terms import ascend, pull_back, scaled_norms
+from ...problems.terms import ascend, pull_back, scaled_terms
 from .chambolle_pock import ChambollePock, PrimalDualState, StepSizes
 from .penalty_choice import DECAY_WITH_HOLES, hole_share
 
@@ -40,7 +40,7 @@ def _times(problem: Problem, factor: Tensor) -> Problem:
     observation = problem.observation
     weight = per_sample(factor, observation.data)
     weight = weight if observation.weight is None else weight * observation.weight
-    return replace(problem, terms=scaled_norms(problem.terms, factor), observation=replace(observation, weight=weight))
+    return replace(problem, terms=scaled_terms(problem.terms, factor), observation=replace(observation, weight=weight))
 
 
 class PointwisePrimalDual(ChambollePock):

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from ..._utils.tensors import per_sample
 from ...backends.dispatch import resumed_kernel
 from ...backends.fused.resumed import ResumedRun
 from ...problems.observation import Observation
 from ...problems.problem import Problem
-from ...problems.terms import Unknowns, ascend, pull_back, scaled_norms
+from ...problems.terms import Unknowns, ascend, pull_back, scaled_terms
 from .chambolle_pock import step_shares
 
 # In a kernel, this many steps cost about as much as the transforms between two evaluations.
@@ -18,10 +19,14 @@ _INVERSE_STEP = 4.0
 _RELAXATION = 1.5
 
 
-class WarmProx:
-    """For min Σ radius·|Kᵢx| / penalty + ½‖x₀ − s‖², with x₀ within bounds if there are any. It repeats
+def _descended(x: Tensor, slope: Tensor, length: Tensor | float) -> Tensor:
+    return x - per_sample(length, x) * slope if isinstance(length, Tensor) else torch.add(x, slope, alpha=-length)
 
-        pᵢ = the projection of yᵢ + σᵢKᵢx
+
+class WarmProx:
+    """For min Σ gᵢ(Kᵢx) / penalty + ½‖x₀ − s‖², with x₀ within bounds if there are any. It repeats
+
+        pᵢ = prox of σᵢ(gᵢ / penalty)* at yᵢ + σᵢKᵢx
         x ← x − c·(Σ Kᵢᵀ(2pᵢ − yᵢ) + (x₀ − s)),  then x₀ is clipped
         yᵢ ← yᵢ + r·(pᵢ − yᵢ)
 
@@ -29,16 +34,17 @@ class WarmProx:
     settled is at the exact minimiser. FISTA gets there no sooner, and its overshoot unsettles a relaxed splitting.
     """
 
-    def __init__(self, problem: Problem, penalty: Tensor) -> None:
+    def __init__(self, problem: Problem, penalty: Tensor, shares: tuple[list, list] | None = None) -> None:
+        """`shares` are the problem's `step_shares`, if they are at hand."""
         start = problem.observation.start
-        self.terms = scaled_norms(problem.terms, 1 / penalty)
+        self.terms = scaled_terms(problem.terms, 1 / penalty)
         self.problem = Problem(
             Observation(start, None, start), self.terms, problem.unknowns, constraint=problem.constraint
         )
-        shares, loads = step_shares(self.problem)
+        of_terms, loads = shares or step_shares(self.problem)
         # A relaxed step would overshoot the bounds.
         self.relaxation = _RELAXATION if problem.constraint is None else 1.0
-        self.sigmas = [_INVERSE_STEP * share for share in shares]
+        self.sigmas = [_INVERSE_STEP * share for share in of_terms]
         # Only the image has the square's unit curvature.
         self.lengths = [self.relaxation / (_INVERSE_STEP * load + (index == 0)) for index, load in enumerate(loads)]
         self.kernel: ResumedRun | None = None
@@ -53,11 +59,11 @@ class WarmProx:
     def __call__(self, point: Tensor, x: Unknowns, duals: Unknowns, frozen: bool) -> tuple[Unknowns, Unknowns]:
         if self.kernel is not None:
             return self.kernel(point, x, duals, frozen)
-        sigmas = [point.real.new_full((1,), sigma) for sigma in self.sigmas]
+        sigmas = [sigma * point.real.new_ones(1) for sigma in self.sigmas]
         for _ in range(STEPS):
             pairs = [(y, ascend(term, y, x, sigma)) for term, y, sigma in zip(self.terms, duals, sigmas, strict=True)]
             slopes = pull_back(self.terms, [torch.lerp(y, p, 2.0) for y, p in pairs], onto=x[0] - point)
-            image, *hidden = (torch.add(a, b, alpha=-c) for a, b, c in zip(x, slopes, self.lengths, strict=True))
+            image, *hidden = (_descended(a, b, c) for a, b, c in zip(x, slopes, self.lengths, strict=True))
             x = self.problem.projected(image), *hidden
             duals = tuple(torch.lerp(y, p, self.relaxation) for y, p in pairs)
         return x, duals
