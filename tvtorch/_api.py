@@ -24,7 +24,7 @@ from .layers.segmentation.regions import ChanVese, PiecewiseSmooth
 from .layers.segmentation.softmax import TVSoftmax
 from .layers.sharpening import GraduatedNonconvexity, L0Smoothing, PeronaMalik
 from .layers.tv import TV
-from .modeling import Layer, Model, PerIteration, Prior, Regularizer
+from .modeling import Energy, Layer, Model, PerIteration, Prior, Regularizer
 from .solution import ConvergenceWarning, Findings, RestorationWarning, Solution, State
 from .tasks.adapter import Report
 from .tasks.functions import Parts, Segmentation, deblur, decompose, denoise, inpaint, segment, upscale
@@ -40,6 +40,7 @@ __all__ = [
     "DataConsistency",
     "Denoiser",
     "DictionaryTV",
+    "Energy",
     "FilterBankTV",
     "Findings",
     "FreeEndpointContours",

@@ -18,9 +18,9 @@ from torchvision import tv_tensors
 from watching import Watch
 
 import tvtorch
-from tvtorch import PerIteration, Prior, Regularizer
+from tvtorch import Energy, PerIteration, Prior, Regularizer
 from tvtorch.modeling import ConvexLayer, RestorationLayer
-from tvtorch.operators import Blur, FunctionOperator, Gradient, Hessian, Mask, WaveletPackets
+from tvtorch.operators import Blur, FunctionOperator, Gradient, Hessian, Mask, Nonlinear, WaveletPackets
 
 SMALL = {
     "NonlocalTV": {"patch_size": 3, "search_size": 5, "neighbors": 3},
@@ -77,7 +77,13 @@ def pulled_in(x, strength):
     return x - strength * torch.tanh(x)
 
 
+def lorentzian(x):
+    return sum((x.diff(dim=axis) / 0.2).square().log1p().flatten(1).sum(1) for axis in (2, 3))
+
+
 STATED = {
+    "Model-energy": lambda: (Energy(lorentzian, 0.01),),
+    "Model-composite": lambda: (Energy(lorentzian, 0.005), Regularizer(Gradient(), "l2", 0.03)),
     "Model-stencils": lambda: (Regularizer(Gradient(), "l2", 0.05), Regularizer(Hessian(), "l1", 0.02)),
     "Model-operators": lambda: (
         Regularizer(Gradient(), "huber", 0.1),
@@ -85,7 +91,7 @@ STATED = {
     ),
     "Model-prior": lambda: (Prior(pulled_in, 0.1),),
 }
-VARIANTS |= {"Model-stencils": {}, "Model-operators": {}, "Model-prior": {}}
+VARIANTS |= dict.fromkeys(STATED, {})
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 if os.environ.get("TVTORCH_SECOND_DEVICE"):
     import second_device
@@ -496,6 +502,17 @@ def test_operators_are_honoured_or_refused(make):
     assert not torch.allclose(output, layer(x))
 
 
+def test_a_nonlinear_measurement_is_honoured_or_refused(make):
+    layer, x = make(iterations=8), rand(2, 1, 6, 7)
+    try:
+        output = layer(x + 10, Nonlinear(lambda u: u + 10), init=x)
+    except ValueError as error:
+        assert re.search("Nonlinear|takes no operator", str(error))
+        assert make.variant not in ("TV", "TGV", "Model-energy")
+    else:
+        assert (output - x).abs().max() < 1
+
+
 def test_convex_layers_report_a_residual_that_falls(make):
     layer, x = make(), rand(2, 1, 6, 7)
     is_convex = isinstance(layer, ConvexLayer | tvtorch.ConstrainedTV | tvtorch.GeneralizedTV)
@@ -573,6 +590,8 @@ def test_meta_tensors_run_forward_and_backward_and_need_no_double_precision(make
 
 @needs_recent_torch
 def test_a_layer_left_on_the_cpu_never_waits_for_a_gpu_and_copies_only_its_arrays(make):
+    if make.variant in ("Model-energy", "Model-composite"):
+        pytest.skip("autograd, which finds its slope, needs a real GPU")
     layer = single_step(make()).cpu()
     arrays = sum(value.ndim > 0 for key, value in layer.state_dict().items() if not key.endswith("_shift"))
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad(), Watch() as watch:

@@ -41,6 +41,8 @@ class Context(Protocol):
 
     def save_for_backward(self, *tensors: Tensor | None) -> None: ...
 
+    def set_materialize_grads(self, value: bool) -> None: ...
+
     def mark_non_differentiable(self, *tensors: Tensor) -> None: ...
 
     def __getattr__(self, name: str) -> Any: ...
@@ -48,15 +50,27 @@ class Context(Protocol):
     def __setattr__(self, name: str, value: object) -> None: ...
 
 
-def linearised(function: Function, point: Tensor) -> tuple[Tensor, Function]:
-    """`function(point)` and the adjoint of its derivative there, which can itself be differentiated."""
+def linearised(
+    function: Function, point: Tensor, is_tracked: bool | None = None, refusal: str | None = None
+) -> tuple[Tensor, Function]:
+    """`function(point)` and the adjoint of its derivative there, which can itself be differentiated.
+
+    Args:
+        function: of one tensor.
+        point: where it is taken.
+        is_tracked: whether the value needs a gradient, if the caller knows. It takes a call to find out.
+        refusal: the error for a value that autograd cannot trace to the point. Without one, the derivative is zero.
+    """
     if torch.compiler.is_compiling() or is_transformed():
         value, pull_back = torch.func.vjp(function, point)[:2]
         return value, lambda grad: pull_back(grad)[0]
-    is_tracked = torch.is_grad_enabled() and function(point).requires_grad
+    if is_tracked is None:
+        is_tracked = torch.is_grad_enabled() and function(point).requires_grad
     with _InferenceCopies() if torch.is_inference_mode_enabled() else nullcontext(), recording():
-        point = point.clone() if point.requires_grad else point.clone().requires_grad_()
+        point = point.clone() if point.requires_grad and is_tracked else point.detach().clone().requires_grad_()
         value = function(point)
+    if refusal is not None and not value.requires_grad:
+        raise ValueError(refusal)
 
     def adjoint(grad: Tensor) -> Tensor:
         if not value.requires_grad:
@@ -92,12 +106,13 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Context, x: Tensor, result: Tensor, function: Function, adjoint: Function) -> Tensor:
         ctx.maps = adjoint, function
+        ctx.set_materialize_grads(False)
         return result.clone()
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None, None]:
+    def backward(ctx: Context, grad: Tensor | None) -> tuple[Tensor | None, None, None, None]:
         adjoint, function = ctx.maps
-        return linear_map(adjoint, function, grad), None, None, None
+        return None if grad is None else linear_map(adjoint, function, grad), None, None, None
 
 
 def linear_map(function: Function, adjoint: Function | None, x: Tensor) -> Tensor:
@@ -105,3 +120,8 @@ def linear_map(function: Function, adjoint: Function | None, x: Tensor) -> Tenso
     result = function(x)
     is_lost = x.requires_grad and torch.is_grad_enabled() and not result.requires_grad
     return _Linear.apply(x, result, function, adjoint) if is_lost and adjoint is not None else result
+
+
+def through_inverse(solve: Function, zeros: Tensor) -> Tensor:
+    """`solve(zeros)` for the inverse of a constant, symmetric matrix. Only its derivatives call `solve`."""
+    return _Linear.apply(zeros, torch.zeros_like(zeros), solve, solve)

@@ -157,7 +157,9 @@ def _by_adjoint(solver: Solver, state: tuple, settings: Settings, outcome: Outco
     with recording():
         after = _continuous((probed or solver).frozen_step(before))
         probing = () if probed is None else ((probe,), probed.image(before))
-    steps = adjoint_settings(settings, outcome.iterations, probed is not None, solver.frozen_length)
+    steps = adjoint_settings(
+        settings, outcome.iterations, solver.momentum(outcome.iterations) is not None, solver.frozen_length
+    )
     steps = steps if solver.adjoint_iterations is None else Settings(solver.adjoint_iterations)
     shared = _Linearisation(solver, steps, before, *probing)
     first = _Inverse.apply(shared, True, *after, *after)

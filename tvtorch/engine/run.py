@@ -29,6 +29,7 @@ def _stepped(
     progress = iterate(solver, solver.initial() if state is None else state, settings, watch)
     backend = "compile" if is_compiled(settings) else solver.step_backend if fallback is None else "torch"
     last = solver.at(-1).finished(progress.state)
+    solver.at(-1).refuse_failures(last)
     return Outcome(
         solver.image(last), last, progress.iterations, progress.converged, backend, fallback, progress.residual
     )
@@ -40,6 +41,7 @@ def run(solver: Solver, settings: Settings, state: tuple | None = None, watch: W
     is_warm = state is not None
     fallback = solver.choose_kernels(settings, is_warm)
     if isinstance(fused := solver.fused(state, settings), Outcome):
+        solver.refuse_failures(fused.state)
         return fused
     if settings.grad != "implicit":
         return _stepped(solver, settings, state, watch, fallback)

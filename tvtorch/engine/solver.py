@@ -141,6 +141,9 @@ class Solver(Generic[Variables]):
         """The last state as a run returns it. It has the same values, and may have other gradients."""
         return state
 
+    def refuse_failures(self, state: Variables) -> None:
+        """Raise if the last state shows that the problem has no solution."""
+
     def gauge(self, contrast: Tensor) -> Callable[[Variables], Tensor] | None:
         """From a state to the defect in its optimality conditions, as a distance over `contrast`, if it is known."""
         return None

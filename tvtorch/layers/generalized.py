@@ -16,8 +16,10 @@ from ..modeling import (
     Extent,
     Outcome,
     Penalty,
+    Problem,
     RestorationLayer,
     RestorationOptions,
+    SmoothTerm,
     Solver,
     StencilTerm,
     Value,
@@ -29,6 +31,7 @@ from ..problems.smooth import SmoothPenalty, SmoothProblem
 from ..prox.penalties import SquaredNorm
 from ..solvers.nonconvex.reweighted import ReweightedInverse
 from ..solvers.smooth.descent import HalfQuadraticDescent, LaggedDiffusivity, TimeMarching
+from ..solvers.smooth.forward_backward import ForwardBackward
 from ..solvers.smooth.newton import PrimalDualNewton, PrimalNewton, WarmNewton
 
 SmoothSolver = Literal["auto", "primal-dual-newton", "admm", "lagged-diffusivity", "newton", "time-marching"]
@@ -43,6 +46,7 @@ _METHODS = {
 _SPLIT_DEPTH = 16
 _SPLIT_STEPS = 24
 _STEPS_PER_TANGENT = 4
+_DESCENT_DEPTH = 300
 _HALF_QUADRATIC_DEPTH = 20
 _HALF_QUADRATIC_INVERSE_DEPTH = 50
 # Its potentials are smooth at zero, so this only keeps the square root differentiable.
@@ -81,6 +85,17 @@ class _PotentialLayer(RestorationLayer):
         observation = call.observation.whitened()
         return SmoothProblem(observation, self._stencil, self.norm_axes, weight, self.potential, values, beta)
 
+    def takes_nonlinear(self) -> bool:
+        return True
+
+    def converges(self, call: Call) -> bool:
+        return not call.observation.is_linear
+
+    def _forward_backward(self, call: Call) -> Solver:
+        """The other solvers need the operator's adjoint."""
+        smooth = [SmoothTerm(self.problem(call).regulariser)]
+        return ForwardBackward(Problem(call.observation, [], 1, self.data_term(call), call.box, smooth))
+
     def ignores_offset(self, call: Call) -> bool:
         return self.compares_differences()
 
@@ -88,7 +103,7 @@ class _PotentialLayer(RestorationLayer):
         return self.problem(call).regulariser(image) + self.misfit(call, image)
 
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
-        if self.needs_splitting(call):
+        if self.needs_splitting(call) or not call.observation.is_linear:
             return {}
         with torch.no_grad():
             problem = self.problem(call)
@@ -147,11 +162,15 @@ class GeneralizedTV(_PotentialLayer):
 
     def default_iterations(self, call: Call) -> int:
         method = self._method(call)
-        if method == "admm":
-            return _SPLIT_DEPTH
+        if method in ("admm", "forward-backward"):
+            return _SPLIT_DEPTH if method == "admm" else _DESCENT_DEPTH
         return _METHODS[method][1] * (1 if call.observation.whitened().operator is None else 2)
 
     def _method(self, call: Call) -> str:
+        if not call.observation.is_linear:
+            if self.solver != "auto":
+                raise ValueError(f"solver={self.solver!r} cannot invert a Nonlinear measurement; leave it out")
+            return "forward-backward"
         if self.solver == "auto":
             # Without a factorisation or a look at the residual, a Newton step takes 25,000 calls.
             has_host = call.data.device.type == "cpu" and not is_exporting()
@@ -169,6 +188,8 @@ class GeneralizedTV(_PotentialLayer):
     def make_solver(self, call: Call) -> Solver:
         problem = self.problem(call)
         method = self._method(call)
+        if method == "forward-backward":
+            return self._forward_backward(call)
         if method != "admm":
             is_open = self.solver == "auto" and call.depth is None and self.potential.is_subquadratic
             if is_open and problem.observation.operator is None and is_readable(call.data):
@@ -225,6 +246,8 @@ class HalfQuadratic(_PotentialLayer):
         return _HALF_QUADRATIC_DEPTH if is_denoising else _HALF_QUADRATIC_INVERSE_DEPTH
 
     def make_solver(self, call: Call) -> Solver:
+        if not call.observation.is_linear:
+            return self._forward_backward(call)
         problem = self.problem(call)
         basis = call.observation.basis(self.boundary)
         if not self.needs_splitting(call):

@@ -10,6 +10,7 @@ from ..modeling import NON_NEGATIVE, Call, ConvexLayer, ConvexOptions, Extent, S
 from ..modeling.call import full_precision
 from ..modeling.options import NonNegative
 from ..operators.graph import Graph
+from ..operators.padding import trimmed
 from .patch_sizes import ChoosesPatchSize
 from .similarity import Similarity
 
@@ -76,7 +77,7 @@ class NonlocalTV(ChoosesPatchSize, ConvexLayer):
         if not self.prefilter or call.inputs["guide"] is not None or call.inputs["graph"] is not None:
             return call
         norm = self.norm_penalty(self.prefilter * call.field("weight"))
-        guide = self.rough_minimiser(call, [StencilTerm(self.gradient, norm)])
+        guide = trimmed(self.rough_minimiser(call, [StencilTerm(self.gradient, norm)]), call.margins)
         return replace(call, inputs=call.inputs | {"guide": guide, "is_own_guide": True})
 
     def graph(self, image: Tensor, **parameters: object) -> Graph:

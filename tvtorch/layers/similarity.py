@@ -96,7 +96,8 @@ class Similarity(Parametrised):
         if not self._chooses_h or observation.operator is None or not call.leaves_open(self.parameter_slots()["h"]):
             return guide, h
         weight = sample_mean(call["weight"])
-        if given is None and type(observation.operator) is not Mask and getattr(layer, "is_least_squares", False):
+        has_data_step = observation.is_linear and getattr(layer, "is_least_squares", False)
+        if given is None and type(observation.operator) is not Mask and has_data_step:
             contrast = observation.contrast() + tiny(h) ** 0.25
             ridge = _GUIDE_RIDGE * weight / contrast + _LEAST_RIDGE * observation.operator.squared_norm(guide)
             # An h that was set or loaded since stays as it is, and so does the guide that it was meant for.

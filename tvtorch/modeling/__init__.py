@@ -17,6 +17,7 @@ from .._utils.parameters import (
 )
 from ..engine.solver import Outcome, Solver
 from ..problems.data_terms import DataTerm, LeastAbsolute, LeastSquares, Readings
+from ..problems.energies import SmoothTerm
 from ..problems.observation import Observation
 from ..problems.problem import Problem
 from ..problems.terms import OperatorTerm, StencilTerm, Term
@@ -24,6 +25,7 @@ from ..prox.penalties import Ball, Norm, Penalty
 from ..solution import State
 from .call import Call
 from .convex_layer import ConvexLayer
+from .energy import Energy
 from .grid_layer import GridLayer
 from .layer import Layer
 from .model import Model
@@ -44,6 +46,7 @@ __all__ = [
     "ConvexOptions",
     "DataOptions",
     "DataTerm",
+    "Energy",
     "Extent",
     "GridLayer",
     "GridOptions",
@@ -65,6 +68,7 @@ __all__ = [
     "Regularizer",
     "RestorationLayer",
     "RestorationOptions",
+    "SmoothTerm",
     "Solver",
     "State",
     "StencilTerm",

@@ -19,6 +19,7 @@ from .._utils.tensors import is_transformed, per_sample
 from .._utils.waiting import can_check, holds_anywhere
 from ..operators.base import Margins
 from ..operators.generic import FunctionOperator, InPrecision, OperatorLike, as_operator
+from ..operators.nonlinear import Nonlinear
 from ..operators.padding import mirrored, trimmed
 from ..problems.observation import Observation
 from ..problems.problem import Problem
@@ -68,6 +69,12 @@ def _as_tensor(value: Tensor | float, like: Tensor) -> Tensor:
     if isinstance(value, Real):
         return like.new_full((), float(value))
     return placed(joined(value), like.device, like.dtype)
+
+
+def _batched_start(init: Tensor, data: Tensor, missing_axes: int) -> Tensor:
+    dtype = torch.promote_types(data.dtype, torch.complex64) if init.is_complex() else data.real.dtype
+    start = placed(init, data.device, dtype)[(None,) * missing_axes]
+    return start.expand(data.shape[0], *start.shape[1:]) if start.shape[0] == 1 else start
 
 
 def valid_pixels(mask: Tensor, like: Tensor) -> Tensor:
@@ -127,10 +134,18 @@ class Call:
 
     @staticmethod
     def of(
-        f: Tensor, operator: OperatorLike, spatial_dims: int, precision: torch.dtype, solves_for_border: bool = True
+        f: Tensor,
+        operator: OperatorLike,
+        spatial_dims: int,
+        precision: torch.dtype,
+        solves_for_border: bool = True,
+        init: Any = None,
     ) -> "Call":
         operator = None if operator is None else as_operator(operator, f, spatial_dims)
         missing = spatial_dims + 2 - f.ndim if operator is None else operator.missing_axes(f, spatial_dims)
+        if isinstance(operator, Nonlinear) and init is not None:
+            # Only the start shows which axes a picture has.
+            missing = spatial_dims + 2 - floating("init", init).ndim
         layout = _LAYOUTS[spatial_dims]
         if not 0 <= missing <= 2 or 0 in f[(None,) * missing].shape[1:]:
             raise ValueError(
@@ -143,7 +158,11 @@ class Call:
         if is_empty:  # FFTs and kernels refuse empty batches, so one blank sample stands in
             data = torch.cat([data, data.new_zeros((1, *data.shape[1:]))])
         start = data
-        if operator is not None:
+        if isinstance(operator, Nonlinear):
+            data = operator.zero_unmeasured(data)
+            operator = operator.started_at(None if init is None else _batched_start(init, data, missing), data)
+            start = operator.first_guess(data).contiguous()
+        elif operator is not None:
             if isinstance(operator, FunctionOperator) and f.dtype == torch.float32 != data.dtype:
                 operator = InPrecision(operator, f.dtype)
             operator = operator.as_measurement() if solves_for_border else operator

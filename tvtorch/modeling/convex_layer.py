@@ -13,8 +13,8 @@ from .._utils.tensors import is_readable, sample_dot
 from ..backends.dispatch import is_signal_tv
 from ..engine.run import run
 from ..engine.solver import Outcome, Settings, Solver
-from ..operators.padding import trimmed
 from ..operators.spectral import Basis
+from ..problems.energies import SmoothTerm
 from ..problems.observation import Observation
 from ..problems.problem import Problem
 from ..problems.terms import Term, value_where_known
@@ -27,6 +27,7 @@ from ..solvers.convex.projection import ChambolleProjection
 from ..solvers.convex.prox_splitting import ProxSplitting, suits_splitting
 from ..solvers.convex.proximal_gradient import ProximalGradient
 from ..solvers.convex.spectral_admm import SpectralAdmm
+from ..solvers.smooth.forward_backward import ForwardBackward
 from .call import Call
 from .options import ConvexSolver, RestorationOptions
 from .restoration_layer import RestorationLayer
@@ -84,6 +85,7 @@ class ConvexLayer(RestorationLayer):
         self.solver = solver
         learned = learned_names(self.to_learn)
         self.uses_penalty = penalty is not None or "penalty" in learned
+        self.uses_step = step is not None
         default_step = _LEARNED_STEP if "step" in learned else 1.0
         self._schedules = {
             "step": default_step if step is None else step,
@@ -95,7 +97,10 @@ class ConvexLayer(RestorationLayer):
         # A subclass with an ADMM of its own knows more about its terms than the splitting does.
         has_own_admm = sum("make_admm" in vars(base) for base in cls.__mro__) > 1
         more = ["condat"] * ("chambolle-pock" in cls.depths) + ["douglas-rachford"] * (not has_own_admm)
-        return {**super().narrowed_options(), "solver": ("auto", *cls.depths, *more, "split-bregman")}
+        return {
+            **super().narrowed_options(),
+            "solver": ("auto", *cls.depths, *more, "split-bregman", "forward-backward"),
+        }
 
     def finish(self) -> None:
         # Declared last, so that the model's own parameters come first in `repr` and for an optimiser.
@@ -128,6 +133,17 @@ class ConvexLayer(RestorationLayer):
         """The regulariser: one `StencilTerm` or `OperatorTerm` for each summand."""
         raise NotImplementedError(f"{type(self).__name__} must define terms(call)")
 
+    def smooth_terms(self, call: Call) -> list[SmoothTerm]:
+        """More of the regulariser, which is smooth and need not be convex. A layer with any says `has_smooth_terms`."""
+        return []
+
+    def has_smooth_terms(self) -> bool:
+        return False
+
+    def takes_nonlinear(self) -> bool:
+        # A subclass with a solver of its own knows more about its terms than they say.
+        return all(getattr(type(self), name) is getattr(ConvexLayer, name) for name in ("make_solver", "problem"))
+
     def constraint(self, call: Call) -> Callable[[Tensor], Tensor] | None:
         """The projection onto a convex set that the image must lie in, if there is one. It holds at any depth."""
         return None
@@ -143,7 +159,8 @@ class ConvexLayer(RestorationLayer):
 
     def problem(self, call: Call) -> Problem:
         """All that is minimised."""
-        return Problem(call.observation, self.terms(call), self.unknowns, self.data_term(call), self._projection(call))
+        parts = self.terms(call), self.unknowns, self.data_term(call), self._projection(call), self.smooth_terms(call)
+        return Problem(call.observation, *parts)
 
     def is_denoising(self, call: Call) -> bool:
         """Whether the data term is ½‖u − f‖²."""
@@ -161,9 +178,21 @@ class ConvexLayer(RestorationLayer):
             if is_refused and self.solver in (*_DUAL_SOLVERS, "proximal-gradient"):
                 raise ValueError(f"solver={self.solver!r} cannot honour {option}; use 'admm' or 'chambolle-pock'")
 
+    def _refuse_step_options(self, call: Call) -> None:
+        step = self.parameter_slots()["step"]
+        has_step = "step" in call.overridden or step.is_learned or vars(self).get("uses_step", False)
+        if self.solver not in ("auto", "forward-backward") or has_step or self._has_penalty(call):
+            raise ValueError(
+                "with an Energy or a Nonlinear measurement the solver is 'forward-backward', which finds its own "
+                "steps; leave out solver, step and penalty"
+            )
+
     def method(self, call: Call) -> str:
         """The name of the solver for this call."""
         observation = call.observation
+        if self.has_smooth_terms() or not observation.is_linear:
+            self._refuse_step_options(call)
+            return "forward-backward"
         self._check_solver(self._has_penalty(call), observation.operator is not None, observation.weight is not None)
         if self.solver != "auto":
             return self.solver
@@ -220,6 +249,8 @@ class ConvexLayer(RestorationLayer):
 
     def default_iterations(self, call: Call) -> int:
         method = self.method(call)
+        if method == "forward-backward":
+            return self.inverse_depth
         if self.is_denoising(call):
             return self.depths.get(method, self.inverse_depth)
         is_plain = method in self.depths and method != "admm"
@@ -227,6 +258,10 @@ class ConvexLayer(RestorationLayer):
 
     def converges(self, call: Call) -> bool:
         return self.has_minimiser and self.solver not in _INEXACT_SOLVERS
+
+    def is_differentiated(self, call: Call) -> bool:
+        # What a user's function depends on shows only when it runs.
+        return self.has_smooth_terms() or super().is_differentiated(call)
 
     def ignores_offset(self, call: Call) -> bool:
         return self.compares_differences()
@@ -244,6 +279,8 @@ class ConvexLayer(RestorationLayer):
         if self.solver in _SPECIALISTS and not _SPECIALISTS[self.solver][0](problem):
             raise ValueError(f"solver={self.solver!r} is for {_SPECIALISTS[self.solver][1]}; use 'auto' or 'admm'")
         match method:
+            case "forward-backward":
+                return ForwardBackward(problem)
             case "direct" if self.solver == "direct":
                 return Direct(problem, step)
             case "direct" | "fista":
@@ -280,12 +317,15 @@ class ConvexLayer(RestorationLayer):
         return admm
 
     def rough_minimiser(self, call: Call, terms: list[Term]) -> Tensor:
-        """The image after a few steps on other terms with this call's data, in the caller's frame: a guide, say."""
+        """The image after a few steps on other terms with this call's data, margins included: a guide, say."""
         problem = Problem(call.observation, terms, 1, self.data_term(call), call.box)
         one = call.start.real.new_ones(())
-        solver = DualFista(problem, one) if self.is_denoising(call) else Admm(problem, self.basis(call), one, one)
+        if not call.observation.is_linear:
+            solver: Solver = ForwardBackward(problem)
+        else:
+            solver = DualFista(problem, one) if self.is_denoising(call) else Admm(problem, self.basis(call), one, one)
         backend = "torch" if self.backend == "compile" else self.backend
-        return trimmed(run(solver, Settings(_ROUGH_DEPTH, backend=backend, keeps_state=False)).image, call.margins)
+        return run(solver, Settings(_ROUGH_DEPTH, backend=backend, keeps_state=False)).image
 
     def variables_for(self, call: Call, image: Tensor) -> PrimalDualState:
         """The solver's state with the best hidden unknowns for `image`."""
@@ -306,12 +346,16 @@ class ConvexLayer(RestorationLayer):
         return regulariser + (linear - linear.detach()) + self.misfit(call, image)
 
     def objective_where_known(self, call: Call, image: Tensor, known: Tensor) -> Tensor:
-        if self.unknowns > 1:
+        if self.unknowns > 1 or self.has_smooth_terms():
             return super().objective_where_known(call, image, known)
         return value_where_known(self.terms(call), image, known)
 
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
-        if self.unknowns > 1 or call.observation.operator is not None or isinstance(solver, ProximalGradient):
+        if (
+            self.unknowns > 1
+            or call.observation.operator is not None
+            or isinstance(solver, ProximalGradient | ForwardBackward)
+        ):
             return {}
         with torch.no_grad():
             problem = self.problem(call)

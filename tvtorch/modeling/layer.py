@@ -34,7 +34,7 @@ from ..engine.run import run
 from ..engine.schedule import Scheduled
 from ..engine.solver import Depth, Outcome, Settings, Solver
 from ..engine.stopping import Progress
-from ..operators.generic import OperatorLike
+from ..operators.generic import OperatorLike, as_operator
 from ..operators.per_sample import tensors_of
 from ..solution import Solution, State, Units
 from .call import AS_TEMPLATE, WITHOUT_BORDER, WITHOUT_DATA, Call, autocast_dtype, full_precision, valid_pixels
@@ -250,6 +250,8 @@ class Layer(Parametrised):
 
     def is_differentiated(self, call: Call) -> bool:
         """Whether anything that the result depends on needs a derivative."""
+        if not call.observation.is_linear:
+            return True  # what its function depends on shows only when it runs
         box, operator = call.box, call.observation.operator
         given = [call.data, call.start, call.init, *call.values.values(), *call.inputs.values(), *self.parameters()]
         given += [*(() if box is None else (box.low, box.high)), *(() if operator is None else tensors_of(operator))]
@@ -266,6 +268,10 @@ class Layer(Parametrised):
     def result_has_offset(self) -> bool:
         """Whether the image's constant is part of what a call returns."""
         return True
+
+    def takes_nonlinear(self) -> bool:
+        """Whether it can invert a `Nonlinear` operator."""
+        return False
 
     def is_traced(self) -> bool:
         """Whether a compiler should see the steps of a default call, and not one operator for all of them."""
@@ -355,11 +361,14 @@ class Layer(Parametrised):
         convex models minimise over them, and a `Blur` with no `boundary` mirrors the picture at its border.
         """
         with full_precision(f):
+            image = self.minimised(u) if isinstance(u, Solution) else floating("u", u)
+            # Under a `Nonlinear` operator, only a start shows the picture's shape.
+            is_linear = operator is None or as_operator(operator, f, self.spatial_dims).is_linear
+            parameters = parameters if is_linear else {"init": image} | parameters
             call = self.bind(
                 f, operator, parameters if isinstance(u, Solution) else parameters | {WITHOUT_BORDER: True}
             )
             call = self._in_units(call, u.state.units if isinstance(u, Solution) else None)
-            image = self.minimised(u) if isinstance(u, Solution) else floating("u", u)
             variables = u.state.variables if isinstance(u, Solution) else None
             if call.is_empty:
                 return call.start.real.new_zeros(0)
@@ -446,7 +455,9 @@ class Layer(Parametrised):
         is_double = self.differentiates_in_double and needs_gradients(f, *self.parameters(), *parameters.values())
         precision = torch.float64 if is_double else self.least_precision
         solves_for_border = WITHOUT_BORDER not in parameters
-        call = Call.of(f, operator, self.spatial_dims, precision, solves_for_border)
+        call = Call.of(f, operator, self.spatial_dims, precision, solves_for_border, parameters.get("init"))
+        if not (call.observation.is_linear or self.takes_nonlinear()):
+            raise ValueError(f"{name} cannot invert a Nonlinear measurement; use TV, TGV, Ridge or a Model")
         depth = optional_count("iterations", parameters.get("iterations")) or self.iterations
         call.outgrown = outgrown_samples(call, self.tol or DEFAULT_TOL * (depth is None))
         parts = self, call.observation.operator or self
@@ -493,7 +504,7 @@ class Layer(Parametrised):
 
     def _fitting_units(self, call: Call) -> Units | None:
         # A user's subclass may have changed the model that these methods describe.
-        if call.outgrown is None or not type(self).__module__.startswith("tvtorch."):
+        if call.outgrown is None or not call.observation.is_linear or not type(self).__module__.startswith("tvtorch."):
             return None
         may_shift, may_scale = self.ignores_offset(call), self.intensity_powers(call) is not None
         return fitting_units(call, may_shift, may_scale) if may_shift or may_scale else None

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Unpack, cast
 
-from torch import nn
+from torch import Tensor, nn
 
 from .._utils.parameters import Learn, Slot, learned_names
 from ..operators.base import Operator
@@ -12,9 +12,11 @@ from ..operators.differences import Derivative
 from ..operators.filter_bank import FilterBank
 from ..operators.spectral import Basis
 from ..problems.data_terms import DataTerm
+from ..problems.energies import SmoothTerm
 from ..problems.terms import Term
 from .call import Call
 from .convex_layer import ConvexLayer
+from .energy import Energy
 from .options import ConvexOptions, Dimensions
 from .prior import Prior
 from .regularizer import Part
@@ -38,7 +40,7 @@ class Model(ConvexLayer):
     plain name in `learn` means all of them. With a `Prior`, the default solver is ADMM, for 50 steps.
 
     Args:
-        *parts: one or more `Regularizer` or `Prior`.
+        *parts: one or more `Regularizer`, `Energy` or `Prior`.
         **options: see `ConvexOptions`. The solvers are FISTA, Chambolle–Pock, ADMM and `"proximal-gradient"`.
             `spatial_dims` follows the operators by default. They also set `boundary` and `spacing`.
 
@@ -57,7 +59,8 @@ class Model(ConvexLayer):
     def __init__(self, *parts: Part, **options: Unpack[ConvexOptions]) -> None:
         if not parts or not all(isinstance(part, Part) for part in parts):
             raise TypeError(
-                f"Model needs one or more Regularizer or Prior, got {parts!r}; wrap a denoiser as Prior(...)"
+                f"Model needs one or more Regularizer, Energy or Prior, got {parts!r}; wrap a module that gives an "
+                "energy as Energy(...), and a denoiser as Prior(...)"
             )
         for name, remedy in _OF_PARTS.items():
             if name in options:
@@ -73,7 +76,7 @@ class Model(ConvexLayer):
         super().__init__(**options)
         self.parts = nn.ModuleList(parts)
         # Nothing is known about how far other operators reach.
-        self.is_global = any(
+        self.is_global = any(isinstance(part, Energy) for part in parts) or any(
             isinstance(op, Operator) and not isinstance(op, Derivative | FilterBank) for op in operators
         )
         self.strength_parameters = tuple(
@@ -90,15 +93,15 @@ class Model(ConvexLayer):
 
     def _names(self) -> list[dict[str, str]]:
         """For each part, the model's name for each of its parameters."""
-        uses = Counter(name for part in self._parts() for name in part.declared)
+        uses = Counter(name for part in self._parts() for name in part.own_slots())
         return [
-            {name: name if uses[name] == 1 else f"{name}{index}" for name in part.declared}
+            {name: name if uses[name] == 1 else f"{name}{index}" for name in part.own_slots()}
             for index, part in enumerate(self._parts())
         ]
 
     def parameter_slots(self) -> dict[str, Slot]:
         pairs = zip(self._parts(), self._names(), strict=True)
-        of_parts = {name: Slot(part, own) for part, names in pairs for own, name in names.items()}
+        of_parts = {name: part.own_slots()[own] for part, names in pairs for own, name in names.items()}
         return of_parts | super().parameter_slots()
 
     def mark_learned(self, learn: Learn) -> None:
@@ -115,17 +118,27 @@ class Model(ConvexLayer):
         modules = {f"the modules of part {i}": len(prior.denoisers) for i, prior in priors.items() if prior.is_per_step}
         return super().schedule_lengths() | modules
 
+    def _bound_parts(self, call: Call) -> list[tuple[Part, dict[str, Tensor]]]:
+        """Each part, with its parameters by its own names."""
+        pairs = zip(self._parts(), self._names(), strict=True)
+        return [(part, {own: call[name] for own, name in names.items()}) for part, names in pairs]
+
     def terms(self, call: Call) -> list[Term]:
-        parts = self._parts()
+        parts, is_coupled = self._bound_parts(call), self.channels == "coupled"
+        return [part.term(call, values, is_coupled, len(parts) == 1) for part, values in parts if not part.is_smooth]
+
+    def smooth_terms(self, call: Call) -> list[SmoothTerm]:
+        is_coupled = self.channels == "coupled"
         return [
-            part.term(
-                call, {own: call[name] for own, name in names.items()}, self.channels == "coupled", len(parts) == 1
-            )
-            for part, names in zip(parts, self._names(), strict=True)
+            part.smooth_term(call, values, is_coupled) for part, values in self._bound_parts(call) if part.is_smooth
         ]
 
+    def has_smooth_terms(self) -> bool:
+        return any(part.is_smooth for part in self._parts())
+
     def method(self, call: Call) -> str:
-        return "admm" if self.solver == "auto" and self._has_prior() else super().method(call)
+        method = super().method(call)
+        return "admm" if self.solver == "auto" and self._has_prior() and method != "forward-backward" else method
 
     def default_iterations(self, call: Call) -> int:
         return _PRIOR_DEPTH if self._has_prior() else super().default_iterations(call)

@@ -199,12 +199,18 @@ torch.library.register_fake(
 torch.library.register_autograd("tvtorch::open_call", _gradients, setup_context=_save, lib=_LIBRARY)
 
 
+def _detached(value: Any) -> Any:
+    return value.detach() if isinstance(value, Tensor) else value
+
+
 def called_opaquely(layer: Any, method: str, f: Tensor, operators: tuple, keywords: dict[str, Any]) -> Any:
     """`layer.method(f, *operators, **keywords)`, while a compiler traces it."""
-    call = Call.of(f.detach(), operators[0] if operators else None, layer.spatial_dims, torch.float32)
+    operator = operators[0] if operators else None
+    call = Call.of(f.detach(), operator, layer.spatial_dims, torch.float32, init=_detached(keywords.get("init")))
     of_operator: list[Tensor] = []
     _taken_apart(operators, of_operator)
-    hides_gradients = call.start.requires_grad and not any(x.requires_grad for x in of_operator)
+    shown = call.start if call.observation.is_linear else call.observation.predict(call.start)
+    hides_gradients = shown.requires_grad and not any(x.requires_grad for x in of_operator)
     if hides_gradients or keywords.get("callback") is not None:
         return eagerly(getattr(layer, method), f, *operators, **keywords)
     template = call.as_given(call.start)

@@ -50,6 +50,7 @@ ConvexSolver = Literal[
     "douglas-rachford",
     "alternation",
     "proximal-gradient",
+    "forward-backward",
     "uzawa",
     "continuation",
     "joint",

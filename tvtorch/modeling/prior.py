@@ -73,7 +73,10 @@ def _denoised(
         result = module(given, strength) if takes_strength else module(given)
     if not isinstance(result, Tensor) or result.shape != x.shape:
         found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
-        raise ValueError(f"a Prior must return a tensor of its input's shape {tuple(x.shape)}, got {found}")
+        raise ValueError(
+            f"a Prior must return a tensor of its input's shape {tuple(x.shape)}, got {found}; "
+            "for a module that gives one energy for each sample, use Energy"
+        )
     return result.to(x.dtype)
 
 

@@ -3,18 +3,21 @@
 from collections.abc import Callable
 from typing import Literal, get_args
 
-import torch
 from torch import Tensor, nn
 
 from .._utils.checks import broadcasts_to, choice
-from .._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Learn, Parametrised, Value
-from .._utils.waiting import can_check, holds_anywhere
+from .._utils.parameters import NON_NEGATIVE, POSITIVE, Extent, Learn, Parametrised, Slot, Value
+from .._utils.tensors import sample_sum, tiny
+from .._utils.waiting import can_check
 from ..operators.base import Operator
 from ..operators.differences import Derivative
-from ..operators.generic import FunctionOperator, as_operator
+from ..operators.generic import FunctionOperator, as_operator, is_linear
 from ..operators.stencil import Grid
+from ..potentials import Potential, Power
+from ..problems.energies import SmoothTerm
 from ..problems.terms import OperatorTerm, StencilTerm, Term
 from ..prox.given import GivenPenalty
+from ..prox.norms import squared_norm
 from ..prox.penalties import HuberNorm, Norm, Penalty, SquaredNorm
 from . import tuning
 from .call import Call
@@ -22,10 +25,24 @@ from .call import Call
 PenaltyName = Literal["l2", "l1", "huber", "squared"]
 # Differences of a twentieth of the range count as edges, as for `potentials.Huber`.
 _HUBER_THRESHOLD = 0.05
+# A potential takes √(t² + this), as in `GeneralizedTV`, if it has a kink at zero. Otherwise a root needs far less.
+_SMOOTHING = 1e-5
+_NOT_LINEAR = (
+    "the regulariser's operator is not linear; leave out a bias, or state the whole penalty as Energy(function)"
+)
 
 
 class Part(Parametrised):
-    """What a `Model` is a sum of."""
+    """What a `Model` is a sum of. It gives a `smooth_term` if it `is_smooth`, and else a `term`."""
+
+    is_smooth = False
+
+    def own_slots(self) -> dict[str, Slot]:
+        """Its parameters, without those of a user's module that it holds."""
+        return {name: Slot(self, name) for name in self.declared}
+
+    def smooth_term(self, call: Call, values: dict[str, Tensor], is_coupled: bool) -> SmoothTerm:
+        raise NotImplementedError
 
     def term(self, call: Call, values: dict[str, Tensor], is_coupled: bool, is_alone: bool) -> Term:
         """This part for one call.
@@ -37,6 +54,21 @@ class Part(Parametrised):
             is_alone: whether it is the model's only part.
         """
         raise NotImplementedError
+
+
+class _OfPotential(Penalty):
+    """Σ weight·φ(|field|), of which only the value is known."""
+
+    def __init__(self, potential: Potential, values: dict[str, Tensor], axes: tuple[int, ...]) -> None:
+        self.potential = potential
+        self.values = values
+        self.axes = axes
+
+    def value(self, field: Tensor) -> Tensor:
+        floor = _SMOOTHING if isinstance(self.potential, Power) else tiny(field) ** 0.5
+        length = (squared_norm(field, self.axes) + floor).sqrt()
+        own = [self.values[name] for name in self.potential.declared]
+        return sample_sum(self.values["weight"] * self.potential.value_at(length, *own))
 
 
 class Regularizer(Part):
@@ -51,6 +83,7 @@ class Regularizer(Part):
     | `"huber"` | `t² / (2·threshold)` up to `threshold`, and `t − threshold / 2` beyond |
     | `"squared"` | `t²` |
 
+    One of `tvtorch.potentials`, convex or not, gives `φ(t)`, and the model is then solved as with an `Energy`.
     Any other convex function `g` is an object with `prox(x, t)`, which returns the `z` that minimises
     `½‖z − x‖² + t·g(z)` for a tensor `t` that broadcasts against the batch `x`. deepinv's priors, which take it
     as `gamma=`, work too. In place of `prox` it may have `dual(y, t)`, the same for the conjugate of `g`. For
@@ -82,13 +115,16 @@ class Regularizer(Part):
         super().__init__()
         if isinstance(operator, type):
             raise TypeError(f"operator must be an instance; write {operator.__name__}()")
-        if operator is not None:
-            as_operator(operator)
+        if operator is not None and not as_operator(operator).is_linear:
+            raise ValueError(_NOT_LINEAR)
         if isinstance(penalty, str):
             choice("penalty", penalty, get_args(PenaltyName))
-        elif isinstance(penalty, type) or not (hasattr(penalty, "prox") or hasattr(penalty, "dual")):
+        elif isinstance(penalty, type) or not (
+            isinstance(penalty, Potential) or hasattr(penalty, "prox") or hasattr(penalty, "dual")
+        ):
             raise TypeError(
-                f"penalty must be one of {get_args(PenaltyName)} or an object with prox(x, t), got {penalty!r}"
+                f"penalty must be one of {get_args(PenaltyName)}, a potential or an object with prox(x, t), got "
+                f"{penalty!r}; for a function that gives an energy, use Energy"
             )
         self.operator = operator
         self.penalty = penalty
@@ -99,6 +135,10 @@ class Regularizer(Part):
             raise ValueError(f"threshold belongs to penalty='huber', not to {penalty!r}")
         self.mark_learned(learn)
 
+    def own_slots(self) -> dict[str, Slot]:
+        of_potential = self.penalty.parameter_slots() if isinstance(self.penalty, Potential) else {}
+        return super().own_slots() | of_potential
+
     def _operator_for(self, image: Tensor) -> tuple[Operator | None, Tensor]:
         """The operator, prepared for images like this one, and its output there."""
         if self.operator is None:
@@ -106,11 +146,14 @@ class Regularizer(Part):
         operator = as_operator(self.operator)
         if type(operator) is FunctionOperator and operator.input_shape is None:
             operator = operator.for_images(image.shape[1:])
-            _check_linear(operator, image)
+            if can_check(image) and not is_linear(operator, image, image):
+                raise ValueError(_NOT_LINEAR)
         field = operator(image)
         return operator.prepared_for(field), field
 
     def _penalty(self, values: dict[str, Tensor], axes: tuple[int, ...]) -> Penalty:
+        if isinstance(self.penalty, Potential):
+            return _OfPotential(self.penalty, values, axes)
         if not isinstance(self.penalty, str):
             return GivenPenalty(self.penalty, values["weight"])
         for name, value in values.items():
@@ -145,16 +188,17 @@ class Regularizer(Part):
         second_order = tuning.HESSIAN if is_alone else tuning.HESSIAN_BESIDE_GRADIENT
         return StencilTerm(stencil, penalty, second_order if stencil.order > 1 else 1.0)
 
+    @property
+    def is_smooth(self) -> bool:  # type: ignore[override]
+        return isinstance(self.penalty, Potential)
+
+    def smooth_term(self, call: Call, values: dict[str, Tensor], is_coupled: bool) -> SmoothTerm:
+        term = self.term(call, values, is_coupled, is_alone=False)
+        return SmoothTerm(lambda image: term.penalty.value(term((image,))))
+
     def extra_repr(self) -> str:
         shown = [repr(part) for part in (self.operator, self.penalty) if not isinstance(part, nn.Module)]
         return ", ".join([*shown, super().extra_repr()])
-
-
-def _check_linear(operator: Operator, image: Tensor) -> None:
-    with torch.no_grad():
-        offset = operator(torch.zeros_like(image[:1]))
-    if can_check(offset) and holds_anywhere(offset != 0):
-        raise ValueError("the regulariser's operator is not linear: it maps zero to something else; use bias=False")
 
 
 def _spread(name: str, value: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -9,6 +9,7 @@ from .generic import FunctionOperator
 from .graph import Graph
 from .matrix import Matrix
 from .multiply import Multiply
+from .nonlinear import Nonlinear
 from .psf import box_kernel, disc_kernel, gaussian_kernel, motion_kernel
 from .radon.operator import Radon
 from .sampling import Downsample, FourierSampling, Mask
@@ -28,6 +29,7 @@ __all__ = [
     "Mask",
     "Matrix",
     "Multiply",
+    "Nonlinear",
     "Operator",
     "Radon",
     "Stack",

@@ -62,6 +62,8 @@ class Operator(nn.Module):
     is_local = False
     # Whether it computes in the precision of its input, whichever that is.
     takes_any_precision = False
+    # Only `Nonlinear` is not.
+    is_linear = True
     # Whether it acts entry by entry, on data of any shape.
     is_pointwise = False
     # The border of the image that a layer solves for and then cuts off. Known once the operator is prepared.

@@ -9,15 +9,19 @@ from torch import Tensor, nn
 from .._utils.autodiff import Function, linear_map, linearised
 from .._utils.parameters import POSITIVE
 from .._utils.tensors import can_branch_on, sample_dot
-from .._utils.waiting import can_wait_for
+from .._utils.waiting import can_wait_for, holds_anywhere
 from .base import Operator, noise_like
 from .matrix import Matrix as Matrix  # pickles of 0.2 look for it here
 from .matrix import is_sparse_or_lazy, with_inferred_shape
+from .nonlinear import Nonlinear
 from .per_sample import with_tensors
 from .sampling import Mask
 
 # Far above rounding, even in half precision, and far below what a wrong operator gives.
 _MISMATCH = 0.03
+# A test of linearity goes this far beyond the data's largest value, or that beyond which its squares would overflow.
+_BEYOND = 30.0
+_LARGEST_PROBE = 1e12
 _NO_ADJOINT = (
     "autograd cannot see through the operator, so it cannot derive its adjoint; if the function detaches its "
     "input or goes through NumPy, write FunctionOperator(function, adjoint=...)"
@@ -37,6 +41,20 @@ class _HasShape(Protocol):
 
 # What a layer takes as its operator: also a deepinv physics, or a sparse matrix.
 OperatorLike = Operator | Callable[[Tensor], Tensor] | _HasMaps | _HasShape | None
+
+
+@torch.no_grad()
+def is_linear(function: Function, like: Tensor, data: Tensor) -> bool:
+    """Whether it passes a test on images like this one. It waits for the device.
+
+    A negative factor shows up offsets, powers and absolute values, one beyond the `data` clipping, and a sum medians.
+    """
+    first = noise_like(like)
+    second = first.flatten(1).flip(1).view_as(first) ** 2
+    factor = -_BEYOND * data.detach().abs().nan_to_num(posinf=0).amax().clamp(1, _LARGEST_PROBE)
+    expected = factor * (function(first) + function(second))
+    error = (function(factor * (first + second)) - expected).abs().amax()
+    return not holds_anywhere(~(error <= _MISMATCH * expected.abs().amax()))
 
 
 class FunctionOperator(Operator):
@@ -103,11 +121,10 @@ class FunctionOperator(Operator):
         probe = noise_like(y)
         image = self.adjoint(probe)
         again = self(image)
-        # A negative factor shows up offsets, powers and absolute values alike.
-        if not again.isfinite().all() or (self(-2 * image) + 2 * again).norm() > _MISMATCH * again.norm():
+        if not (again.isfinite().all() and is_linear(self, image, y)):
             raise TypeError(
-                "the operator is not linear: doubling and negating an image does not do the same to its data; "
-                "give a known offset as background=, and linearise anything else"
+                "the operator is not linear: a sum of multiples of two images does not give that of their data; "
+                "wrap it as operators.Nonlinear(function), or give a known offset as background="
             )
         energy = sample_dot(image, image).sum()
         if is_derived and (sample_dot(again, probe).sum() - energy).abs() > _MISMATCH * energy:
@@ -160,11 +177,15 @@ class FunctionOperator(Operator):
         return super().missing_axes(y, spatial_dims) if self.input_shape is None else 0
 
 
+def _as_it_is_now(physics: Any) -> Any:
+    """deepinv's trainers give a physics new tensors for the next batch, and backward must still find these."""
+    is_module = isinstance(physics, nn.Module) and not torch.compiler.is_compiling()
+    return with_tensors(physics, lambda x: x) if is_module else physics
+
+
 class _Physics(FunctionOperator):
     def __init__(self, physics: Any) -> None:
-        # Its trainers give a physics new tensors for the next batch, and backward must still find these.
-        is_module = isinstance(physics, nn.Module) and not torch.compiler.is_compiling()
-        physics = with_tensors(physics, lambda x: x) if is_module else physics
+        physics = _as_it_is_now(physics)
         super().__init__(physics.A, adjoint=physics.A_adjoint)
         self.physics = physics
 
@@ -192,9 +213,10 @@ def is_operator_like(value: object) -> bool:
 
 
 def as_operator(operator: Any, data: Tensor | None = None, spatial_dims: int = 2) -> Operator:
-    """An `Operator` from a deepinv `LinearPhysics`, a linear function or, given the `data`, a sparse matrix."""
+    """An `Operator` from a deepinv physics, a linear function or, given the `data`, a sparse matrix."""
     if isinstance(operator, Operator):
-        return operator
+        has_nonlinear_part = operator.is_linear and any(isinstance(part, Nonlinear) for part in operator.modules())
+        return Nonlinear(operator) if has_nonlinear_part else operator
     if is_sparse_or_lazy(operator):
         if data is None:
             raise TypeError("here a matrix needs the shape of the image; pass Matrix(matrix, (H, W))")
@@ -203,7 +225,7 @@ def as_operator(operator: Any, data: Tensor | None = None, spatial_dims: int = 2
         # Some of deepinv's physics that are not linear have an `A_adjoint` all the same.
         kinds = {kind.__name__ for kind in type(operator).__mro__ if kind.__module__.startswith("deepinv.")}
         if not hasattr(operator, "A_adjoint") or (kinds and "LinearPhysics" not in kinds):
-            raise TypeError(f"{type(operator).__name__} is not linear; only a LinearPhysics can be inverted")
+            return Nonlinear(_as_it_is_now(operator))
         if "Inpainting" in kinds and type(operator).__module__.startswith("deepinv."):
             # Solvers fill holes far faster if they know that they are holes.
             return Mask(operator.mask)
@@ -214,7 +236,7 @@ def as_operator(operator: Any, data: Tensor | None = None, spatial_dims: int = 2
     if callable(operator):
         return FunctionOperator(operator)
     raise TypeError(
-        f"operator must be an Operator, a deepinv LinearPhysics or a linear function, got {type(operator).__name__}; "
+        f"operator must be an Operator, a deepinv physics or a linear function, got {type(operator).__name__}; "
         "wrap a kernel as Blur(kernel) and a mask as Mask(known), and pass parameters by name"
     )
 

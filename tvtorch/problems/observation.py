@@ -67,6 +67,10 @@ class Observation:
         return self.operator is None or self.operator.is_local
 
     @property
+    def is_linear(self) -> bool:
+        return self.operator is None or self.operator.is_linear
+
+    @property
     def readings(self) -> Readings:
         return Readings(self.data, self.weight, self.background)
 
@@ -113,7 +117,9 @@ class Observation:
         start = self.start.detach()
         level = sample_mean(start.abs())
         contrast = Observation(start, None, start).contrast()
-        return torch.where(contrast > _FLAT * torch.finfo(level.dtype).eps * level, contrast, level)
+        unit = torch.where(contrast > _FLAT * torch.finfo(level.dtype).eps * level, contrast, level)
+        # Under a linear map only blank data gives a blank guess. Otherwise it is the caller's start, and says nothing.
+        return unit if self.is_linear else torch.where(unit == 0, 1, unit)
 
     def basis(self, boundary: str) -> Basis:
         """The basis that suits the operator, or else the regulariser's boundary."""

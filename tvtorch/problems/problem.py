@@ -11,6 +11,7 @@ from ..operators.sampling import Mask
 from ..prox.misfits import Box
 from ..prox.penalties import Indicator, Norm
 from .data_terms import LEAST_SQUARES, DataTerm
+from .energies import SmoothTerm
 from .observation import Observation
 from .terms import OperatorTerm, StencilTerm, Term, Unknowns
 
@@ -30,6 +31,7 @@ class Problem:
         unknowns: how many images the terms act on.
         data_term: `None` if the terms already tie the image to the data.
         constraint: the projection onto a convex set that the image must lie in.
+        smooth: more of the regulariser, which need not be convex.
     """
 
     observation: Observation
@@ -37,6 +39,7 @@ class Problem:
     unknowns: int = 1
     data_term: DataTerm | None = _USUAL
     constraint: Callable[[Tensor], Tensor] | None = None
+    smooth: Sequence[SmoothTerm] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.data_term, str):
@@ -50,6 +53,11 @@ class Problem:
     @property
     def is_denoising(self) -> bool:
         return self.observation.operator is None and self.is_least_squares
+
+    @property
+    def needs_slopes(self) -> bool:
+        """Whether a part has neither a proximal map nor an adjoint: a smooth energy, or a non-linear measurement."""
+        return bool(self.smooth) or not self.observation.is_linear
 
     @property
     def has_denoiser(self) -> bool:
@@ -106,7 +114,7 @@ class Problem:
         return tuple(torch.zeros_like(term(start)) for term in (self.terms if terms is None else terms))
 
     def energy(self, x: Unknowns) -> Tensor:
-        values = [term.penalty.value(term(x)) for term in self.terms]
+        values = [term.penalty.value(term(x)) for term in self.terms] + [term.value(x[0]) for term in self.smooth]
         if self.data_term is not None:
             values.append(self.observation.misfit(x[0], self.data_term))
         return torch.stack(values).sum(0)

@@ -34,7 +34,7 @@ _FEWER_STEPS = 3
 _NOISE = 0.05
 # Hard problems take thousands of steps. Their reference is twenty times as accurate as a default call.
 _HARD = (2, 1, 48, 48)
-_TIGHT = {"tol": 1e-4, "iterations": 100_000}
+_TIGHT: dict[str, Any] = {"tol": 1e-4, "iterations": 100_000}
 
 
 class Result(NamedTuple):
@@ -182,7 +182,12 @@ def _layers() -> Iterator[Case]:
         parts = api.Regularizer(ops.Gradient(), "l2", 0.05), api.Regularizer(ops.Hessian(), "l1", 0.02)
         return api.Model(*parts, **options)
 
+    def smooth(**options: Any) -> api.Layer:
+        energy = api.Energy(lambda u: (10 * u.diff()).square().log1p().flatten(1).sum(1), 0.003)
+        return api.Model(energy, api.Regularizer(ops.Gradient(), "l2", 0.02), **options)
+
     yield Case("Model", _layer(stated))
+    yield Case("Model with an Energy", _layer(smooth))
 
 
 def _variants() -> Iterator[Case]:
@@ -204,6 +209,7 @@ def _variants() -> Iterator[Case]:
     yield Case("TV, init", _layer(api.TV, inputs=lambda setting: {"init": setting.random(*_PICTURES)}))
     yield Case("DataConsistency, coils", _layer(api.DataConsistency, operator=_coils, iterations=2))
     yield Case("MeyerTV, long", _layer(api.MeyerTV, _LONG))
+    yield Case("TV under Nonlinear", _layer(api.TV, operator=lambda setting: ops.Nonlinear(torch.sinh)))
     yield Case("TGV, blur", _layer(api.TGV, operator=partial(_blur, "periodic")))
     for name, operator in _OPERATORS.items():
         yield Case(f"TV under {name}", _layer(api.TV, operator=operator))

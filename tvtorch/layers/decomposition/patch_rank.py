@@ -27,7 +27,7 @@ from ...modeling import (
 )
 from ...modeling.options import Count, Fixed, Flag, OptionalCount
 from ...operators.differences import Derivative
-from ...operators.padding import ZeroPad, mirrored
+from ...operators.padding import ZeroPad, mirrored, trimmed
 from ...prox.groups import MOST_SIMILAR, Groups
 from ...prox.low_rank import PatchNuclearNorm
 from ...prox.patches import Tiling
@@ -152,7 +152,9 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
     def _guide(self, call: Call) -> Tensor:
         """Where patches are compared: noise would pick those whose noise is alike, and so survive."""
         norm = self.norm_penalty(_GUIDE_WEIGHT * call.field("texture_weight"))
-        return mirrored(self.rough_minimiser(call, [StencilTerm(self.gradient, norm)]), call.margins)
+        return mirrored(
+            trimmed(self.rough_minimiser(call, [StencilTerm(self.gradient, norm)]), call.margins), call.margins
+        )
 
     def _tilings(self, call: Call) -> list[Tiling | Groups]:
         coupled = self.channels == "coupled"
