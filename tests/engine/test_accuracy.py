@@ -161,7 +161,7 @@ def test_an_operator_outside_torch_passes_on_gradients():
 
 def test_operators_that_are_not_linear_are_refused():
     physics = deepinv.physics.RandomPhaseRetrieval(m=32, img_size=(1, 4, 4))
-    with pytest.raises(TypeError, match="not linear"):
+    with pytest.raises(ValueError, match="init="):
         TV()(torch.rand(1, 32), physics)
     for function in (lambda u: u + 1, torch.tanh, ops.FunctionOperator(torch.abs, adjoint=torch.clone)):
         with pytest.raises(TypeError, match="not linear"):

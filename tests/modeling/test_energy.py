@@ -203,6 +203,14 @@ def test_vmap_compile_and_inference_mode_give_the_minimiser():
     close(torch.autograd.grad(compiled.square().sum(), list(model.parameters()))[0], gradient, 1e-6)
 
 
+@needs_recent_torch
+def test_a_fixed_depth_compiles_and_refuses_export():
+    model, f = Model(Energy(roughness), iterations=2), blocks()
+    close(torch.compile(model, backend="eager", fullgraph=True)(f), model(f))
+    with pytest.raises(ValueError, match="cannot be exported"):
+        torch.export.export(model, (f,))
+
+
 def test_a_fixed_depth_never_waits():
     model = Model(Energy(roughness), tvtorch.Regularizer(Gradient()), iterations=3)
     with Watch() as watch:

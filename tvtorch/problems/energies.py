@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._utils.autodiff import linearised
+from .._utils.internals import is_exporting
 from .._utils.tensors import per_sample
 
 Function = Callable[[Tensor], Tensor]
@@ -41,6 +42,8 @@ class SmoothTerm:
         return self._checked(image) if self.weight is None else self.weight.flatten() * self._checked(image)
 
     def _by_autograd(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        if is_exporting():
+            raise ValueError("an Energy or a Nonlinear measurement cannot be exported, since autograd finds its slope")
         if self._is_tracked is None and torch.is_grad_enabled():
             self._is_tracked = self._checked(image.detach()).requires_grad
         is_tracked = torch.is_grad_enabled() and (self._is_tracked or image.requires_grad)

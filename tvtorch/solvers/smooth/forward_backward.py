@@ -250,7 +250,6 @@ class ForwardBackward(Solver[ForwardBackwardState]):
 
         return defect
 
-    @torch.no_grad()
     def refuse_failures(self, state: ForwardBackwardState) -> None:
         """Raise if a sample with finite data has found no minimum, where a check may look."""
         if not can_check(self.start):
@@ -260,7 +259,8 @@ class ForwardBackward(Solver[ForwardBackwardState]):
         has_run_away = distance(image, start) > _FARTHEST * (distance(start, 0.0) + (self.unit == 0))
         if holds_anywhere(is_steep := distance(state.probe.slope.detach(), 0.0) > _FARTHEST * distance(start, 0.0)):
             # An energy that falls faster than any power overflows before the image has gone far.
-            first, last = rows(value_and_slope(self.smooth, start)[1].abs()), rows(state.probe.slope.abs())
+            with torch.no_grad():
+                first, last = rows(value_and_slope(self.smooth, start)[1].abs()), rows(state.probe.slope.abs())
             has_run_away |= is_steep & (last.amax(1) > _FARTHEST * first.amax(1))
         has_no_slope = ~rows(state.probe.slope.isfinite()).all(1)
         if not holds_anywhere(has_data & (has_run_away | has_no_slope)):
