@@ -4,18 +4,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, NamedTuple, Unpack
+from typing import Literal, NamedTuple, Unpack
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..._utils.parameters import Declaration, Learn, freeze, learned_names
+from ..._utils.parameters import Declaration
 from ..._utils.tensors import is_readable, per_sample, safe_divide, sample_mean, sample_sum, squared
 from ...learned.restorer import Weights, shipped
 from ...modeling import (
     NON_NEGATIVE,
-    POSITIVE,
     Call,
     Extent,
     Outcome,
@@ -26,6 +25,7 @@ from ...modeling import (
 )
 from ...modeling.call import full_precision
 from ...modeling.options import OptionalCount
+from ...modeling.pretrained import LEVEL, SCALE, Pretrained, is_colour, one_per_sample
 from ...modeling.prior import NoiseAware
 from ...operators.sampling import Mask, block_mean, box_mean, cropped
 from ...problems.observation import Observation
@@ -61,18 +61,7 @@ TILE = 1024
 OVERLAP = 32
 # The largest ratio within `spacing` that it is good for.
 MOST_UNEQUAL = 6.0
-_LEVEL = Declaration(NON_NEGATIVE, Extent.SAMPLE, of_model=True)
 _LEVELS = Declaration(NON_NEGATIVE, Extent.FREE, of_model=True)
-_SCALE = Declaration(POSITIVE, Extent.SAMPLE, of_model=True)
-
-
-def _is_colour(image: Tensor, channels: str) -> bool:
-    return channels == "colour" and image.shape[1] == 3 and image.ndim == 4 and not image.is_complex()
-
-
-def _one_per_sample(call: Call, name: str, value: Tensor | float, declaration: Declaration) -> Tensor:
-    declaration.check(name, value)
-    return call.parameter(name, value, declaration).flatten().expand(call.start.shape[0])
 
 
 def _splitting(
@@ -84,7 +73,7 @@ def _splitting(
     channels: str,
     spacing: tuple[float, ...],
 ) -> LearnedSplitting:
-    shared = network, fit, start, conditions, steps, _is_colour(start, channels)
+    shared = network, fit, start, conditions, steps, is_colour(start, channels)
     counts = float(isinstance(fit, CountsFit))
     if start.ndim == 5:
         return SlicedSplitting(*shared, traits_like(start, counts=counts), spacing=spacing)
@@ -120,14 +109,14 @@ class LearnedPrior(nn.Module, NoiseAware):
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
         with full_precision(x):
             call = Call.of(x, None, len(self.spacing), torch.float32)
-            level = _one_per_sample(call, "sigma", sigma, _LEVEL) * (0.5**0.5 if x.is_complex() else 1)
+            level = one_per_sample(call, "sigma", sigma, LEVEL) * (0.5**0.5 if x.is_complex() else 1)
             conditions = Conditions.of(call.observation, level, scale_of(call.data))
             fit, steps = (NoData(), _STAGES) if call.data.ndim == 4 else (DataFit(call.observation, None), 1)
             solver = _splitting(self.network, fit, call.data, conditions, steps, self.channels, self.spacing)
             return call.as_given(solver.step(solver.initial()).image)
 
 
-class Restorer(RestorationLayer):
+class Restorer(Pretrained, RestorationLayer):
     """Restores a picture or a volume from any linear measurement, with a learned prior that ships with tvtorch.
 
     It is half-quadratic splitting, unrolled for `iterations` stages (default 6; it was trained with 3 to 8). Each stage
@@ -178,6 +167,8 @@ class Restorer(RestorationLayer):
         True
     """
 
+    network: Weights
+    sigma_extent = Extent.FREE
     has_minimiser = False
     takes_symbolic_sizes = False
     fidelities: tuple[str, ...] = ("l2", "poisson")
@@ -220,21 +211,6 @@ class Restorer(RestorationLayer):
     def prior(self) -> LearnedPrior:
         """The prior alone, as a denoiser of `(x, sigma)` for `Prior` or for deepinv."""
         return LearnedPrior(self.network, self.channels, self.spacing)
-
-    def mark_learned(self, learn: Learn) -> None:
-        names = learned_names(learn)
-        if learn is not True and "network" not in names:
-            freeze(self.network)
-        super().mark_learned(learn if isinstance(learn, bool) else [name for name in names if name != "network"])
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: object) -> None:
-        # The layer that was stored may have had a `sigma` where this one has none, or the reverse.
-        stored = state.get(f"{prefix}sigma_start")
-        if stored is not None and "sigma" not in self.declared:
-            self.declare("sigma", stored.detach().to(self.weight.device), NON_NEGATIVE, Extent.FREE)
-        for name in ("sigma_start", "sigma_shift") if stored is None and "sigma" in self.declared else ():
-            state[prefix + name] = getattr(self, name)
-        super()._load_from_state_dict(state, prefix, *arguments)
 
     def default_iterations(self, call: Call) -> int:
         stages = _STAGES if call.observation.is_picture else _STAGES_FOR_SCANS
@@ -326,8 +302,7 @@ class Restorer(RestorationLayer):
         given = call.inputs["scale"]
         if given is None:
             return scale_of(start)
-        scale = _one_per_sample(call, "scale", given, _SCALE)
-        return call.in_units(scale, scale)
+        return one_per_sample(call, "scale", given, SCALE)
 
     def make_solver(self, call: Call) -> LearnedSplitting:
         noise = self.noise(call)

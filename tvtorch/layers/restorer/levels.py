@@ -140,6 +140,7 @@ def measured_noise(observation: Observation) -> Tensor:
     operator = observation.operator
     ones = torch.ones_like(observation.data.real)
     known = ones if operator is None else operator.zero_unmeasured(ones)
+    known = known if observation.weight is None else known * (observation.weight > 0)
     return noise_of(observation.data, known, observation.is_picture)
 
 
