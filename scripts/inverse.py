@@ -1,4 +1,4 @@
-"""Measures `Restorer` on inverse problems, beside coupled `TV` whose weight is tuned with the truth for each picture.
+"""Measures `Restorer` and `Ridge`, beside coupled `TV` whose weight is tuned with the truth for each picture.
 
 python scripts/inverse.py --data DIR
 
@@ -26,7 +26,7 @@ from skimage.restoration import richardson_lucy
 from torch import Tensor
 from torch.nn import functional
 
-from tvtorch import TV, ConvergenceWarning, HybridTV, Restorer, io
+from tvtorch import TV, ConvergenceWarning, HybridTV, Restorer, Ridge, io
 from tvtorch.cli import main as command
 from tvtorch.learning import tune
 from tvtorch.metrics import psnr
@@ -91,16 +91,40 @@ def _table(title: str, jobs: dict[str, Job], data: Path, side: int) -> None:
     table(f"{title}: mean PSNR in dB", ["job", "pictures", "TV", "Restorer", "lead", "no σ given"], _rows(jobs, sets))
 
 
-def seen(data: Path) -> None:
+def _seen_jobs(data: Path) -> dict[str, Job]:
     shake = Blur(_shake(data), "periodic")
-    jobs: dict[str, Job] = {
+    return {
         "camera shake, noise 0.01": (lambda _: shake, 0.01, 1.4e-3),
         "camera shake, noise 0.03": (lambda _: shake, 0.03, 6e-3),
         "Gaussian 1.6, noise 0.01": (lambda _: Blur(gaussian_kernel(1.6), "periodic"), 0.01, 1e-3),
         "70% missing": (lambda x: Mask(_uniform(*x.shape[2:]) > 0.7), 0.0, 3e-3),
         "`Downsample(2)`": (lambda _: Downsample(2), 0.0, 5e-4),
     }
-    _table("Kinds of operator that it was trained on", jobs, data, SIDE)
+
+
+def seen(data: Path) -> None:
+    _table("Kinds of operator that it was trained on", _seen_jobs(data), data, SIDE)
+
+
+def ridge(data: Path) -> None:
+    layers = Ridge(convex=True), Ridge()
+
+    def row(name: str, job: Job, pictures: list[Tensor]) -> list[Any]:
+        (build, sigma, weight), scores = job, []
+        for seed, clean in enumerate(pictures):
+            operator = build(clean)
+            y = noisy(clean if operator is None else operator(clean), sigma, seed)
+            ours = [float(psnr(layer(y, operator, sigma=sigma), clean)) for layer in layers]
+            scores.append([_tuned_tv(y, operator, clean, weight), *ours])
+        return [name, *np.mean(scores, 0).tolist()]
+
+    def rows() -> Iterator[list[Any]]:
+        noise: Job = (lambda _: None, 25 / 255, 0.07)
+        yield row("all of BSD68, noise 25/255", noise, [io.read(p).pixels for p in sorted(data.glob("bsd68/*.png"))])
+        yield row("colour, noise 25/255", noise, _pictures(data, "colour"))
+        yield from (row(name, job, _pictures(data, "bsd68")) for name, job in _seen_jobs(data).items())
+
+    table("Ridge: mean PSNR in dB", ["job", "`TV`", "`Ridge(convex=True)`", "`Ridge`"], rows())
 
 
 def _radon(x: Tensor) -> FunctionOperator:
@@ -344,7 +368,7 @@ def _middle(path: Path) -> Tensor:
     return cube / cube.max()
 
 
-SECTIONS = {section.__name__: section for section in (seen, unseen, white, reach, files, large, blind, volume)}
+SECTIONS = {section.__name__: section for section in (seen, unseen, white, reach, files, large, blind, volume, ridge)}
 
 if __name__ == "__main__":
     parser = parser_for(SECTIONS, __doc__)

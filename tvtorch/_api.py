@@ -19,6 +19,7 @@ from .layers.nonconvex import NonconvexHessianTV, NonconvexHybridTV, NonconvexTV
 from .layers.nonlocal_tv import NonlocalTV
 from .layers.restorer.layer import Restorer
 from .layers.reweighted_filter_bank import ReweightedFilterBank
+from .layers.ridge import Ridge
 from .layers.segmentation.contours import AmbrosioTortorelli, FreeEndpointContours
 from .layers.segmentation.regions import ChanVese, PiecewiseSmooth
 from .layers.segmentation.softmax import TVSoftmax
@@ -71,6 +72,7 @@ __all__ = [
     "RestorationWarning",
     "Restorer",
     "ReweightedFilterBank",
+    "Ridge",
     "Segmentation",
     "SemiBlindDeblur",
     "Solution",

@@ -49,6 +49,7 @@ SMALL = {
 VARIANTS = {
     "Restorer-given": {"sigma": 0.1, "channels": "independent"},
     "Restorer-poisson": {"fidelity": "poisson", "background": 0.0, "data_weight": 0.8, "bounds": (None, 1e9)},
+    "Ridge-convex": {"sigma": 0.1, "convex": True},
     "HessianTV-free": {"boundary": "free"},
     "TV-torch": {"backend": "torch"},
     "TV-admm-l1": {"fidelity": "l1", "weight": 0.6},
@@ -127,6 +128,7 @@ REFUSED_DATA_TERMS = {
     **dict.fromkeys(("GradientConstrainedTV", "TVHilbert", "LowPatchRank-bregman"), ("poisson",)),
     **dict.fromkeys(("BlindDeblur", "ConstrainedTV"), ("huber", "poisson")),
     "Restorer": ("huber",),
+    "Ridge": ("poisson",),
     **dict.fromkeys(
         ("TV-chambolle", "NonconvexTV-shrinkage", "ConstrainedTV-newton", "GradientConstrainedTV-continuation"),
         ("l2", "huber", "poisson"),
@@ -191,7 +193,7 @@ def model_parameters(layer):
 
 
 def test_the_catalogue_is_complete():
-    assert len(LAYERS) == 33
+    assert len(LAYERS) == 34
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 7, 9), (2, 1, 17, 19), (0, 2, 5, 4)])
@@ -508,7 +510,7 @@ def test_a_nonlinear_measurement_is_honoured_or_refused(make):
         output = layer(x + 10, Nonlinear(lambda u: u + 10), init=x)
     except ValueError as error:
         assert re.search("Nonlinear|takes no operator", str(error))
-        assert make.variant not in ("TV", "TGV", "Model-energy")
+        assert make.variant not in ("TV", "TGV", "Ridge", "Model-energy")
     else:
         assert (output - x).abs().max() < 1
 

@@ -52,7 +52,7 @@ def for_any_size(module):
 
 
 @needs_recent_torch
-@working("`torch.compile(fullgraph=True)`", "blur", "ChanVese", "MeyerTV", "Restorer")
+@working("`torch.compile(fullgraph=True)`", "blur", "ChanVese", "MeyerTV", "Restorer", "Ridge")
 def test_a_layer_compiles_as_one_graph(name):
     # All cases share one forward, which torch compiles at most eight times.
     torch.compiler.reset()

@@ -37,7 +37,7 @@ def test_a_phase_is_retrieved_from_coded_magnitudes():
         TV(0.01)(f, magnitudes)
 
 
-@pytest.mark.parametrize("layer", [TV(0.02), TV(0.02, fidelity="poisson")], ids=str)
+@pytest.mark.parametrize("layer", [TV(0.02), tvtorch.Ridge(0.03), TV(0.02, fidelity="poisson")], ids=str)
 def test_gradients_reach_what_the_function_uses(layer):
     clean = photo(dtype=torch.float64, size=24) + 0.5
     f = noisy(clean**1.5, 0.03)

@@ -8,6 +8,7 @@ from torch import nn
 from .._utils.parameters import POSITIVE, REAL, Parametrised, Slot
 from ..inference.map_denoiser import MapDenoiser
 from ..learned.restorer import Weights
+from ..learned.ridge import RidgeWeights
 
 # One step at the rate of a layer's parameter would undo all that a shipped network has learned.
 FINE_TUNING_RATE = 1e-4
@@ -31,7 +32,7 @@ def is_in_data_units(slot: Slot) -> bool:
 
 
 def shipped_parameters(model: nn.Module) -> set[nn.Parameter]:
-    networks = [module for module in model.modules() if isinstance(module, Weights | MapDenoiser)]
+    networks = [module for module in model.modules() if isinstance(module, Weights | RidgeWeights | MapDenoiser)]
     return {value for network in networks for value in network.parameters()}
 
 

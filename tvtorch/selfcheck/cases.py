@@ -264,6 +264,7 @@ def _default_calls() -> Iterator[Case]:
     yield _default_call("TV, CT", api.TV, operator=_few_angles, weight=0.5)
     yield _default_call("HybridTV", api.HybridTV)
     yield _default_call("TGV", api.TGV)
+    yield _default_call("Ridge", api.Ridge, sigma=0.07)
     yield _default_call("ConstrainedTV", api.ConstrainedTV, sigma=0.07)
     yield _default_call("DataConsistency, CT", api.DataConsistency, operator=_few_angles, weight=1e-3)
 
