@@ -16,6 +16,7 @@ nav:
   - Layers:
       - Conventions: conventions.md
       - Operators and data terms: operators.md
+      - The trained regulariser: ridge.md
       - How the solvers work: solvers.md
   - Networks:
       - Learning: learning.md
