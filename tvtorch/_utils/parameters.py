@@ -305,12 +305,20 @@ class Parametrised(nn.Module):
                     shift.data = shift.data.reshape(1)
         return super().named_parameters(*arguments, **keywords)
 
+    def takes_shape(self, name: str, stored: Tensor) -> bool:
+        """Whether a number gives way to a stored map or schedule. A plain vector could be for samples or for steps."""
+        is_clear = stored.ndim > 1 or (stored.ndim == 1 and self.declared[name].per_iteration)
+        return is_clear and getattr(self, f"{name}_start").ndim == 0
+
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: Any) -> None:
         for name in self.declared:
             key = f"{prefix}{name}_shift"
             shape = Slot(self, name).shift.shape
             if isinstance(state.get(key), Tensor) and {state[key].shape, shape} == {(), (1,)}:
                 state[key] = state[key].reshape(shape)
+            if isinstance(stored := state.get(f"{prefix}{name}_start"), Tensor) and self.takes_shape(name, stored):
+                setattr(self, f"{name}_start", getattr(self, f"{name}_start").new_zeros(stored.shape))
+                Slot(self, name).shift.data = Slot(self, name).shift.new_zeros(stored.shape)
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _slot(self, name: str) -> Slot | None:

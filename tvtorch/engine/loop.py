@@ -107,8 +107,7 @@ def iterate(solver: Solver, state: tuple, settings: Settings, watch: Watch | Non
             # Backward replays checkpointed steps, which must not be reported again.
             if watch is not None and done > reported[0]:
                 reported[0] = done
-                with torch.no_grad():
-                    watch(done, progress)
+                watch(done, progress)
         return progress
 
     count = zero_age(leaves(state)[0])

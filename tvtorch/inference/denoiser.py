@@ -7,7 +7,7 @@ from typing import Any, Final, Literal, NamedTuple, Unpack, get_args
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._utils.arrays import Array
 from .._utils.checks import choice, count
@@ -27,6 +27,7 @@ from ..layers.restorer.layer import Restorer
 from ..layers.restorer.levels import noise_in_image
 from ..layers.tv import TV
 from ..modeling.call import Call, full_precision
+from ..modeling.choices import StoresChoices
 from ..modeling.layer import Layer
 from ..modeling.options import GridOptions
 from ..modeling.precision import is_extreme
@@ -91,7 +92,7 @@ class _Outcome(NamedTuple):
     findings: Findings
 
 
-class Denoiser(nn.Module, NoiseAware):
+class Denoiser(StoresChoices, NoiseAware):
     """Denoises each sample with parameters that it finds from the image, at any intensity scale.
 
     `"learned"` is `HybridTV` under weight maps from a network that ships with tvtorch. It is quick, and can be

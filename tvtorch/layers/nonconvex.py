@@ -59,6 +59,7 @@ class NonconvexOptions(RestorationOptions, total=False):
 
 class _PowerLayer(RestorationLayer):
     has_minimiser = False
+    papers_symbols = {"mu": "give weight = 1/µ", "g": "NonconvexHybridTV takes it as balance"}
     has_local_regularizer = True
 
     def __init__(

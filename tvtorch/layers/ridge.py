@@ -161,7 +161,7 @@ class Ridge(Pretrained, ConvexLayer):
         return self.rough_minimiser(call, [StencilTerm(self.gradient, Norm(radius, (2,)))])
 
     def make_solver(self, call: Call) -> Solver:
-        self._refuse_step_options(call)
+        self.method(call)  # refuses the options of other solvers
         return ForwardBackward(self.problem(call), lambda: self._pilot(call))
 
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:

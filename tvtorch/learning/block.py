@@ -8,11 +8,12 @@ from torch import Tensor
 from .._utils.checks import choice, count
 from .._utils.devices import default_device
 from ..layers.tv import TV
+from ..modeling.choices import StoresChoices
 from ..modeling.options import ConvexOptions
 from ..modeling.wrapper import Wrapper
 
 
-class TVBlock(Wrapper):
+class TVBlock(StoresChoices, Wrapper):
     """Smooths or sharpens each feature map by TV, with a learned weight per channel.
 
     It starts near the identity: no value moves by more than `4·weight`. The input is a batch. The parameters

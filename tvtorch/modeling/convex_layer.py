@@ -108,15 +108,22 @@ class ConvexLayer(RestorationLayer):
             value = self._schedules[name]
             if isinstance(value, PerIteration):
                 # The solvers read these vectors themselves, which keeps the kernels.
-                self.iterations = self.iterations or len(value)
                 value = value.values
             self.declare(name, value, valid, Extent.FREE, of_model=False)
             # A depth that is raised later goes on with the last value.
             shape = tuple(getattr(self, f"{name}_start").shape)
+            self.iterations = self.iterations or (shape[0] if shape else None)
             if shape and shape != (self.iterations,):
-                raise ValueError(f"{name} has shape {shape}; give one number, or one per iteration and set iterations")
+                raise ValueError(f"{name} has shape {shape}; give one number, or one for each of the iterations")
         del self._schedules
         super().finish()
+
+    def takes_shape(self, name: str, stored: Tensor) -> bool:
+        if name in ("step", "penalty") and stored.ndim == 1 and getattr(self, f"{name}_start").ndim == 0:
+            self.iterations = self.iterations or len(stored)
+            self.uses_penalty |= name == "penalty"
+            return True
+        return super().takes_shape(name, stored)
 
     def apply_options(self) -> None:
         self._check_solver(self.uses_penalty)

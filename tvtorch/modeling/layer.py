@@ -38,14 +38,18 @@ from ..operators.generic import OperatorLike, as_operator
 from ..operators.per_sample import tensors_of
 from ..solution import Solution, State, Units
 from .call import AS_TEMPLATE, WITHOUT_BORDER, WITHOUT_DATA, Call, autocast_dtype, full_precision, valid_pixels
+from .choices import StoresChoices, as_text
 from .depth import DEFAULT_TOL, ends_at_minimiser, open_depth, scheduled_depth
 from .description import Option, full_signature, options_of, options_section
 from .misreads import warn_if_chaotic, warn_if_unconverged, warn_of_misreads
 from .opaque import called_opaquely, new_handle
 from .options import Backend, GradientMethod, OptionalCount, Tolerance
 from .precision import fitting_units, has_faint_measurements, outgrown_samples, rescaled
+from .rebuilding import is_parameter, is_settable, set_in_place
 from .warm_start import fingerprint, resumed
 
+# Among the choices in a state dict, the names of the parameters that have a value for each step.
+_SCHEDULED = "PerIteration"
 _PARTS = ("image", "cartoon", "texture")
 _IMAGE_FIELDS = (*_PARTS, "edges", "mask", "level_sets")
 
@@ -89,7 +93,7 @@ def _finishing(constructor: Callable[..., None]) -> Callable[..., None]:
     return construct
 
 
-class Layer(Parametrised):
+class Layer(StoresChoices, Parametrised):
     """A variational model, minimised by an unrolled solver. It keeps nothing between calls.
 
     To state a convex model, use `Model`, or subclass `modeling.ConvexLayer`. For any other, subclass this: pass
@@ -111,6 +115,7 @@ class Layer(Parametrised):
         discrete_parameters: those that act through choices, as of edges, which their gradient does not see.
         directions: how many maps a per-direction weight has, if it may have them.
         shown_options: the attributes that `repr` shows even at their defaults.
+        papers_symbols: for arguments that someone may copy from the model's paper, what to give in their place.
     """
 
     spatial_dims: int = 2
@@ -127,6 +132,7 @@ class Layer(Parametrised):
     discrete_parameters: tuple[str, ...] = ()
     directions: int | None = None
     shown_options: tuple[str, ...] = ()
+    papers_symbols: ClassVar[Mapping[str, str]] = {}
     # deepinv asks a prior whether calling it gives its value. Calling a layer restores an image instead.
     explicit_prior = False
     # For `learning.tune`, which builds the layer anew to change an option that is fixed.
@@ -146,7 +152,8 @@ class Layer(Parametrised):
         super().__init__()
         name = type(self).__name__
         for key in unknown:
-            raise TypeError(f"{name} has no option {key!r}; see help({name})")
+            remedy = self.papers_symbols.get(key, f"see help({name})")
+            raise TypeError(f"{name} has no option {key!r}; {remedy}")
         # Until `finish` deletes this, the layer counts as being built.
         self.to_learn = learn if isinstance(learn, bool) else learned_names(learn)
         self.handle = new_handle(self)
@@ -211,6 +218,30 @@ class Layer(Parametrised):
         for name, option in self.described_options.items():
             if option.check is not None and not hasattr(self, name):
                 vars(self)[name] = option.parameter.default
+
+    def set_options(self, options: Mapping[str, Any]) -> None:
+        set_in_place(self, options)
+
+    def choose(self, options: Mapping[str, Any]) -> None:
+        # The state dict has a parameter's value anyway.
+        values = {name: value for name, value in options.items() if is_parameter(self, name, value)}
+        self.set_options(values)
+        super().choose({name: value for name, value in options.items() if name not in values})
+
+    def choice(self, name: str) -> str:
+        if is_settable(self, name):
+            return super().choice(name)
+        given = (self.built_with or {}).get(name, ...)
+        return self.chosen.get(name, "") if given is ... else as_text(given)
+
+    def choices(self) -> dict[str, str]:
+        scheduled = [name for name, slot in self.parameter_slots().items() if slot.declaration.per_iteration]
+        return super().choices() | ({_SCHEDULED: " ".join(scheduled)} if scheduled else {})
+
+    def load_choices(self, texts: Mapping[str, str]) -> None:
+        super().load_choices({name: text for name, text in texts.items() if name != _SCHEDULED})
+        for owner, name in map(self.parameter_slots().__getitem__, texts.get(_SCHEDULED, "").split()):
+            owner.declared[name] = replace(owner.declared[name], per_iteration=True)
 
     def reset_parameters(self) -> None:
         restore_from_meta(self)
@@ -322,10 +353,10 @@ class Layer(Parametrised):
             operator: how it was measured, or `None` to denoise.
             state: an earlier solution's `state`. On the same problem the run goes on exactly where it
                 stopped; on a changed one it starts there with fresh momentum.
-            callback: called as `callback(iteration, solution)` after every step, without gradients. It puts
-                the run on the torch path.
+            callback: called as `callback(iteration, solution)` after every step. It puts the run on the torch path.
             detach_state: `False` keeps the returned `state` in the autograd graph, so that gradients flow from
-                a later call back into this one. Both then take the torch path.
+                a later call back into this one. Both then take the torch path. It also keeps the iterates that
+                a callback sees in the graph, for a loss on them. The run is then unrolled, whatever `grad` says.
             **parameters: model parameters, `iterations` or `init`, for this call.
         """
         options = {"state": state, "callback": callback, "detach_state": detach_state}
@@ -344,13 +375,18 @@ class Layer(Parametrised):
 
             def watch(index: int, now: Progress) -> None:
                 assert callback is not None
-                outcome = Outcome(solver.image(now.state), now.state, now.iterations, now.converged)
-                callback(index, self._solution(call, solver, outcome._replace(residual=now.residual), mark, True))
+                with torch.no_grad() if detach_state else nullcontext():
+                    image, residual = solver.image(now.state), now.residual
+                    outcome = Outcome(image, now.state, now.iterations, now.converged, residual=residual)
+                    callback(index, self._solution(call, solver, outcome, mark, detach_state))
 
             start = None if state is None else resumed(state, solver, mark)
             settings = self._settings(call, solver, keeps_state=True)
             measures = settings.measures or self.converges(call)
             settings = replace(settings, differentiates_state=not detach_state, measures=measures)
+            if callback is not None and not detach_state:
+                # Only the steps themselves have a gradient for each iterate.
+                settings = replace(settings, grad="unroll")
             outcome = self._run(call, solver, settings, start, None if callback is None else watch)
             return self._solution(call, solver, outcome, mark, detach_state)
 

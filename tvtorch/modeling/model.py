@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from .._utils.parameters import Learn, Slot, learned_names
 from ..operators.base import Operator
-from ..operators.differences import Derivative
+from ..operators.differences import Derivative, LearnedDifferences
 from ..operators.filter_bank import FilterBank
 from ..operators.spectral import Basis
 from ..problems.data_terms import DataTerm
@@ -67,6 +67,7 @@ class Model(ConvexLayer):
                 raise ValueError(f"Model takes no {name}; {remedy}")
         operators = [getattr(part, "operator", None) for part in parts]
         grids = [operator.stencil.grid for operator in operators if isinstance(operator, Derivative)]
+        grids += [operator.grid for operator in operators if isinstance(operator, LearnedDifferences)]
         usual = cast(Dimensions, grids[0].dims if grids else 2)
         dims = options.setdefault("spatial_dims", usual)
         for grid in grids:

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from .._utils.parameters import NON_NEGATIVE, POSITIVE, Declaration, Extent, Learn, Parametrised, freeze, learned_names
 from .call import Call
+from .choices import StoresChoices
 
 LEVEL = Declaration(NON_NEGATIVE, Extent.SAMPLE, of_model=True)
 SCALE = Declaration(POSITIVE, Extent.SAMPLE, of_model=True)
@@ -22,7 +23,7 @@ def one_per_sample(call: Call, name: str, value: Tensor | float, declaration: De
     return call.in_units(values, values)
 
 
-class Pretrained(Parametrised):
+class Pretrained(StoresChoices, Parametrised):
     """A layer with a trained `network`, which `learn` may name, and with a `sigma` only if it was given one."""
 
     network: nn.Module
@@ -35,6 +36,7 @@ class Pretrained(Parametrised):
         super().mark_learned(learn if isinstance(learn, bool) else [name for name in names if name != "network"])
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *arguments: object) -> None:
+        self.take_choices(state, prefix)
         # The layer that was stored may have had a `sigma` where this one has none, or the reverse.
         stored = state.get(f"{prefix}sigma_start")
         if stored is not None and "sigma" not in self.declared:

@@ -74,6 +74,11 @@ class RestorationLayer(GridLayer):
         super().apply_options()
 
     def _load_from_state_dict(self, state: dict[str, object], prefix: str, *arguments: object) -> None:
+        self.take_choices(state, prefix)
+        for name in _OF_DATA.keys() - self.declared.keys():
+            if isinstance(stored := state.get(f"{prefix}{name}_start"), Tensor):
+                like = next(iter(self.parameter_slots().values())).shift
+                self.declare(name, stored.to(like.device), self._declaration(name).range, Extent.FREE, of_model=False)
         # Release 0.2 did not store learned bounds.
         for name in self._parameters.keys() & _ENDS:
             state.setdefault(prefix + name, self._parameters[name])

@@ -219,6 +219,8 @@ class GradientConstrainedTV(_FilteredLayer):
         grip = self.checked_field(weight * call.field("nu") * self._mask(call)[:, :, None], 1)
         return [StencilTerm(self.gradient, AnchoredNorm(weight, self.norm_axes, grip, self.gradient(call.start)))]
 
+    papers_symbols = {"mu": "give weight = 1/µ, or 2/µ under fidelity='l1'"}
+
     def make_solver(self, call: Call) -> Solver:
         if self.solver != "continuation":
             return super().make_solver(call)
