@@ -63,7 +63,8 @@ class OfCounts(Plan):
 
     def __init__(self, layer: Restorer, seen: Excerpts, noise: NoiseModel) -> None:
         options = {name: getattr(layer, name) for name in ("channels", "iterations", "spatial_dims", "spacing", "grad")}
-        self.layer = Restorer(weight=layer.weight.detach(), fidelity="poisson", **options)
+        self.layer = Restorer(fidelity="poisson", **options)
+        self.given = layer
         self.layer.network = layer.network
         self.scale = _scale(seen)
         level, gain, anchor = noise.growth.scaled(noise.grain**2)
@@ -78,7 +79,8 @@ class OfCounts(Plan):
 
     def restore(self, x: Tensor, sigma: Tensor | None) -> tuple[Tensor, list[Solution]]:
         zero, gain = (per_sample(field.to(x), x[0])[None] for field in (self.zero, self.gain))
-        solution = self.layer.solve((x - zero).clamp(min=0), sigma=gain.sqrt(), scale=self.scale)
+        weight = self.given.value_of("weight", x)
+        solution = self.layer.solve((x - zero).clamp(min=0), sigma=gain.sqrt(), scale=self.scale, weight=weight)
         return solution.image + zero, [solution]
 
 
