@@ -50,7 +50,7 @@ class Stencil:
         """The farthest that an output looks from its own pixel along an axis."""
         return max(reach(chain) for row in self.rows for _, _, chain in row)
 
-    def _inside(self, field: Tensor) -> Tensor:
+    def inside(self, field: Tensor) -> Tensor:
         """`field`, under a free boundary without the entries whose differences would reach beyond the image."""
         if self.grid.boundary != "free":
             return field
@@ -65,7 +65,7 @@ class Stencil:
         return torch.stack(parts, -self.grid.dims - 1)
 
     def __call__(self, *images: Tensor) -> Tensor:
-        return self._inside(self._differences(images))
+        return self.inside(self._differences(images))
 
     def _differences(self, images: tuple[Tensor, ...]) -> Tensor:
         dims = self.grid.dims
@@ -95,7 +95,7 @@ class Stencil:
 
     def pull_into(self, sums: dict[int, Tensor], field: Tensor, sign: int = 1, is_own: bool = False) -> None:
         """Add `sign` times the adjoint to each input's sum, in place if `is_own` allows it."""
-        parts = self._inside(field).unbind(-self.grid.dims - 1)
+        parts = self.inside(field).unbind(-self.grid.dims - 1)
         in_place = self._runs_in_place(field, *sums.values())
         known: Known = {}
         for index in self.used:
