@@ -20,7 +20,7 @@ torch.set_num_threads(1)
 SLOW_FILES = (
     "triton export docs habits devices gradients modeling decomposition data_terms kernels out_of_core learning "
     "accuracy inverse real_noise denoiser newton nonconvex texture noise semi_blind reweighted_filter_bank "
-    "energy nonlinear ridge "
+    "energy nonlinear ridge experiments "
     "open_depth segmentation damage cli_damage restorer corners series self_supervised blind prox_splitting"
 )
 

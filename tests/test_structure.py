@@ -41,7 +41,7 @@ ORDER = [
 # Parts of Python's and torch's own interfaces that begin with an underscore.
 FOREIGN = {"_replace", "_fields", "_asdict", "_modules", "_parameters", "_buffers", "_apply", "_load_from_state_dict"}
 # Those of torch's insides are confined to one module.
-CONFINED = {"tvtorch._utils.internals": {"_C", "_dynamo", "_getframe"}}
+CONFINED = {"tvtorch._utils.internals": {"_C", "_dynamo", "_functorch", "_getframe"}}
 PATHS = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in sorted((ROOT / "tvtorch").rglob("*.py"))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -129,17 +130,39 @@ def _map(axis: "Axes", rows: list[dict[str, float]], names: Sequence[str], lowes
     return mesh
 
 
+def _heat_map(axis: "Axes", found: "Tuning") -> Any:
+    """A cell for each pair of choices. One that was not tried stays blank."""
+    across, up = found.choices
+    columns, rows = (sorted({trial.values[name] for trial in found.trials}) for name in found.choices)
+    losses = torch.full((len(rows), len(columns)), math.inf, dtype=torch.float64, device="cpu")
+    for values, loss in found.trials:
+        cell = rows.index(values[up]), columns.index(values[across])
+        losses[cell] = min(float(losses[cell]), loss)
+    highest = min(found.loss + (_WORST_SHOWN - 1) * abs(found.loss), float(losses[losses.isfinite()].max()))
+    mesh = axis.pcolormesh(range(len(columns)), range(len(rows)), losses, vmax=highest, cmap="viridis_r")
+    axis.set_xticks(range(len(columns)), [f"{value:.3g}" for value in columns], rotation=45 * (len(columns) > 6))
+    axis.set_yticks(range(len(rows)), [f"{value:.3g}" for value in rows])
+    axis.set(xlabel=across, ylabel=up)
+    axis.plot(columns.index(found.values[across]), rows.index(found.values[up]), "r*", markersize=11)
+    return mesh
+
+
 def trials(found: "Tuning", path: PathLike | None = None, overwrite: bool = False) -> "Figure":
     """The trials of a `tune`, with a star on the best.
 
     One parameter gives a curve of the loss for each set of choices, and two give a map for each. More give the loss
-    against each one, and choices alone give bars.
+    against each one, and choices alone give bars. Two choices that are both numbers give a heat map of the best loss.
     """
     from matplotlib import pyplot
 
+    chosen = [trial.values.get(name) for trial in found.trials for name in found.choices]
+    if len(found.choices) == 2 and all(isinstance(x, Real) and not isinstance(x, bool) for x in chosen):
+        figure, only = pyplot.subplots(figsize=(4.6, 3.4), dpi=80, layout="constrained")
+        figure.colorbar(_heat_map(only, found), ax=only, label="loss", extend="max")
+        return _finished(figure, path, overwrite)
     groups: dict[str, list[dict[str, float]]] = {}
     for values, loss in found.trials:
-        label = ", ".join(f"{name}={values[name]}" for name in found.choices)
+        label = ", ".join(f"{name}={values.get(name)}" for name in found.choices)
         if math.isfinite(loss):
             groups.setdefault(label, []).append(_numbers(values, found.choices) | {"loss": loss})
     best = _numbers(found.values, found.choices)

@@ -1,11 +1,11 @@
-"""Every private part of torch that tvtorch uses.
+"""Every private part of torch and SciPy that tvtorch uses.
 
 Those that an eager call meets have a fall-back. Compiling a step and exporting a loop need the compiler's own settings.
 """
 
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import CodeType
 from typing import TypeVar, cast
 
@@ -130,3 +130,15 @@ def collate_with(kind: type, join: Callable[[list], object]) -> None:
     """Tell `default_collate` how to batch a type. Without its table, a loader needs `collate_fn`."""
     table = getattr(sys.modules.get("torch.utils.data._utils.collate"), "default_collate_fn_map", {})
     table[kind] = lambda batch, *, collate_fn_map=None: join(batch)
+
+
+@contextmanager
+def cobyqa_unlocked() -> Iterator[None]:
+    """SciPy holds one lock throughout a COBYQA run, so a search inside another's objective would wait for ever."""
+    module = sys.modules.get("scipy.optimize._cobyqa_py")
+    names: dict[str, object] = vars(module) if hasattr(module, "COBYQA_LOCK") else {"COBYQA_LOCK": None}
+    lock, names["COBYQA_LOCK"] = names["COBYQA_LOCK"], nullcontext()
+    try:
+        yield
+    finally:
+        names["COBYQA_LOCK"] = lock

@@ -3,9 +3,23 @@
 from ..inference.restore.risk import sure
 from .block import TVBlock
 from .maps import WeightMaps
+from .pattern import SamplingPattern
 from .rates import parameter_groups
+from .record import Trial, Tuning
 from .samples import collate
 from .training import History, fit
-from .tuning import Trial, Tuning, tune
+from .tuning import tune
 
-__all__ = ["History", "TVBlock", "Trial", "Tuning", "WeightMaps", "collate", "fit", "parameter_groups", "sure", "tune"]
+__all__ = [
+    "History",
+    "SamplingPattern",
+    "TVBlock",
+    "Trial",
+    "Tuning",
+    "WeightMaps",
+    "collate",
+    "fit",
+    "parameter_groups",
+    "sure",
+    "tune",
+]

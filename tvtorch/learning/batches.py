@@ -113,6 +113,7 @@ class Batches:
         rank: how many axes a batch of the model's images has.
         has_targets: whether the loss needs any.
         keywords: those for all the data. An item's own take their place.
+        is_for_layer: whether the model holds a layer, so that `rank` is known.
     """
 
     data: Data
@@ -122,11 +123,20 @@ class Batches:
     rank: int
     has_targets: bool = True
     keywords: Mapping[str, object] = field(default_factory=dict)
+    is_for_layer: bool = True
 
     @cached_property
     def _whole(self) -> _Whole:
         parts, keywords = read_batch(self.data)
-        sample = Sample(parts, {**self.keywords, **keywords})
+        keywords = {**self.keywords, **keywords}
+        # One picture is one sample, and not a batch of rows. Measurements alone may have any number of axes.
+        shows_picture = len(parts) > 1 or "operator" not in keywords or self.degradation is not None
+        is_single = all(getattr(part, "ndim", self.rank) <= self.rank - 2 for part in parts)
+        is_picture = getattr(parts[-1], "ndim", None) == self.rank - 2 and is_continuous(parts[-1])
+        is_paired = "operator" in keywords or len({part.shape for part in parts if is_single}) == 1
+        if self.is_for_layer and shows_picture and is_single and is_picture and is_paired:
+            parts = tuple(part[None, None] for part in parts)
+        sample = Sample(parts, keywords)
         return _Whole(sample, self.rank, has_measurements=not self._is_clean(sample))
 
     def _is_list_of_items(self, batch: object) -> bool:
@@ -167,7 +177,8 @@ class Batches:
 
     def _degraded(self, clean: Tensor) -> Pair:
         assert self.degradation is not None
-        made = self.degradation(clean)
+        # It may work in place.
+        made = self.degradation(clean.clone() if isinstance(clean, Tensor) else clean)
         if not isinstance(made, Mapping | tuple | list) or hasattr(made, "to"):
             return Pair(made, clean, {})
         parts, keywords = read_batch(made)

@@ -1,7 +1,7 @@
 """The loss of a model on a batch, for `fit` and `tune` alike."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -91,7 +91,8 @@ class Objective:
             keywords.setdefault("operator", degradation)
         dims = next((module.spatial_dims for module in model.modules() if isinstance(module, Layer)), 2)
         size, has_targets = count("batch_size", batch_size), loss not in _WITHOUT_TARGETS
-        batches = Batches(data, degradation, size, _device_of(model), dims + 2, has_targets, keywords)
+        has_layer = any(isinstance(module, Layer) for module in model.modules())
+        batches = Batches(data, degradation, size, _device_of(model), dims + 2, has_targets, keywords, has_layer)
         return Objective(loss, dims, batches)
 
     def _split(self, model: nn.Module, pair: Pair) -> tuple[dict[str, Any], Tensor | float | None]:
@@ -135,10 +136,10 @@ class Objective:
                 torch.cuda.default_generators[device.index].manual_seed(seed)
             yield
 
-    def mean_psnr(self, model: nn.Module, batches: Batches) -> float:
+    def mean_psnr(self, model: nn.Module, pairs: Iterable[Pair]) -> float:
         scores = []
         with self.repeatable(model, 0), torch.no_grad():
-            for pair in chain.from_iterable(batches.once()):
+            for pair in pairs:
                 outputs = call(model, pair.inputs, **self._split(model, pair)[0])
                 scores.append(psnr(outputs, _targets(pair, outputs)))
         return torch.cat(scores).mean().item()

@@ -3,15 +3,21 @@
 from collections.abc import Iterator
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from .._utils.parameters import POSITIVE, REAL, Parametrised, Slot
 from ..inference.map_denoiser import MapDenoiser
 from ..learned.restorer import Weights
-from ..learned.ridge import RidgeWeights
+from .pattern import SamplingPattern, is_pattern
 
 # One step at the rate of a layer's parameter would undo all that a shipped network has learned.
-FINE_TUNING_RATE = 1e-4
+_FINE_TUNING_RATE = 1e-4
+# Those of `fit`, whose decay halves them on average: for logarithms and logits, and for a network's weights.
+_LOG_RATE = 0.1
+_NETWORK_RATE = 2e-3
+# Filters, kernels and other tensors have units of their own. A step is this share of their size.
+_RELATIVE_RATE = 0.03
+_RATE_FROM_ZERO = 0.01
 # A factor of ten in fifty steps, and a jitter of a few per cent at the end.
 _LAYER_RATE = 0.05
 
@@ -31,9 +37,30 @@ def is_in_data_units(slot: Slot) -> bool:
     return slot.name == "background" and slot.declaration.range == REAL
 
 
-def shipped_parameters(model: nn.Module) -> set[nn.Parameter]:
-    networks = [module for module in model.modules() if isinstance(module, Weights | RidgeWeights | MapDenoiser)]
+def _shipped_parameters(model: nn.Module) -> set[nn.Parameter]:
+    networks = [module for module in model.modules() if isinstance(module, Weights | MapDenoiser)]
     return {value for network in networks for value in network.parameters()}
+
+
+def relative_rate(value: nn.Parameter) -> float:
+    """For a tensor of which nothing is known but its size."""
+    if is_pattern(value):
+        return _LOG_RATE
+    if nn.parameter.is_lazy(value):
+        return _NETWORK_RATE
+    return _RELATIVE_RATE * float(value.detach().abs().square().mean().sqrt()) or _RATE_FROM_ZERO
+
+
+def default_rates(model: nn.Module) -> dict[Tensor, float]:
+    """Adam's first rate for each parameter of the model."""
+    rates: dict[Tensor, float] = {}
+    for module in model.modules():
+        is_network = type(module).__module__.startswith(("torch.", "tvtorch.learned.", "tvtorch.layers."))
+        rates |= {x: _NETWORK_RATE if is_network else relative_rate(x) for x in module.parameters(recurse=False)}
+    for _, slot in learned_slots(model):
+        size = float(slot.value().detach().square().mean().sqrt())
+        rates[slot.shift] = _RELATIVE_RATE * size if slot.name == "filters" else _LOG_RATE
+    return rates | dict.fromkeys(_shipped_parameters(model), _FINE_TUNING_RATE)
 
 
 def parameter_groups(model: nn.Module, lr: float = 1e-3, layer_lr: float = _LAYER_RATE) -> list[dict[str, Any]]:
@@ -45,7 +72,7 @@ def parameter_groups(model: nn.Module, lr: float = 1e-3, layer_lr: float = _LAYE
     | parameters | rate | weight decay |
     |---|---|---|
     | the network's own | `lr` | the optimiser's |
-    | the layers' weights, exponents and the like | `layer_lr` | none |
+    | the layers' weights, exponents and the like, and a `SamplingPattern` | `layer_lr` | none |
     | their filters and backgrounds | `lr` | none |
     | networks that ship with tvtorch | `lr`, but at most 1e-4 | none |
 
@@ -56,7 +83,8 @@ def parameter_groups(model: nn.Module, lr: float = 1e-3, layer_lr: float = _LAYE
         [(0.001, 0.01), (0.05, 0.0)]
     """
     lr, layer_lr = POSITIVE.number("lr", lr), POSITIVE.number("layer_lr", layer_lr)
-    rates = dict.fromkeys(shipped_parameters(model), min(lr, FINE_TUNING_RATE))
+    rates = dict.fromkeys(_shipped_parameters(model), min(lr, _FINE_TUNING_RATE))
+    rates |= {part.logits: layer_lr for part in model.modules() if isinstance(part, SamplingPattern)}
     for _, slot in learned_slots(model):
         is_linear = slot.declaration.range == REAL and slot.name != "patch_logits"
         rates[slot.shift] = lr if is_linear else layer_lr  # type: ignore[index]

@@ -7,6 +7,8 @@ from contextlib import suppress
 
 import numpy as np
 
+from .._utils.internals import cobyqa_unlocked
+
 Point = tuple[float, ...]
 
 # On a log scale, the scan looks a factor of eight to each side.
@@ -131,7 +133,7 @@ class Search:
 
         radii = {"initial_tr_radius": radius, "final_tr_radius": _LAST_RADIUS}
         options = {"maxfev": _CALLS_PER_NUMBER * (len(start) + 1), **radii}
-        with suppress(_Stalled):
+        with suppress(_Stalled), cobyqa_unlocked():
             minimize(height, np.array(start), method="COBYQA", bounds=self.bounds, options=options)
 
     def run(self, start: Iterable[float], is_warm: bool = False) -> None:
@@ -175,8 +177,14 @@ class Search:
         """For each number that is at its best on an end of its range, that end."""
         lowest = self.loss(self.best)
         as_good = [point for point, loss in self.seen.items() if not _is_lower(lowest, loss)]
-        pairs = itertools.product(as_good, enumerate(self.bounds))
-        return {i: end for point, (i, ends) in pairs for end in ends if abs(point[i] - end) < _LAST_RADIUS}
+        nearest = [
+            (index, x, min(ends, key=lambda end: abs(x - end)))
+            for point in as_good
+            for index, (x, ends) in enumerate(zip(point, self.bounds, strict=True))
+        ]
+        # In a narrow range every point is near an end.
+        reaches = [min(_LAST_RADIUS, (high - low) / 4) for low, high in self.bounds]
+        return {index: end for index, x, end in nearest if abs(x - end) < reaches[index]}
 
     @property
     def is_flat(self) -> bool:

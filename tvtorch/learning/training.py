@@ -1,27 +1,31 @@
 """A small training loop for parameter-learning experiments."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.graph import get_gradient_edge
 
 from .._utils.checks import count
 from .._utils.parameters import Parametrised, Slot
+from ..operators.per_sample import tensors_of
 from .batches import Data, Degradation, Pair
 from .diagnosis import Diagnosis
 from .guards import CosineSchedule, undone_on_failure
 from .objective import Loss, Objective
-from .rates import FINE_TUNING_RATE, is_in_data_units, learned_slots, shipped_parameters
+from .rates import default_rates, is_in_data_units, learned_slots, relative_rate
 
-_RATE = 0.1
 # Under this key, an optimiser's groups and so its checkpoints keep the factor on the loss.
 _LOSS_SCALE = "loss_scale"
 _EXTREME = 1e4
-_SCALE_FREE = tuple(getattr(torch.optim, name) for name in ("Adam", "AdamW", "Adagrad", "RMSprop", "LBFGS"))
+_SCALE_FREE = tuple(
+    getattr(torch.optim, name) for name in ("Adam", "AdamW", "NAdam", "Adamax", "Adagrad", "RMSprop", "LBFGS")
+)
 
 
 @dataclass
@@ -55,16 +59,26 @@ def _learned_scalars(model: nn.Module) -> Iterator[tuple[str, float]]:
             yield from ((f"{name.removesuffix(slot.name)}patch_size={size}", share) for size, share in shares)
 
 
-def _adam(model: nn.Module, learned: list[nn.Parameter], lr: float | None, first: Pair) -> torch.optim.Optimizer:
-    rates = dict.fromkeys(learned, _RATE if lr is None else lr)
-    if lr is None:
-        rates |= {value: FINE_TUNING_RATE for value in shipped_parameters(model) if value in rates}
+def _in_operators(pairs: Sequence[Pair]) -> list[nn.Parameter]:
+    """The parameters that the batch's operators and masks hold, or were computed from."""
+    given = [pair.keywords[name] for pair in pairs for name in ("operator", "mask") if name in pair.keywords]
+    tensors = [x for value in given for x in (tensors_of(value) if isinstance(value, nn.Module) else [value])]
+    waiting: list[Any] = [get_gradient_edge(x).node for x in tensors if isinstance(x, Tensor) and x.requires_grad]
+    nodes: dict[Any, None] = {}
+    while waiting:
+        if (node := waiting.pop()) is not None and node not in nodes:
+            nodes[node] = None
+            waiting += [earlier for earlier, _ in node.next_functions]
+    return [node.variable for node in nodes if isinstance(getattr(node, "variable", None), nn.Parameter)]
+
+
+def _groups(model: nn.Module, learned: list[nn.Parameter], lr: float | None, first: Pair) -> list[dict[str, Any]]:
+    usual = default_rates(model)
+    rates = {value: usual.get(value) or relative_rate(value) if lr is None else lr for value in learned}
     for _, slot in learned_slots(model):
-        rates[slot.shift] *= first.spread() if is_in_data_units(slot) else 1  # type: ignore[index]
-    groups = [
-        {"params": [p for p in learned if rates[p] == rate], "lr": rate} for rate in dict.fromkeys(rates.values())
-    ]
-    return torch.optim.Adam(groups, betas=(0.9, 0.99))
+        if slot.shift in rates and is_in_data_units(slot):
+            rates[slot.shift] *= first.spread()  # type: ignore[index]
+    return [{"params": [p for p in learned if rates[p] == rate], "lr": rate} for rate in dict.fromkeys(rates.values())]
 
 
 def _loss_scale(optimizer: torch.optim.Optimizer, loss: float) -> float:
@@ -74,11 +88,15 @@ def _loss_scale(optimizer: torch.optim.Optimizer, loss: float) -> float:
     """
     groups = optimizer.param_groups
     if _LOSS_SCALE not in groups[0]:
-        is_decoupled = isinstance(optimizer, torch.optim.AdamW) or not any(g.get("weight_decay") for g in groups)
-        is_adaptive = isinstance(optimizer, _SCALE_FREE) and is_decoupled and not optimizer.state
-        groups[0][_LOSS_SCALE] = (
-            1 / abs(loss) if is_adaptive and loss and not 1 / _EXTREME < abs(loss) < _EXTREME else 1.0
+        is_decoupled = isinstance(optimizer, torch.optim.AdamW) or all(
+            group.get("decoupled_weight_decay") or not group.get("weight_decay") for group in groups
         )
+        # Adagrad has a state before its first step.
+        is_fresh = not any(state.get("step", True) for state in optimizer.state.values())
+        is_extreme = isinstance(optimizer, _SCALE_FREE) and not 1 / _EXTREME < abs(loss) < _EXTREME
+        # RAdam's first steps are proportional to the gradient, so it notices any unit.
+        is_scaled = is_decoupled and is_fresh and (is_extreme or isinstance(optimizer, torch.optim.RAdam))
+        groups[0][_LOSS_SCALE] = 1 / abs(loss) if is_scaled and loss else 1.0
     return groups[0][_LOSS_SCALE]
 
 
@@ -132,7 +150,8 @@ def fit(
     """Train `model` in place by Adam, with a cosine decay of the learning rate.
 
     It warns of a layer's parameter whose gradient is zero or misleading, or which ends far from its best value. For a
-    few numbers, `tune` is faster and surer. Learning does not depend on the unit of the data.
+    few numbers, `tune` is faster and surer. Learning does not depend on the unit of the data. An
+    `nn.Parameter` in the data's operator or mask is trained too.
 
     If an error, a NaN or Ctrl-C ends it, every module keeps its mode and the values that it had after the last whole
     step, buffers included. The exception then has the `History` so far as its attribute `history`.
@@ -148,8 +167,9 @@ def fit(
         degradation: makes inputs from a batch of clean images, afresh at each step. It may return `(inputs, operator)`
             or such a dict, or be an operator itself. Data that comes as pairs of pictures is left as it is.
         steps: the number of updates.
-        lr: the first learning rate. By default it is 0.1, which suits layer parameters, since they learn on a log
-            scale, and 1e-4 for the networks that ship with tvtorch. A new network needs about 0.003.
+        lr: one first learning rate for all. By default each kind has its own: 0.1 for a layer's numbers and maps,
+            which learn on a log scale, and for a `SamplingPattern`; 0.002 for networks, and 1e-4 for those that ship
+            with tvtorch; and 3% of their size for filters, an operator's tensors and your own `nn.Parameter`s.
         batch_size: images per step, unless `data` is a loader.
         loss: `"mse"`, or a function of output and target. Three need no clean images. `"sure"` estimates the error
             from the noise level. `"splitting"` hides some measurements from the model, and scores it on those.
@@ -175,8 +195,7 @@ def fit(
     from tqdm import tqdm
 
     learned = [value for value in model.parameters() if value.requires_grad]
-    if not learned:
-        raise ValueError("the model has nothing to learn; build the layer with learn=True")
+    is_own_optimizer = optimizer is None
     objective = Objective.of(model, data, degradation, loss, sigma, arguments, batch_size)
     diagnosis = Diagnosis(model, objective)
     history = History()
@@ -185,19 +204,28 @@ def fit(
 
     def validate(step: int) -> None:
         if held_out is not None:
-            history.validation[step] = objective.mean_psnr(model, held_out)
+            history.validation[step] = objective.mean_psnr(model, chain.from_iterable(held_out.once()))
 
     bar = tqdm(range(first_step, steps), initial=first_step, total=steps, disable=not progress)
     try:
         with bar, ExitStack() as stack:
             validate(first_step)
             for step, pairs in zip(bar, objective.batches.endless(), strict=False):
+                known = set(map(id, learned))
+                # Each batch may bring operators of its own.
+                new = [value for value in _in_operators(pairs) if id(value) not in known]
+                learned += new
+                if not learned:
+                    raise ValueError("the model has nothing to learn; build the layer with learn=True")
+                if optimizer is None:
+                    optimizer = torch.optim.Adam(_groups(model, learned, lr, pairs[0]), betas=(0.9, 0.99))
+                elif is_own_optimizer and new:
+                    for group in _groups(model, new, lr, pairs[0]):
+                        optimizer.add_param_group(group | {"initial_lr": group["lr"]})
                 if step == first_step:
-                    optimizer = optimizer or _adam(model, learned, lr, pairs[0])
                     schedule = stack.enter_context(CosineSchedule(optimizer, steps, is_resumed=first_step > 0))
-                assert optimizer is not None
                 schedule.go_to(step)
-                with undone_on_failure(model):
+                with undone_on_failure(nn.ModuleList([model, nn.ParameterList(learned)])):
                     value = _update(optimizer, learned, partial(objective, model, pairs))
                 history.loss.append(value)
                 diagnosis.note(pairs, value * _loss_scale(optimizer, value), steps - step - 1)

@@ -2,19 +2,23 @@
 
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._utils.parameters import REAL, Slot
+from ..modeling.choices import as_text
 from .batches import Batches, Data, Degradation, Pair
 from .choices import owners, with_choices
 from .objective import Loss, Objective, fresh_seed
 from .rates import is_in_data_units, learned_slots
+from .record import Trial, Tuning
 from .search import Point, Search
 
 # A number may move by this factor either way. One between two ends comes this much closer to either.
@@ -25,32 +29,8 @@ _MOST_ENTRIES = 4
 _MOST_NUMBERS = 12
 # Data of unknown length may have no end.
 _MOST_BATCHES = 100
-
-
-class Trial(NamedTuple):
-    """The `values` of the parameters and choices in one call, by name, and the `loss` that they gave."""
-
-    values: dict[str, Any]
-    loss: float
-
-
-@dataclass
-class Tuning:
-    """What `tune` found.
-
-    Attributes:
-        model: a copy of the model, with the best values and choices.
-        values: those, by name. A parameter with several entries is a tensor.
-        loss: its loss.
-        trials: all that was tried, in order. `plot.trials` draws them.
-        choices: the names in `values` that were choices.
-    """
-
-    model: nn.Module
-    values: dict[str, Any]
-    loss: float
-    trials: list[Trial] = field(repr=False)
-    choices: tuple[str, ...] = field(default=(), repr=False)
+# Sums of the same data agree this well, on any device.
+_SAME_DATA = 1e-5
 
 
 class _Number(NamedTuple):
@@ -102,7 +82,7 @@ def _all_choices(model: nn.Module, choices: Mapping[str, Iterable[Any]]) -> dict
     for name, values in choices.items():
         if isinstance(values, str) or not isinstance(values, Iterable) or not (listed := list(values)):
             raise ValueError(f"choices needs a list of values for {name!r}, got {values!r}")
-        found[name] = listed
+        found[name] = [value.item() if isinstance(value, np.generic) else value for value in listed]
     return found
 
 
@@ -127,6 +107,27 @@ def _all_pairs(batches: Batches) -> list[Pair]:
     return pairs
 
 
+def _fingerprint(model: nn.Module, loss: str | Loss, pairs: list[Pair]) -> tuple[str, list[float]]:
+    """Of all that a trial's score depends on, besides its place."""
+    given = [x for pair in pairs for x in (pair.inputs, pair.targets, *pair.keywords.values())]
+    numbers = [torch.as_tensor(x) for x in (*given, *model.state_dict().values()) if isinstance(x, Tensor | float)]
+    sums = [float(x.detach().cpu().to(torch.cdouble).abs().nan_to_num().sum()) for x in numbers]
+    return re.sub(r"0x\w+", "", f"{model!r} {as_text(loss)}"), sums
+
+
+def _earlier_trials(earlier: Tuning | None, fingerprint: tuple[str, list[float]]) -> dict[str | None, Trial]:
+    if earlier is None:
+        return {}
+    (text, sums), (then, sums_then) = fingerprint, earlier.fingerprint or ("", [])
+    is_close = all(math.isclose(a, b, rel_tol=_SAME_DATA) for a, b in zip(sums, sums_then, strict=False))
+    if text != then or len(sums) != len(sums_then) or not is_close:
+        raise ValueError(
+            "resume= holds the trials of another model, loss or data; pass those of the first call, with the model as "
+            "it was then. If the degradation does not draw its noise from torch, apply it once and pass the pairs"
+        )
+    return {trial.place: trial for trial in earlier.trials}
+
+
 class _Variant:
     """The model under one set of choices, and the search for its numbers."""
 
@@ -136,18 +137,24 @@ class _Variant:
         chosen: dict[str, Any],
         ranges: Mapping[str, Sequence[float]],
         spread: float,
-        measure: Callable[["_Variant"], float],
+        measure: Callable[["_Variant", str], float],
     ) -> None:
         self.model = with_choices(model, chosen)
         self.chosen = chosen
+        self.text = repr(sorted((name, as_text(value)) for name, value in chosen.items()))
+        # How many earlier variants have the same text, as two lambdas do.
+        self.namesakes = 0
         self.numbers = _numbers(self.model, chosen, spread)
         self.starts = {number.name: number.slot.shift.detach().clone() for number in self.numbers}
 
         def loss_at(point: Point) -> float:
             self.go_to(point)
-            return measure(self)
+            return measure(self, self.place(point))
 
         self.search = Search(loss_at, [number.bounds(ranges.get(number.name)) for number in self.numbers])
+
+    def place(self, point: Point) -> str:
+        return f"{self.text} {self.namesakes} {point}"
 
     @torch.no_grad()
     def go_to(self, point: Point) -> None:
@@ -188,6 +195,8 @@ def tune(
     ranges: Mapping[str, Sequence[float]] | None = None,
     loss: str | Loss = "mse",
     sigma: Tensor | float | None = None,
+    validation: Data | None = None,
+    resume: Tuning | None = None,
     arguments: Mapping[str, Any] | None = None,
     batch_size: int = 8,
     progress: bool = True,
@@ -208,6 +217,9 @@ def tune(
         choices: for options of the layers, such as `patch_size`, `norm` or `iterations`, the values to try. Each
             combination gets a search of its own. In a network, `"2.norm"` means that of the layer at path `2`.
         ranges: `(low, high)` for some parameters. By default each may move by a factor of a million.
+        validation: data like `data`, with targets. Each trial also gets its mean PSNR there, which steers nothing.
+        resume: an earlier result for the same model and data, perhaps interrupted or loaded. Its trials are not
+            repeated. `choices` and `ranges` may have grown since.
         batch_size: images per call, unless `data` is a loader.
         progress: whether to show a progress bar.
 
@@ -225,22 +237,36 @@ def tune(
     if not options and not _numbers(model, (), 1.0):
         raise ValueError("the model has no numbers to search; build the layer with learn=True, or pass choices=")
     objective = Objective.of(model, data, degradation, loss, sigma, arguments, batch_size)
-    pairs = _all_pairs(objective.batches)
-    seed = fresh_seed()
-    trials: list[Trial] = []
+    seed = fresh_seed() if resume is None or resume.seed is None else resume.seed
+    # Another seed than the trials', or Stein's probe would be the very noise in the data.
+    with objective.repeatable(nn.Identity(), seed + 1):
+        pairs = _all_pairs(objective.batches)
+        held_out = (
+            [] if validation is None else _all_pairs(replace(objective.batches, data=validation, has_targets=True))
+        )
+    fingerprint = _fingerprint(model, loss, pairs + held_out)
+    known = _earlier_trials(resume, fingerprint)
+    trials = list(known.values())
 
-    def measure(variant: _Variant) -> float:
+    def measure(variant: _Variant, place: str) -> float:
+        if place in known:
+            return known[place].loss
         # Far from the best values, solvers have much to complain of.
         with objective.repeatable(variant.model, seed), torch.no_grad(), warnings.catch_warnings(action="ignore"):
             value = objective(variant.model, pairs).item()
-        trials.append(Trial(variant.values(), value if math.isfinite(value) else math.inf))
+            trial = Trial(variant.values(), value if math.isfinite(value) else math.inf)
+            trial.validation = objective.mean_psnr(variant.model, held_out) if held_out else None
+        trial.place, known[place] = place, trial
+        trials.append(trial)
         bar.set_postfix(best=f"{min(trial.loss for trial in trials):.4g}", refresh=False)
         bar.update()
-        return trials[-1].loss
+        return trial.loss
 
     # All are built first, so that a wrong choice is refused before the work.
     combinations = [dict(zip(options, values, strict=True)) for values in itertools.product(*options.values())]
     variants = [_Variant(model, chosen, ranges or {}, pairs[0].spread(), measure) for chosen in combinations]
+    for index, variant in enumerate(variants):
+        variant.namesakes = sum(earlier.text == variant.text for earlier in variants[:index])
     for name in set(ranges or {}) - {number.name for variant in variants for number in variant.numbers}:
         raise ValueError(
             f"ranges names {name!r}, which is not searched; learn= names {list(dict(learned_slots(model)))}"
@@ -255,11 +281,12 @@ def tune(
         except KeyboardInterrupt:
             if not trials:
                 raise
-            doubts = [f"it was interrupted, and returns the best of its first {len(trials)} trials"]
+            doubts = [f"it was interrupted, and returns the best of its first {len(trials)} trials; resume= goes on"]
     best = min(variants, key=lambda variant: variant.lowest)
     if best.lowest == math.inf:
         raise FloatingPointError("the loss is not finite for any values; check the data for NaN")
     best.go_to(best.search.best)
     for doubt in doubts or best.doubts():
         warnings.warn(f"tune: {doubt}", stacklevel=2)
-    return Tuning(best.model, best.values(), best.search.loss(best.search.best), trials, tuple(options))
+    found = known[best.place(best.search.best)]
+    return Tuning(best.model, best.values(), found.loss, trials, tuple(options), found.validation, seed, fingerprint)
