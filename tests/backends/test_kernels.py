@@ -184,6 +184,14 @@ def test_machine_code_is_cached_and_a_damaged_cache_or_a_full_disk_costs_only_a_
     assert python("-B", "-c", SCRIPT, "full", env=environment).strip() == "[0.25, 0.75] 0"
 
 
+def test_an_edit_anywhere_in_the_package_compiles_again(tmp_path):
+    shutil.copytree(ROOT / "tvtorch", tmp_path / "tvtorch", ignore=shutil.ignore_patterns("__pycache__"))
+    python("-c", SCRIPT, cwd=tmp_path)
+    with (tmp_path / "tvtorch/operators/stencil.py").open("a") as file:
+        file.write("# an edit\n")
+    assert python("-c", SCRIPT, cwd=tmp_path).strip() == "[0.25, 0.75] 0"
+
+
 def test_kernels_run_where_nothing_is_writable(tmp_path):
     shutil.copytree(ROOT / "tvtorch", tmp_path / "tvtorch", ignore=shutil.ignore_patterns("__pycache__"))
     # Files in the way of the cache folders stop root too, which permissions would not.

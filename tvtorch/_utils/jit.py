@@ -32,7 +32,8 @@ class _ForgivingCache(FunctionCache):
 
 @cache
 def _source_digest() -> bytes:
-    sources = sorted(Path(__file__).parents[1].glob("backends/*/*.py"))
+    """Of the whole package: a kernel freezes the constants and helpers that it uses, wherever they are defined."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
 
