@@ -20,6 +20,7 @@ from .._utils.internals import READS_HOST, constant_when_compiled, eagerly, real
 from .._utils.parameters import ScratchBuffers
 from .._utils.tensors import leaves, tree_map
 from ..operators.base import Operator, operator_from
+from ..operators.blur import MAY_SEE_SYMMETRY
 from ..operators.per_sample import with_tensors
 from ..solution import Solution, State, Units
 from .call import AS_TEMPLATE, Call
@@ -144,8 +145,12 @@ def _called(handle: Tensor, recipe: int, tensors: list[Tensor], likes: list[Tens
     waiting = iter(tensors)
     layer = _with_registered(_layers[int(handle)], waiting)
     method, arguments, keywords = _built(_recipes[recipe], waiting)
-    with ScratchBuffers(layer) if is_replay else torch.no_grad():
-        found = _tensors_of(getattr(layer, method)(*arguments, **keywords))
+    token = MAY_SEE_SYMMETRY.set(method != "solve")
+    try:
+        with ScratchBuffers(layer) if is_replay else torch.no_grad():
+            found = _tensors_of(getattr(layer, method)(*arguments, **keywords))
+    finally:
+        MAY_SEE_SYMMETRY.reset(token)
     return [like.new_empty(like.shape).copy_(x) for x, like in zip(found, likes, strict=True)]
 
 

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,6 +24,8 @@ from .spectral import Basis
 
 # On fewer pixels, compiling the direct convolution would cost more than it ever saves.
 _SMALLEST_DIRECT = 1 << 13
+# A symmetric kernel gives a solver a smaller state. A compiler cannot see that, and must know the form beforehand.
+MAY_SEE_SYMMETRY = ContextVar("may_see_symmetry", default=True)
 # The bound on an uneven kernel is loose, so ADMM holds its data term less stiffly, down to this share.
 _LEAST_EVEN = 0.3
 # A kernel whose sum is under this share of that of its magnitudes is a derivative, and says nothing of the mean.
@@ -161,7 +164,7 @@ class _Plan:
     def _is_seen_symmetric(self) -> bool:
         """Whether the kernel is symmetric about its centre. One that learns need not stay so."""
         kernel = self.kernel
-        if not (is_readable(kernel) and is_plain(kernel)) or any(
+        if not (is_readable(kernel) and is_plain(kernel) and MAY_SEE_SYMMETRY.get()) or any(
             kernel.shape[axis] % 2 == 0 for axis in self.basis.axes
         ):
             return False
