@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from .._utils.devices import placed
+from .._utils.machine import has_numba
 from .._utils.tensors import is_plain, is_readable, needs_gradients, per_sample, sample_dot
 from ..operators.colour import from_opponent, to_opponent
 from ..operators.filter_bank import FilterBank
 from ..operators.padding import mirrored, mirrored_adjoint
-from . import ridge_kernel, weights_file
-from .ridge_kernel import SIDE
+from . import weights_file
 
+SIDE = 9
 # The first filters are pairs of waves: in cycles per pixel, and in degrees from an axis.
 _WAVES = ((0.06, 22), (0.14, 11), (0.14, 34), (0.25, 10), (0.27, 33), (0.4, 9), (0.41, 27), (0.54, 39))
 _WAVE_WIDTH = 1.5
@@ -110,6 +111,9 @@ class RidgeEnergy:
         return self._value_and_slope(self._responses(image))[0]
 
     def _by_kernel(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        # Importing numba takes long.
+        from . import ridge_kernel
+
         reach = torch.zeros_like(self.width) if self.reach is None else self.reach
         tables = [x.detach()[..., ::2, 0, 0].expand(*image.shape[:2], -1) for x in (self.curvature, self.width, reach)]
         # The kernel correlates. To a filter that is even or odd that is only a sign, which no potential sees.
@@ -129,7 +133,7 @@ class RidgeEnergy:
 
     def value_and_slope(self, image: Tensor) -> tuple[Tensor, Tensor]:
         tensors = image, self.bank.filters, self.curvature, self.width, self.width if self.reach is None else self.reach
-        has_kernel = self.may_fuse and is_readable(image) and is_plain(*tensors)
+        has_kernel = self.may_fuse and is_readable(image) and is_plain(*tensors) and has_numba()
         value, slope = self._by_kernel(image) if has_kernel else self._by_torch(image)
         planes = mirrored_adjoint(slope, _MARGINS).view(image.shape)
         return value, from_opponent(planes) if self.is_colour else planes

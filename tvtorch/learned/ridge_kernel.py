@@ -7,6 +7,7 @@ from torch import Tensor
 from .._utils.jit import compiled
 from .._utils.threads import share_out
 
+# `_add_correlation` is unrolled for this side.
 SIDE = 9
 _MIDDLE = SIDE // 2
 # The rows of one task. The number is fixed, so the result does not depend on the threads.
