@@ -162,8 +162,10 @@ def test_a_measurement_is_not_rounded_into_the_mark():
     assert (np.load("b.npy") == 5).tolist() == [[True] + [False] * 6]
 
 
-def test_a_result_that_is_not_finite_is_not_written(capsys):
+def test_a_result_that_is_not_finite_is_not_written(capsys, monkeypatch):
     np.save("a.npy", np.array([[3e38, -3e38, 0, 1]] * 5, np.float32).repeat(2, 1))
+    assert run("denoise a.npy -o c.npy --weight 0.1") == 0 and np.isfinite(np.load("c.npy")).all()
+    monkeypatch.setattr("tvtorch.Layer.result_image", lambda self, call, outcome: outcome.image * np.inf)
     assert run("denoise a.npy -o b.npy --weight 0.1") == 1
     assert "not finite" in capsys.readouterr().err and not os.path.exists("b.npy")
 

@@ -140,7 +140,7 @@ def test_a_blur_without_a_boundary_mirrors_a_picture_and_is_inverted_with_an_unk
     y, known, layer = blur(scene)[..., 6:-6, 6:-6], ops.Mask(rand(32, 32) > 0.2), tvtorch.TV(1e-3, iterations=30)
     for wrap in (lambda op: op, lambda op: known @ op, lambda op: 2 * op):
         assert torch.equal(layer(y, wrap(blur)), layer(y, wrap(unknown)))
-    found, mirrored = (layer(y, operator) for operator in (blur, ops.Blur(kernel, "reflect")))
+    found, mirrored = (tvtorch.TV(1e-4)(y, operator) for operator in (blur, ops.Blur(kernel, "reflect")))
     assert rms(found, scene[..., 6:-6, 6:-6]) < 0.7 * rms(mirrored, scene[..., 6:-6, 6:-6])
     # A plain picture has no border to go on, and a blur that does not act first has none to solve for.
     assert torch.equal(layer.energy(found, y, blur), layer.energy(found, y, ops.Blur(kernel, "reflect")))

@@ -139,14 +139,16 @@ class Deblurring(nn.Module):
         return self.layer(x, self.operator)
 
 
-def test_an_operator_is_a_submodule_and_older_state_dicts_load():
+def test_an_operator_is_a_submodule_whose_parameters_a_strict_load_asks_for():
     net, fixed = Deblurring(nn.Parameter(torch.rand(3, 3))), Deblurring(torch.rand(3, 3))
     net.double()(rand(6, 7)).sum().backward()
     assert [(key, value.grad.dtype) for key, value in net.named_parameters()] == [
         ("operator.inner.kernel", torch.float64)
     ]
     assert net.operator.outer.known.dtype == torch.float64 and not any("operator" in key for key in fixed.state_dict())
-    net.load_state_dict(fixed.state_dict())
+    with pytest.raises(RuntimeError, match="Missing key.*operator.inner.kernel"):
+        net.load_state_dict(fixed.state_dict())
+    net.load_state_dict(fixed.state_dict(), strict=False)
     torch.save(net, file := io.BytesIO())
     close(torch.load(io.BytesIO(file.getvalue()), weights_only=False).operator.inner.kernel, net.operator.inner.kernel)
 

@@ -212,7 +212,7 @@ def test_layers_and_deepinv_models_serve_as_priors(part):
 def test_a_layer_serves_as_a_deepinv_prior(wrap):
     layer, physics = (
         TV(0.1, iterations=60, learn=True),
-        deepinv.physics.Blur(BLUR.kernel[None, None], "reflect", padding="circular"),
+        deepinv.physics.Blur(BLUR.kernel[None, None], padding="circular"),
     )
     f = physics.A(data())
     solver = deepinv.optim.PGD(

@@ -27,9 +27,7 @@ PenaltyName = Literal["l2", "l1", "huber", "squared"]
 _HUBER_THRESHOLD = 0.05
 # A potential takes √(t² + this), as in `GeneralizedTV`, if it has a kink at zero. Otherwise a root needs far less.
 _SMOOTHING = 1e-5
-_NOT_LINEAR = (
-    "the regulariser's operator is not linear; leave out a bias, or state the whole penalty as Energy(function)"
-)
+_NOT_LINEAR = "the regulariser's operator is not linear; use bias=False, or state the whole penalty as Energy(function)"
 
 
 class Part(Parametrised):

@@ -209,7 +209,7 @@ def _variants() -> Iterator[Case]:
     yield Case("TV, init", _layer(api.TV, inputs=lambda setting: {"init": setting.random(*_PICTURES)}))
     yield Case("DataConsistency, coils", _layer(api.DataConsistency, operator=_coils, iterations=2))
     yield Case("MeyerTV, long", _layer(api.MeyerTV, _LONG))
-    yield Case("TV under Nonlinear", _layer(api.TV, operator=lambda setting: ops.Nonlinear(torch.sinh)))
+    yield Case("Nonlinear, inverted by TV", _layer(api.TV, operator=lambda setting: ops.Nonlinear(torch.sinh)))
     yield Case("TGV, blur", _layer(api.TGV, operator=partial(_blur, "periodic")))
     for name, operator in _OPERATORS.items():
         yield Case(f"TV under {name}", _layer(api.TV, operator=operator))
