@@ -25,7 +25,6 @@ from ..prox.penalties import Ball, Norm, Penalty
 from ..solution import State
 from .call import Call
 from .convex_layer import ConvexLayer
-from .energy import Energy
 from .grid_layer import GridLayer
 from .layer import Layer
 from .model import Model
@@ -33,6 +32,7 @@ from .options import ConvexOptions, DataOptions, GridOptions, Options, Restorati
 from .prior import Prior
 from .regularizer import Regularizer
 from .restoration_layer import RestorationLayer
+from .smooth_part import Energy
 
 __all__ = [
     "FRACTION",

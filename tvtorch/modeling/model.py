@@ -16,10 +16,10 @@ from ..problems.energies import SmoothTerm
 from ..problems.terms import Term
 from .call import Call
 from .convex_layer import ConvexLayer
-from .energy import Energy
 from .options import ConvexOptions, Dimensions
 from .prior import Prior
 from .regularizer import Part
+from .smooth_part import Energy
 
 # Options of other layers that here belong to a part, with the place to give them.
 _OF_PARTS = {
