@@ -10,7 +10,7 @@ from .._utils.parameters import POSITIVE_FRACTION
 
 # The sigmoid's slope grows from 1 to this. The logits then lie so far apart that the soft mask is nearly the hard one.
 _STEEPEST = 10.0
-# A faint share of a strong frequency is as good as all of it, so its logit would settle just below the threshold,
+# A faint share of a strong frequency is as good as all of it, so its logit can settle just below the threshold,
 # and the hard mask would lose it. So the sigmoid moves until it is this far down at the threshold, at 0.001.
 _OFFSET = 7.0
 # Equal logits would have no order.
