@@ -13,9 +13,9 @@ from torch import Tensor, nn
 
 from .._utils.checks import choice, count
 from .._utils.devices import default_device, wide
-from .._utils.parameters import NON_NEGATIVE, Declaration, Extent
 from ..metrics import psnr
 from ..modeling.layer import Layer
+from ..modeling.pretrained import LEVEL
 from ..operators.base import Operator
 from .batches import Batches, Data, Degradation, Pair
 from .guards import evaluating
@@ -26,7 +26,6 @@ Loss = Callable[[Tensor, Tensor], Tensor]
 
 _WITHOUT_TARGETS = ("sure", "splitting", "equivariant")
 _WITH_NOISE = ("sure", "equivariant")
-_LEVEL = Declaration(NON_NEGATIVE, Extent.SAMPLE, of_model=True)
 # The keyword under which the argument `sigma` is cut into batches with the data. It is for the loss alone.
 _SIGMA_OF_LOSS = "sigma of the loss"
 
@@ -82,7 +81,7 @@ class Objective:
             choice("loss", loss, ("mse", *_WITHOUT_TARGETS))
         keywords = dict(arguments or {})
         if sigma is not None:
-            _LEVEL.check("sigma", sigma)
+            LEVEL.check("sigma", sigma)
             keywords[_SIGMA_OF_LOSS] = sigma
             if loss not in _WITH_NOISE:
                 remedy = "to give it to the model, pass arguments={'sigma': ...}"

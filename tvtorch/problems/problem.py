@@ -55,11 +55,6 @@ class Problem:
         return self.observation.operator is None and self.is_least_squares
 
     @property
-    def needs_slopes(self) -> bool:
-        """Whether a part has neither a proximal map nor an adjoint: a smooth energy, or a non-linear measurement."""
-        return bool(self.smooth) or not self.observation.is_linear
-
-    @property
     def has_denoiser(self) -> bool:
         return any(term.penalty.is_denoiser for term in self.terms)
 
