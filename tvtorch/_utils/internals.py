@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import CodeType
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -44,6 +44,26 @@ def wrappings(x: Tensor) -> list[Tensor]:
 
 def has_forward_mode() -> bool:
     return getattr(forward_ad, "_current_level", -1) >= 0
+
+
+def is_in_custom_function() -> bool:
+    """Whether this runs inside the `forward` of an `autograd.Function`, or in inference mode."""
+    return not getattr(torch._C, "_is_fwd_grad_enabled", lambda: True)()
+
+
+def is_batched(x: Tensor) -> bool:
+    """Whether `autograd.grad(is_grads_batched=True)` has hidden an axis of `x`, which then has no memory of its own."""
+    return not torch._C._has_storage(x)
+
+
+def needed_gradients(ctx: Any) -> list[bool]:
+    """For the tensors among a custom function's inputs, which follow all others: whether this backward pass needs one.
+
+    `needs_input_grad` also names those that `autograd.grad` was not asked for.
+    """
+    will_run = getattr(torch._C, "_will_engine_execute_node", lambda node: True)
+    # Torch refuses to answer for a leaf.
+    return [node is not None and (hasattr(node, "variable") or will_run(node)) for node, _ in ctx.next_functions]
 
 
 def is_making_graph() -> bool:

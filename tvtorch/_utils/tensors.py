@@ -18,8 +18,8 @@ class Symbolic:
         """One step of a stencil: see `operators.taps`."""
         raise NotImplementedError
 
-    def cosine(self, inverse: bool) -> Any:
-        """The orthonormal DCT-II over all spatial axes."""
+    def cosine(self, transform: Any, inverse: bool) -> Any:
+        """The orthonormal DCT-II over all spatial axes, which `transform(x, inverse)` takes of a tensor."""
         raise NotImplementedError
 
     def reduced(self, operation: str) -> Any:

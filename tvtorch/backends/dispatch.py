@@ -4,7 +4,7 @@ Each `…_fallback` function returns the first reason why a kernel does not fit,
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,39 +15,28 @@ from .._utils.tensors import can_branch_on, is_transformed
 from ..engine.solver import Settings
 from ..engine.stopping import check_steps
 from ..operators import graph
-from ..operators.differences import Derivative
 from ..operators.graph import GraphGradient
 from ..operators.stencil import Stencil
 from ..problems.problem import Problem
-from ..problems.terms import OperatorTerm, SpectrumTerm, StencilTerm, Term, UnwrappedTerm
-from ..prox.levelled import ConcentratedNorm, PowerMean
-from ..prox.misfits import Box, Squares
-from ..prox.penalties import AnchoredNorm, Ball, HuberNorm, Norm, Penalty, SquaredNorm
+from ..problems.terms import OperatorTerm, StencilTerm, Term
+from ..prox.misfits import Box
+from ..prox.penalties import Norm, Penalty
 from . import ops
-from .formulas.iterated import Iterated
-from .formulas.symbols import Untraceable
-from .formulas.traced import Traced
-from .fused.ascent import Ascent, FidelityAscent, StencilAscent
-from .fused.fidelity import fidelity_of
+from .formulas.traced import Iterated, Traced
 from .fused.graph import GraphFusion
-from .fused.planes import Planes, scheme_text
 from .fused.primal_dual import Fusion, fidelity_in
 from .fused.resumed import ResumedRun
 from .fused.signals import DirectSolve
 from .fused.softmax import SoftmaxRun
-from .stencils.sites import REACH
+from .stencils.sites import AXES, REACH
 from .triton import trial
 
 # Coupled channels are unrolled in the machine code, so many of them stay on the torch path.
 _MOST_COUPLED = 8
 # So are a stencil's outputs. The Hessian of a volume, with its gradient, has twelve.
 _MOST_OUTPUTS = 16
-# A traced kernel takes a few milliseconds to set up, and seconds to compile once. It needs this many pixels.
-_FEWEST_TRACED = 512
-# Up to this side a plane stays in cache, and products of matrices beat the fast cosine transform.
-_LONGEST_ITERATED = 160
-# Their proximal maps act on each pixel by itself. A user's penalty may do anything, so it is never traced.
-_LOCAL_PENALTIES = (Norm, HuberNorm, AnchoredNorm, SquaredNorm, Squares, Ball, PowerMean, ConcentratedNorm)
+
+Kernel = TypeVar("Kernel", bound=Traced)
 
 
 def engine_for(data: Tensor, backend: str) -> str:
@@ -132,105 +121,60 @@ def _stencil_fallback(stencil: Stencil, penalty: Penalty, data: Tensor) -> str |
     return _norm_fallback(penalty, data)
 
 
-def _formula_fallback(like: Tensor, backend: str, coupled: bool) -> str | None:
-    if reason := tensor_fallback(like, backend):
+def tracing_fallback(like: Tensor, settings: Settings) -> str | None:
+    """What every traced kernel assumes."""
+    if reason := tensor_fallback(like, settings.backend):
         return reason
-    if not can_branch_on(like):
-        return "the compiler fuses such work itself"
-    if like.shape[2:].numel() < _FEWEST_TRACED and backend != "triton":
-        return "so small an image does not repay tracing and compiling"
-    if like.is_complex():
-        return "there is no kernel for complex images"
-    return f"more than {_MOST_COUPLED} real channels are coupled" if coupled and like.shape[1] > _MOST_COUPLED else None
+    if settings.is_watched:
+        return "a callback must see every step"
+    if like.ndim - 2 not in AXES or not like.numel():
+        return "a kernel takes a batch of signals, images or volumes"
+    return None if can_branch_on(like) else "the compiler fuses such work itself"
 
 
-def formula_kernel(
-    function: Callable[..., Any], examples: tuple, like: Tensor, backend: str, coupled: bool = False
-) -> Traced | str:
-    """The kernel for torch code of pointwise arithmetic and differences, or else why there is none."""
-    if reason := _formula_fallback(like, backend, coupled):
-        return reason
-    engine = engine_for(like, backend)
-    try:
-        kernel = Traced(function, examples, like, coupled, engine)
-    except Untraceable as refusal:
-        return str(refusal)
-    failure = (
-        trial.trial_fallback(kernel.text, "formula", False, like.device, like.dtype) if engine == "triton" else None
-    )
-    return failure or kernel
+def _traced(
+    kind: type[Kernel], function: Callable[..., Any], examples: tuple, like: Tensor, engine: str
+) -> Kernel | str:
+    # Channels are planes of their own, unless the function turns out to mix them.
+    for coupled in (False, True) if 1 < like.shape[1] <= _MOST_COUPLED else (False,):
+        try:
+            return kind(function, examples, like, coupled, engine)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as refusal:  # a user's code raises all kinds, and if it is at fault does so again in torch
+            reason = f"the step cannot be traced: {refusal}"
+    return reason
 
 
-def iterated_kernel(
-    step: Callable[..., Any], state: tuple, numbers: tuple, like: Tensor, backend: str, coupled: bool = False
-) -> Iterated | None:
-    """The kernel for many steps of such code, which may also take cosine transforms, if the images are small."""
-    if _formula_fallback(like, backend, coupled) or engine_for(like, backend) != "cpu":
-        return None
-    if like.ndim != 4 or max(like.shape[2:]) > _LONGEST_ITERATED:
-        return None
-    try:
-        return Iterated(step, state, numbers, like, coupled)
-    except Untraceable:
-        return None
+def is_traceable(function: Callable[..., Any], examples: tuple, like: Tensor) -> bool:
+    return not isinstance(_traced(Traced, function, examples, like, "cpu"), str)
 
 
-def is_local(term: Term) -> bool:
-    """Whether a term's share of a step can be part of a formula."""
-    operator = term.operator if type(term) is OperatorTerm else None
-    holder: Any = operator if isinstance(operator, Derivative) else term
-    is_stencil = type(holder) in (StencilTerm, UnwrappedTerm, Derivative) and holder.stencil.grid.boundary != "free"
-    is_pointwise = type(term) is SpectrumTerm or (type(term) is OperatorTerm and operator is None)
-    return (is_stencil or is_pointwise) and type(term.penalty) in _LOCAL_PENALTIES
+def _kernel(
+    kind: type[Kernel], function: Callable[..., Any], examples: tuple, like: Tensor, settings: Settings
+) -> Kernel | str:
+    engine = engine_for(like, settings.backend)
+    kernel = tracing_fallback(like, settings) or _traced(kind, function, examples, like, engine)
+    if isinstance(kernel, str) or engine != "triton":
+        return kernel
+    variant = "formula", False, like.device, like.real.dtype
+    return next(filter(None, (trial.trial_fallback(part.text, *variant) for part in kernel.partition.parts)), kernel)
 
 
-def splitting_fallback(terms: Sequence[StencilTerm], data: Tensor, backend: str, is_reweighted: bool) -> str | None:
-    """What the kernel for the pointwise half of a reweighted ADMM step assumes."""
-    reasons = [tensor_fallback(data, backend)]
-    for term in terms:
-        power = term.penalty
-        assert isinstance(power, Norm)
-        # Reweighting turns each power into a plain norm.
-        penalty = Norm(power.radius, power.axes) if is_reweighted else power
-        reasons.append(_stencil_fallback(term.stencil, penalty, data))
-        if not any(reasons):
-            planes = Planes(data, coupled=1 in power.axes)
-            engine = engine_for(data, backend)
-            scheme = scheme_text(False, planes, 1, [(term.stencil, Norm(power.radius[:, :, :1], power.axes))], engine)
-            reasons.append(_trial_fallback(engine, scheme, "split_step", data.real))
-    return next(filter(None, reasons), None)
+def formula_kernel(function: Callable[..., Any], examples: tuple, like: Tensor, settings: Settings) -> Traced | str:
+    """The kernels for torch code of pointwise arithmetic, differences, sums and cosine transforms, or else why not."""
+    return _kernel(Traced, function, examples, like, settings)
 
 
-def ascent_kernel(term: Term, like: Tensor, dual: Tensor, backend: str) -> Ascent | str:
-    """The kernel for one term's share of an ADMM step on images like `like`, or else why there is none."""
-    if reason := tensor_fallback(like, backend):
-        return reason
-    engine = engine_for(like, backend)
-    kernel: Ascent
-    derivative = term.operator if type(term) is OperatorTerm and isinstance(term.operator, Derivative) else None
-    if type(term) is StencilTerm or derivative is not None:
-        holder: Any = derivative or term
-        stencil = holder.stencil
-        if reason := _stencil_fallback(stencil, term.penalty, like):
-            return reason
-        assert isinstance(term.penalty, Norm)
-        kernel = StencilAscent(term, stencil, term.penalty, like, engine)
-    else:
-        fidelity = fidelity_of(term.penalty) if type(term) in (OperatorTerm, SpectrumTerm) else None
-        if fidelity is None or dual.is_complex() or dual.dtype != like.real.dtype or dual.ndim < 2:
-            return f"there is no kernel for the penalty {type(term.penalty).__name__} on this operator"
-        kernel = FidelityAscent(term, fidelity, dual, engine)
-    return _trial_fallback(engine, kernel.scheme, "ascend", kernel.radius) or kernel
+def iterated_kernel(step: Callable[..., Any], examples: tuple, like: Tensor, settings: Settings) -> Iterated | str:
+    """The same for many steps of such code."""
+    return _kernel(Iterated, step, examples, like, settings)
 
 
-def lone_ascent(problem: Problem, settings: Settings) -> Ascent | None:
-    """That kernel for a regulariser that is one stencil of the image, if it fits."""
-    term = problem.terms[0]
-    if len(problem.terms) > 1 or problem.unknowns > 1 or type(term) is not StencilTerm or settings.is_watched:
-        return None
-    start = problem.observation.start
-    kernel = ascent_kernel(term, start, start, settings.backend)
-    return None if isinstance(kernel, str) else kernel
+def fused(function: Callable[..., Any], examples: tuple, like: Tensor, settings: Settings) -> Callable[..., Any]:
+    """`formula_kernel`, or the function itself if there is none."""
+    kernel = formula_kernel(function, examples, like, settings)
+    return function if isinstance(kernel, str) else kernel
 
 
 def _stencil_terms_fallback(problem: Problem) -> str | None:
@@ -330,7 +274,7 @@ def softmax_kernel(term: StencilTerm, scores: Tensor, settings: Settings) -> Sof
     """The kernel for a whole run of `DualSoftmax` from its start. It gives neither a state nor a residual."""
     if settings.keeps_state or settings.is_watched or settings.grad == "implicit" or check_steps(settings):
         return None
-    if _formula_fallback(scores, settings.backend, False) or engine_for(scores, settings.backend) != "cpu":
+    if tracing_fallback(scores, settings) or engine_for(scores, settings.backend) != "cpu":
         return None
     if scores.ndim != 4 or _stencil_fallback(term.stencil, term.penalty, scores):
         return None

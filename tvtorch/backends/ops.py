@@ -10,7 +10,6 @@ from torch import Tensor
 from .._utils.internals import READS_HOST
 from .cpu.checks import Checks
 from .stencils.scheme import parse
-from .stencils.splitting import PASSES
 
 if TYPE_CHECKING:
     from .cpu.primal_dual import Job
@@ -152,59 +151,6 @@ def signal_tv(results: list[np.ndarray], data: np.ndarray, weight: np.ndarray) -
     from .cpu.signals import solve
 
     solve(data, weight, results[0], torch.get_num_threads())
-
-
-_SPLIT = "Tensor image, Tensor carry, Tensor radius, float stride, str scheme"
-
-
-_ASCEND = "Tensor image, Tensor carry, Tensor radius, Tensor table, str scheme"
-
-
-def _pass(mode: str, results: list[np.ndarray], *arguments: Any) -> None:
-    from .cpu.passes import Pass
-
-    image, carry, radius, table, scheme, *grads = arguments
-    table = table if isinstance(table, np.ndarray) else np.full((1, 1), table, image.dtype)
-    fields = results[: len(PASSES[mode].outputs)]
-    bound = Pass(scheme, mode, table, [image, carry, radius, *grads], fields)
-    bound(torch.get_num_threads())
-    if len(results) > len(fields):
-        results[-1][...] = bound.sums()
-
-
-def _carry_and_pulled(image: Tensor, carry: Tensor, *rest: object) -> tuple[Tensor, Tensor]:
-    return like(carry), like(image)
-
-
-def _pass_gradients(image: Tensor, carry: Tensor, radius: Tensor, *rest: object) -> tuple[Tensor, ...]:
-    """The radius gets a gradient at every pixel, which is for the caller to sum."""
-    return like(image), like(carry), radius.new_empty((*radius.shape[:2], *image.shape[2:]))
-
-
-@custom_op(f"({_SPLIT}) -> (Tensor, Tensor)", _carry_and_pulled, has_triton=True)
-def split_step(results: list[np.ndarray], *arguments: object) -> None:
-    _pass("split", results, *arguments)
-
-
-@custom_op(
-    f"({_SPLIT}, Tensor to_carry, Tensor to_pulled) -> (Tensor, Tensor, Tensor)", _pass_gradients, has_triton=True
-)
-def split_step_backward(results: list[np.ndarray], *arguments: object) -> None:
-    _pass("split-adjoint", results, *arguments)
-
-
-@custom_op(f"({_ASCEND}) -> (Tensor, Tensor)", _carry_and_pulled, has_triton=True)
-def ascend(results: list[np.ndarray], *arguments: object) -> None:
-    _pass("ascend", results, *arguments)
-
-
-@custom_op(
-    f"({_ASCEND}, Tensor to_carry, Tensor to_pulled) -> (Tensor, Tensor, Tensor, Tensor)",
-    lambda *given: (*_pass_gradients(*given), like(given[3])),
-    has_triton=True,
-)
-def ascend_backward(results: list[np.ndarray], *arguments: object) -> None:
-    _pass("ascend-adjoint", results, *arguments)
 
 
 @custom_op(

@@ -36,7 +36,7 @@ def where_running(running: Tensor, new: Variables, old: Variables) -> Variables:
 
 def _unrolled_steps(solver: Solver, state: tuple, settings: Settings) -> int:
     """How many steps autograd keeps whole. Of later ones it keeps checkpoints, which gives the same gradient."""
-    if solver.leaps:
+    if solver.replays:
         return settings.iterations
     if torch.is_grad_enabled() and settings.grad == "checkpoint":
         return 0
@@ -88,7 +88,7 @@ def iterate(solver: Solver, state: tuple, settings: Settings, watch: Watch | Non
             if solver.leaps:
                 steps = min(stop - done for stop in (*check.steps, last) if stop > done)
                 # Backward keeps every state within a leap.
-                steps = min(steps, _segment(settings, done)) if torch.is_grad_enabled() else steps
+                steps = min(steps, _segment(settings, done)) if solver.replays and torch.is_grad_enabled() else steps
                 state = solver.leap(progress.state, steps)
             else:
                 steps, due = 1, solver.at(done)

@@ -95,8 +95,12 @@ class Solver(Generic[Variables]):
     step_fallback: str | None = "this solver has no kernel"
     # Whose kernel it is if it does.
     step_backend = "cpu"
-    # Whether `leap` is one call of a kernel, which keeps nothing for backward but the state that it starts from.
+    # Whether the loop takes many steps at once, with `leap`.
     leaps = False
+    # Whether a leap keeps nothing for backward but the state that it starts from.
+    replays = False
+    # The traced kernel that `leap` calls, once one is bound.
+    iterated: Any = None
     # The default depth, if it is not the one that the layer has for its other solvers.
     usual_depth: int | None = None
     # Likewise, the residual at which a default run ends.
@@ -168,6 +172,15 @@ class Solver(Generic[Variables]):
         """Bind the kernels for a run, from a given state if `is_warm`. Returns why there are none, or else None."""
         return self.step_fallback
 
+    def _bind(self, iterated: Any) -> str | None:
+        """Take what `dispatch.iterated_kernel` gave. Returns that if it is the reason why there is no kernel."""
+        if isinstance(iterated, str):
+            self.iterated, self.leaps, self.replays = None, False, False
+            return iterated
+        self.iterated, self.leaps, self.replays = iterated, True, iterated.is_one_call
+        self.step_backend = iterated.frame.engine
+        return None
+
     def fused(self, state: Variables | None, settings: Settings) -> Outcome | None:
         """The whole run from `state` (None for the initial one), if the kernel that was chosen takes all of it."""
         return None
@@ -176,6 +189,11 @@ class Solver(Generic[Variables]):
 def zero_age(like: Tensor) -> Tensor:
     """An `age` of zero for each sample."""
     return torch.zeros(like.shape[0], dtype=torch.int64, device=like.device)
+
+
+def next_ages(age: Tensor, steps: int) -> Tensor:
+    """`(step, sample)`: the ages at which the next steps are taken."""
+    return age + torch.arange(steps, device=age.device)[:, None]
 
 
 def scheduled(values: Tensor, age: Tensor) -> Tensor:

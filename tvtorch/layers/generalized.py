@@ -1,7 +1,6 @@
 """Smooth potentials of the gradient or Hessian."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Annotated, Literal, Unpack
 
 import torch
@@ -15,7 +14,6 @@ from ..modeling import (
     Call,
     Extent,
     Outcome,
-    Penalty,
     Problem,
     RestorationLayer,
     RestorationOptions,
@@ -29,7 +27,7 @@ from ..operators.stencil import Stencil
 from ..potentials import GemanMcClure, Power, as_potential
 from ..problems.smooth import SmoothPenalty, SmoothProblem
 from ..prox.penalties import SquaredNorm
-from ..solvers.nonconvex.reweighted import ReweightedInverse
+from ..solvers.nonconvex.reweighted import ReweightedInverse, Tangents, squares
 from ..solvers.smooth.descent import HalfQuadraticDescent, LaggedDiffusivity, TimeMarching
 from ..solvers.smooth.forward_backward import ForwardBackward
 from ..solvers.smooth.newton import PrimalDualNewton, PrimalNewton, WarmNewton
@@ -53,8 +51,8 @@ _HALF_QUADRATIC_INVERSE_DEPTH = 50
 _HALF_QUADRATIC_BETA = 1e-12
 
 
-def _quadratic_tangents(problem: SmoothProblem, image: Tensor, done: Tensor | None = None) -> list[Penalty]:
-    return [SquaredNorm(problem.local(image).conductance / 2)]
+def _quadratic_tangents(problem: SmoothProblem) -> Tangents:
+    return Tangents(lambda image, done: (problem.local(image).conductance / 2,), squares)
 
 
 GivenPotential = Annotated[Callable[[Tensor], Tensor] | None, lambda name, value: as_potential(value)]
@@ -202,8 +200,8 @@ class GeneralizedTV(_PotentialLayer):
         admm = self.split_solver(call, [StencilTerm(self._stencil, penalty)], call.observation.basis(self.boundary))
         # Tangents are cheaper than the proximal map, but without a strongly convex data term they can cycle.
         if not (self.potential.is_subquadratic and self.is_least_squares):
-            return ReweightedInverse(admm, _SPLIT_STEPS, lambda image, done: [penalty])
-        return ReweightedInverse(admm, _SPLIT_STEPS, partial(_quadratic_tangents, problem), _STEPS_PER_TANGENT)
+            return ReweightedInverse(admm, _SPLIT_STEPS, Tangents(lambda image, done: (), squares))
+        return ReweightedInverse(admm, _SPLIT_STEPS, _quadratic_tangents(problem), _STEPS_PER_TANGENT)
 
 
 class HalfQuadratic(_PotentialLayer):
@@ -252,6 +250,6 @@ class HalfQuadratic(_PotentialLayer):
         basis = call.observation.basis(self.boundary)
         if not self.needs_splitting(call):
             return HalfQuadraticDescent(problem, self.inner_iterations, basis)
-        tangents = partial(_quadratic_tangents, problem)
-        admm = self.split_solver(call, [StencilTerm(self._stencil, tangents(call.start)[0])], basis)
-        return ReweightedInverse(admm, self.inner_iterations, tangents)
+        first = SquaredNorm(problem.local(call.start).conductance / 2)
+        admm = self.split_solver(call, [StencilTerm(self._stencil, first)], basis)
+        return ReweightedInverse(admm, self.inner_iterations, _quadratic_tangents(problem))

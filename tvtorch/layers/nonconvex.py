@@ -157,7 +157,7 @@ class _PowerLayer(RestorationLayer):
         basis = call.observation.basis(self.grid.extension)
         # A user who sets the depth counts on the paper's steps.
         steps = _QUICK_STEPS if eta is not None and call.depth is None else _PAPER_STEPS
-        return ReweightedAdmm(call.data, terms, rhos, basis, self.inner_iterations or steps, eta, self.backend)
+        return ReweightedAdmm(call.data, terms, rhos, basis, self.inner_iterations or steps, eta)
 
     def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return self.problem(call).energy((image,))

@@ -20,7 +20,6 @@ from ..modeling import (
     GridOptions,
     OperatorTerm,
     Options,
-    Penalty,
     PerIteration,
     RestorationLayer,
     Solver,
@@ -31,9 +30,8 @@ from ..operators.block_filters import in_blocks
 from ..operators.filter_bank import FilterBank, cosine_atoms
 from ..operators.sampling import box_mean
 from ..prox.norms import safe_norm
-from ..prox.penalties import SquaredNorm
 from ..solvers.nonconvex.predicted_weights import PredictedWeights, WeightedFilters
-from ..solvers.nonconvex.reweighted import ReweightedInverse
+from ..solvers.nonconvex.reweighted import ReweightedInverse, Tangents, squares
 
 # 189,000 parameters in all. Widths that are multiples of 16 fill the vector registers.
 _WIDTHS = (48, 64)
@@ -155,11 +153,12 @@ class ReweightedFilterBank(RestorationLayer):
         if not self.needs_splitting(call):
             return PredictedWeights(observation, prior, partial(self._weights, call), inner)
 
-        def tangents(image: Tensor, done: Tensor | None = None) -> list[Penalty]:
-            return [SquaredNorm(prior.by_sample(self._weights(call, image)) / 2)]
+        def weights(image: Tensor, done: Tensor | None = None) -> tuple[Tensor]:
+            return (prior.by_sample(self._weights(call, image)) / 2,)
 
-        admm = self.split_solver(call, [OperatorTerm(prior, tangents(call.start)[0])], None)
-        return ReweightedInverse(admm, inner, tangents)
+        first = weights(call.start)
+        admm = self.split_solver(call, [OperatorTerm(prior, squares(first)[0])], None).with_weights(first)
+        return ReweightedInverse(admm, inner, Tangents(weights, squares, is_local=False))
 
     def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
         return self._prior(call).value(image, self._weights(call, image)) + self.misfit(call, image)

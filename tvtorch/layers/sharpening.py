@@ -14,7 +14,6 @@ from ..modeling import (
     GridLayer,
     GridOptions,
     Norm,
-    Penalty,
     Problem,
     RestorationLayer,
     RestorationOptions,
@@ -30,7 +29,7 @@ from ..prox.norms import safe_norm
 from ..solvers.nonconvex.continuation import PenaltyContinuation
 from ..solvers.nonconvex.diffusion import ExplicitDiffusion
 from ..solvers.nonconvex.graduated import Graduated, grade
-from ..solvers.nonconvex.reweighted import ReweightedInverse
+from ..solvers.nonconvex.reweighted import ReweightedInverse, Tangents
 
 # The potential bends over this many steps, and the default depth then leaves it time to settle.
 _BENDING_STEPS = 10
@@ -97,11 +96,12 @@ class GraduatedNonconvexity(RestorationLayer):
         alpha = call.field("alpha")
         convex = self.norm_penalty(call.field("weight") * alpha)
 
-        def tangents(image: Tensor, done: Tensor) -> list[Penalty]:
+        def weights(image: Tensor, done: Tensor) -> tuple[Tensor]:
             length = safe_norm(self._stencil(image), self.norm_axes)
             bend = per_sample(grade(done, stages, alpha.dtype), length) * alpha
-            return [Norm(convex.radius / (1 + bend * length) ** 2, convex.axes)]
+            return (convex.radius / (1 + bend * length) ** 2,)
 
+        tangents = Tangents(weights, lambda radii: [Norm(radii[0], convex.axes)])
         stiffness = tuning.REWEIGHTED_GRADIENT if self.order == 1 else tuning.REWEIGHTED_HESSIAN
         basis = call.observation.basis(self.boundary)
         admm = self.split_solver(call, [StencilTerm(self._stencil, convex, stiffness)], basis)

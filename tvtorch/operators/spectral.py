@@ -115,7 +115,7 @@ class _Cosine:
 
     def __call__(self, x: Tensor, inverse: bool) -> Tensor:
         if isinstance(x, Symbolic):
-            return x.cosine(inverse)
+            return x.cosine(self, inverse)
         if x.is_complex():
             return torch.complex(self(x.real, inverse), self(x.imag, inverse))
         if self.portable is None and is_readable(x):

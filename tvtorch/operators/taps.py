@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from .._utils.tensors import Symbolic
 
 # A step is a kind and a negative axis. "F" is the forward difference, zero in the last entry, and "B" the
-# same moved one entry on. Lower case is the transpose.
+# same moved one entry on. "S" is the next entry, or zero after the last. Lower case is the transpose.
 Step = tuple[str, int]
 Chain = tuple[Step, ...]
 Tap = tuple[int, float, Chain]  # input, factor, steps in the order applied
@@ -38,8 +38,8 @@ def along(rows: Rows, axes: Mapping[int, int]) -> Rows:
 
 def reach(chain: Chain) -> int:
     """The farthest that these steps look from a pixel along an axis."""
-    # "F" and the transpose of "B" look one pixel ahead, and the other two look one back.
-    looks = [(axis, kind in "Fb") for kind, axis in chain]
+    # "F", "S" and the transpose of "B" look one pixel ahead, and the others look one back.
+    looks = [(axis, kind in "FSb") for kind, axis in chain]
     return max([0, *[looks.count(look) for look in looks]])
 
 
@@ -58,7 +58,12 @@ def _operands(x: Tensor, kind: str, axis: int, periodic: bool) -> tuple[Tensor, 
 
 
 def difference(x: Tensor, step: Step, periodic: bool) -> Tensor:
-    return x.difference(step, periodic) if isinstance(x, Symbolic) else torch.sub(*_operands(x, *step, periodic))
+    kind, axis = step
+    if isinstance(x, Symbolic):
+        return x.difference(step, periodic)
+    if kind in "Ss":
+        return pad(x, (0, 0) * (-axis - 1) + ((-1, 1) if kind == "S" else (1, -1)))
+    return torch.sub(*_operands(x, kind, axis, periodic))
 
 
 def _chained(source: int, chain: Chain, inputs: Sequence[Tensor], periodic: bool, known: Known) -> Tensor:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ class Term:
 
     penalty: Penalty
     stiffness: float | Tensor
+    # The unknowns that it reads.
+    unknowns: Sequence[int] = (0,)
 
     def __call__(self, x: Unknowns) -> Tensor:
         raise NotImplementedError
@@ -46,12 +49,19 @@ class Term:
     def dual(self, point: Tensor, step: Tensor) -> Tensor:
         return self.penalty.dual(point, step)
 
+    def under(self, penalty: Penalty) -> Self:
+        """The same map under another penalty."""
+        changed = copy.copy(self)
+        changed.penalty = penalty
+        return changed
+
 
 class StencilTerm(Term):
     """A penalty on finite differences `(B, C, K, ...)` of the unknowns. With a `Norm`, it can run in a kernel."""
 
     def __init__(self, stencil: Stencil, penalty: Penalty, stiffness: float | Tensor = 1.0) -> None:
         self.stencil = stencil
+        self.unknowns = stencil.used
         self.penalty = penalty
         self.stiffness = stiffness
 
@@ -79,6 +89,7 @@ class OperatorTerm(Term):
         self.penalty = penalty
         self.stiffness = stiffness
         self.on = on
+        self.unknowns = {"image": (0,), "part": (1,), "rest": (0, 1)}[on]
 
     def __call__(self, x: Unknowns) -> Tensor:
         return self.argument(x) if self.operator is None else self.operator(self.argument(x))
@@ -104,6 +115,7 @@ class SpectrumTerm(Term):
     """A penalty on `symbol` times x₁, where a solver keeps the image's spectrum."""
 
     stiffness = 1.0
+    unknowns = (1,)
 
     def __init__(self, symbol: Tensor, penalty: Penalty) -> None:
         self.symbol = symbol
@@ -134,14 +146,13 @@ def pull_back(
 
 def scaled_terms(terms: Sequence[Term], factor: Tensor) -> list[Term]:
     """The terms, each multiplied by a factor for each sample. A plain norm stays one, so that kernels still fit."""
-    scaled = [copy.copy(term) for term in terms]
-    for term in scaled:
-        penalty = term.penalty
-        if type(penalty) is Norm:
-            term.penalty = Norm(penalty.radius * per_sample(factor, penalty.radius), penalty.axes, penalty.centre)
-        else:
-            term.penalty = Multiple(penalty, factor)
-    return scaled
+
+    def scaled(penalty: Penalty) -> Penalty:
+        if type(penalty) is not Norm:
+            return Multiple(penalty, factor)
+        return Norm(penalty.radius * per_sample(factor, penalty.radius), penalty.axes, penalty.centre)
+
+    return [term.under(scaled(term.penalty)) for term in terms]
 
 
 def value_where_known(terms: Sequence[Term], image: Tensor, known: Tensor) -> Tensor:
@@ -186,6 +197,18 @@ def ascend(term: Term, dual: Tensor, x: Unknowns, step: Tensor) -> Tensor:
         field = term(x)
         return project_(torch.addcmul(dual, step, field, out=field), norm.radius, norm.floor, norm.axes)
     return term.dual(torch.addcmul(dual, step, term(x)), step)
+
+
+def relaxed_ascent(term: Term, field: Tensor, dual: Tensor, step: Tensor, relaxation: float) -> tuple[Tensor, Tensor]:
+    """With p for that step from the dual y, where the term's map gives `field`: y + r·(p − y), and 2p − y."""
+    step = per_sample(step, dual)
+    new = term.dual(torch.addcmul(dual, step, field), step)
+    return torch.lerp(dual, new, relaxation), torch.lerp(dual, new, 2.0)
+
+
+def grid_of(field: Tensor, image: Tensor) -> Tensor:
+    """A batch of images with the pixels of a term's field, which may have several values at each."""
+    return field[(slice(None), slice(None), *[0] * max(field.ndim - image.ndim, 0))] if field.ndim > 2 else field
 
 
 class UnwrappedTerm(StencilTerm):

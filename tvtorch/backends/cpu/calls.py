@@ -10,7 +10,8 @@ from numba.extending import intrinsic
 
 from ..._utils.jit import compiled_for_c
 from ..._utils.threads import run_natively
-from .native import FLUSH_DENORMALS, run_stage, swap_float_mode
+from .native import FLUSH_DENORMALS, swap_float_mode
+from .sweep import sweep_plane
 
 # A call is a table of fields. In place of the first field it has the address and the number of its stages, how
 # many slabs they take at once, and the plane's three sides.
@@ -44,12 +45,8 @@ def _worker() -> Any:
             for start in range(first, len(job), size):
                 call = job[start:]
                 address, stages, block, slabs, rows, columns = call[:6]
-                # As in `sweep`, each stage trails the one before.
-                for front in range(0, slabs + stages * block, block):
-                    for stage in range(stages):
-                        z = front - stage * block
-                        if 0 <= z < slabs:
-                            run_stage(address, call, (stage, 0, plane, z, min(z + block, slabs), slabs, rows, columns))
+                shape = slabs, rows, columns
+                sweep_plane((address, stages, 1, block), call, plane, 1, shape, (0, 1, 1, 1), (0, 0, slabs, 0))
         swap_float_mode(0, float_mode)
 
     return compiled_for_c(work, (numba.types.voidptr,))

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..formulas.graph import parse_formula
+from ..formulas.graph import NUMBERS, parse_formula
 from ..formulas.schedule import FIRST_FIELD, scheduled
-from ..stencils.sites import AXES
+from ..stencils.sites import three_axes
 from ..stencils.stages import Field
 from . import transforms
 from .calls import make_calls
@@ -35,19 +35,18 @@ def _each_thread_its_own(rows: np.ndarray, memory: np.ndarray) -> None:
 
 
 class BoundFormula:
-    """For inputs with `sizes` values, which are those of one plane or of all. What does not change is worked out here.
+    """For inputs that have a plane for each, or that all planes share. What does not change is worked out here.
 
     Threads take whole planes, and keep what passes between stages in a ring of a few slabs that stays in cache. Only
     where large planes do not divide among them do they take bands of each, which needs that for the whole plane.
     """
 
     def __init__(
-        self, text: str, planes: int, space: tuple[int, ...], sizes: Sequence[int], itemsize: int, threads: int
+        self, text: str, planes: int, space: tuple[int, ...], are_shared: Sequence[bool], itemsize: int, threads: int
     ) -> None:
         formula = self.formula = parse_formula(text)
         schedule = self.schedule = scheduled(formula)
-        lengths = dict(zip(AXES[formula.dims], space, strict=True))
-        self.shape = tuple(lengths.get(axis, 1) for axis in range(3))
+        self.shape = three_axes(space)
         self.text = text
         self.dtype = np.dtype(f"f{itemsize}")
         self.planes = planes
@@ -68,7 +67,7 @@ class BoundFormula:
         for index, is_uniform in enumerate([*formula.is_uniform, *formula.is_summed]):
             shape = (components[index], *((1, 1, 1) if is_uniform else self.shape))
             self.table[FIRST_FIELD + index, PLANE:] = _strides(shape, itemsize)
-            if index < len(sizes) and sizes[index] == math.prod(shape):
+            if index < len(are_shared) and are_shared[index]:
                 self.table[FIRST_FIELD + index, PLANE] = 0
         if schedule.has_transforms:
             self.matrices = transforms.matrices(*space, self.dtype)
@@ -124,34 +123,33 @@ def _hand_over(
 
 
 def _steps(
-    step: BoundFormula, addresses: Sequence[int], strides: Sequence[int], count: int, threads: int, spare: Scratch
+    step: BoundFormula, addresses: Sequence[int], count: int, threads: int, spare: Scratch
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Calls whose inputs move on by `strides` from step to step."""
+    """Calls that each take the next row of the numbers."""
     calls, sums = step.calls(addresses, count, threads, spare)
-    calls[:, :, FIRST_FIELD : FIRST_FIELD + len(strides), ADDRESS] += np.arange(count)[:, None] * strides
+    row_bytes = step.planes * step.formula.inputs[NUMBERS] * step.dtype.itemsize
+    calls[:, :, FIRST_FIELD + NUMBERS, ADDRESS] += np.arange(count) * row_bytes
     return calls, sums
 
 
-def iterate(step: BoundFormula, addresses: Sequence[int], strides: Sequence[int], count: int) -> None:
-    """Take `count` steps of a formula whose outputs replace its first inputs."""
-    sizes = step.formula.inputs[: len(step.formula.outputs)]
+def iterate(step: BoundFormula, addresses: Sequence[int], count: int) -> None:
+    """Take `count` steps of a formula whose outputs replace its first fields."""
+    sizes = list(map(len, step.formula.outputs))
     with Scratch(step.spare_shape, step.dtype) as spare, Scratch(step.shape, step.dtype) as scratch:
-        calls, _ = _steps(step, addresses, strides, count, step.threads, spare)
-        state = calls[:, :, FIRST_FIELD : FIRST_FIELD + len(sizes)]
+        calls, _ = _steps(step, addresses, count, step.threads, spare)
+        state = calls[:, :, FIRST_FIELD + 1 :][:, :, : len(sizes)]
         _hand_over(calls[:, :-1, -len(sizes) :], state[:, 1:], sizes, scratch, keeps_all=False)
         make_calls(calls, step.planes)
 
 
-def iterate_adjoint(
-    step: BoundFormula, adjoint: BoundFormula, addresses: Sequence[int], strides: Sequence[int], count: int
-) -> np.ndarray:
+def iterate_adjoint(step: BoundFormula, adjoint: BoundFormula, addresses: Sequence[int], count: int) -> np.ndarray:
     """Take those steps again, and then their adjoints. Returns the sums `(step, plane, sum)`.
 
     `addresses` are those of the adjoint: the step's inputs come first, then the gradients of its outputs, and among
-    the results those of the state are first.
+    the resulting fields those of the state are first.
     """
     inputs, states = len(step.formula.inputs), len(step.formula.outputs)
-    sizes = step.formula.inputs[:states]
+    sizes = list(map(len, step.formula.outputs))
 
     def fields(calls: np.ndarray, first: int) -> np.ndarray:
         return calls[:, :, FIRST_FIELD + first : FIRST_FIELD + first + states]
@@ -161,11 +159,11 @@ def iterate_adjoint(
         Scratch(adjoint.spare_shape, step.dtype) as adjoint_spare,
         Scratch(step.shape, step.dtype) as scratch,
     ):
-        forth, _ = _steps(step, [*addresses[:inputs], *[0] * states], strides, count, adjoint.threads, spare)
-        back, sums = _steps(adjoint, addresses, strides, count, adjoint.threads, adjoint_spare)
-        _hand_over(fields(forth, inputs)[:, :-1], fields(forth, 0)[:, 1:], sizes, scratch, keeps_all=True)
-        fields(back, 0)[...] = fields(forth, 0)
-        results = fields(back, len(adjoint.formula.inputs))
+        forth, _ = _steps(step, [*addresses[:inputs], *[0] * states], count, adjoint.threads, spare)
+        back, sums = _steps(adjoint, addresses, count, adjoint.threads, adjoint_spare)
+        _hand_over(fields(forth, inputs)[:, :-1], fields(forth, 1)[:, 1:], sizes, scratch, keeps_all=True)
+        fields(back, 1)[...] = fields(forth, 1)
+        results = fields(back, len(adjoint.formula.inputs) + adjoint.formula.is_summed[0])
         _hand_over(results[:, 1:], fields(back, inputs)[:, :-1], sizes, scratch, keeps_all=False)
         # The last step need not be taken again, since its adjoint reads only what it started from.
         calls = np.zeros((adjoint.threads, 2 * count - 1, *back.shape[2:]), np.int64)

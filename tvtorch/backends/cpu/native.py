@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from ..._utils.jit import compiled_for_c
 from ..formulas.schedule import Transforms
-from ..programs import field_count, is_single_pass, program_of, stages_of
+from ..programs import program_of, stages_of
 from . import transforms
 from .simd import Slab
 
@@ -48,14 +48,13 @@ def _emit_stages(_: object, variant: types.Type, table: types.Type, where: types
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> None:
         which, iteration, plane, first, stop, *shape = cgutils.unpack_tuple(builder, arguments[2])
-        is_padded = not is_single_pass(mode)
         for index, stage in enumerate(stages_of(program, mode)):
             with (
                 builder.if_then(builder.icmp_signed("==", which, _I64(index))),
                 cgutils.for_range_slice(builder, first, stop, _I64(1), _I64) as (z, _),
             ):
                 indices = [iteration, plane, z, *shape]
-                slab = Slab(builder, itemsize, program, arguments[1], field_count(program), indices, is_padded)
+                slab = Slab(builder, itemsize, program, arguments[1], indices)
                 if isinstance(stage, Transforms):
                     transforms.emit(slab, stage)
                 else:

@@ -4,8 +4,9 @@ A stage runs once while numba compiles, and emits LLVM vector instructions. So s
 on auto-vectorisation.
 """
 
-import itertools
 from collections.abc import Callable
+from functools import wraps
+from typing import Any
 
 from llvmlite import ir
 from llvmlite.binding import llvm_version_info
@@ -33,6 +34,20 @@ _I64 = ir.IntType(64)
 _I32 = ir.IntType(32)
 
 
+def _emitted_once(method: Callable[..., Any]) -> Callable[..., Any]:
+    """LLVM would merge equal instructions itself, but writing and merging them takes most of the compile time."""
+
+    @wraps(method)
+    def once(self: Any, *arguments: Any) -> Any:
+        key = method, *[id(x) if isinstance(x, ir.Value) else x for x in arguments]
+        if key not in self.emitted:
+            # Holding the arguments keeps their identities from being reused.
+            self.emitted[key] = method(self, *arguments), arguments
+        return self.emitted[key][0]
+
+    return once
+
+
 class Vector(Site):
     """One vector of neighbouring pixels in a row. Near a border every load is masked."""
 
@@ -42,10 +57,13 @@ class Vector(Site):
         self.builder = slab.builder
         self.at_border = at_border
         self.position = (slab.z, y, x)
+        self.emitted: dict[tuple, tuple] = {}
 
+    @_emitted_once
     def constant(self, value: float) -> ir.Value:
         return ir.Constant(self.slab.vector, [value] * self.slab.width)
 
+    @_emitted_once
     def compute(self, operation: str, *values: ir.Value) -> ir.Value:
         b = self.builder
         if operation == "select":
@@ -69,6 +87,7 @@ class Vector(Site):
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
         return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
 
+    @_emitted_once
     def _within(self, axis: int, offset: int, trim: int = 0) -> ir.Value:
         """The lanes whose index along `axis`, moved by `offset`, lies in [0, size − trim)."""
         b = self.builder
@@ -81,8 +100,9 @@ class Vector(Site):
         return b.icmp_unsigned("<", columns, slab.splat(limit))
 
     def is_linked(self, axis: int, offset: int) -> ir.Value:
-        return self._within(axis, offset, trim=1) if self.at_border else None
+        return self._within(axis, offset, 1) if self.at_border else None
 
+    @_emitted_once
     def _inside(self, offset: Offset) -> ir.Value:
         mask = self._within(2, offset[2])
         for axis in (0, 1):
@@ -90,6 +110,7 @@ class Vector(Site):
                 mask = self.builder.and_(mask, self._within(axis, offset[axis]))
         return mask
 
+    @_emitted_once
     def _moved(self, axis: int, offset: int) -> ir.Value:
         """The index of the slab or row at `offset`."""
         b = self.builder
@@ -98,19 +119,27 @@ class Vector(Site):
             return index
         return b.urem(b.add(index, self.slab.shape[axis]), self.slab.shape[axis])
 
-    def _pointer(self, field: int, component: int, offset: Offset, column: ir.Value) -> ir.Value:
+    @_emitted_once
+    def _row(self, field: int, down: int, across: int) -> ir.Value:
+        """The address of the first component's row, this many slabs and rows away."""
         b = self.builder
         slab = self.slab
-        strides = slab.fields[field]
-        address = b.add(slab.origins[field], b.mul(strides[COMPONENT], _I64(component)))
-        index = self._moved(0, offset[0])
+        index = self._moved(0, down)
         if field == Field.SPARE and isinstance(slab.scheme, Formula):
-            index = b.and_(index, strides[RING])
-        address = b.add(address, b.mul(strides[SLAB], b.sub(index, slab.z)))
-        address = b.add(address, b.mul(strides[ROW], self._moved(1, offset[1])))
-        row = b.inttoptr(address, slab.vector.element.as_pointer())
-        return b.bitcast(b.gep(row, [b.add(column, _I64(offset[2]))]), slab.vector.as_pointer())
+            index = b.and_(index, slab.entry(field, RING))
+        address = b.add(slab.origin(field), b.mul(slab.entry(field, SLAB), b.sub(index, slab.z)))
+        return b.add(address, b.mul(slab.entry(field, ROW), self._moved(1, across))) if 1 in self.axes else address
 
+    @_emitted_once
+    def _pointer(self, field: int, component: int, offset: Offset, column: ir.Value) -> ir.Value:
+        b = self.builder
+        address = self._row(field, *offset[:2])
+        if component:
+            address = b.add(address, b.mul(self.slab.entry(field, COMPONENT), _I64(component)))
+        pointer = b.gep(b.inttoptr(address, self.slab.vector.element.as_pointer()), [column])
+        return b.bitcast(b.gep(pointer, [_I64(offset[2])]) if offset[2] else pointer, self.slab.vector.as_pointer())
+
+    @_emitted_once
     def load(self, field: int, component: int, offset: Offset = HERE) -> Lanes:
         b = self.builder
         slab = self.slab
@@ -133,24 +162,23 @@ class Vector(Site):
 
     def flush(self) -> None:
         """Stores wait for the end of the stage, since a load behind a store to a similar address stalls."""
-        if not self.at_border or self.slab.is_padded:
-            return self._write(masked=False)
-        # Some processors take forty times as long over a masked store, so only a row's short end gets one.
-        b = self.builder
-        is_short = b.icmp_signed(">", b.add(self.position[2], _I64(self.slab.width)), self.slab.shape[2])
-        with b.if_else(is_short) as branches:
-            for branch, masked in zip(branches, (True, False), strict=True):
-                with branch:
-                    self._write(masked)
+        b, slab = self.builder, self.slab
+        stores = [(value.value, self._pointer(*place, HERE, self.position[2])) for place, value in self.stores.items()]
 
-    def _write(self, masked: bool) -> None:
-        for (field, component), value in self.stores.items():
-            pointer = self._pointer(field, component, HERE, self.position[2])
-            if not masked:
-                self.builder.store(value.value, pointer, align=self.slab.itemsize)
-                continue
-            arguments = [value.value, pointer, _I32(self.slab.itemsize), self._inside(HERE)]
-            self.call("masked.store", ir.VoidType(), arguments, self.slab.pointer_suffix)
+        def store_whole() -> None:
+            for value, pointer in stores:
+                b.store(value, pointer, align=slab.itemsize)
+
+        if not self.at_border or slab.is_padded:
+            return store_whole()
+        # Some processors take forty times as long over a masked store, so only a row's short end gets one.
+        inside = self._inside(HERE)
+        with b.if_else(b.icmp_signed(">", b.add(self.position[2], _I64(slab.width)), slab.shape[2])) as (short, whole):
+            with short:
+                for store in stores:
+                    self.call("masked.store", ir.VoidType(), [*store, _I32(slab.itemsize), inside], slab.pointer_suffix)
+            with whole:
+                store_whole()
 
     def add_to_sum(self, field: int, component: int, value: Lanes) -> None:
         """The field holds one vector for each slab."""
@@ -176,22 +204,13 @@ class Vector(Site):
 
 
 class Slab:
-    """Emits the loops over one slab of a (slabs, rows, columns) plane, for stencils that reach one pixel.
-
-    If `is_padded`, every row that a stage writes has room for a whole last vector.
-    """
+    """Emits the loops over one slab of a (slabs, rows, columns) plane, for stencils that reach one pixel."""
 
     def __init__(
-        self,
-        builder: ir.IRBuilder,
-        itemsize: int,
-        scheme: Program,
-        table: ir.Value,
-        count: int,
-        where: list[ir.Value],
-        is_padded: bool,
+        self, builder: ir.IRBuilder, itemsize: int, scheme: Program, table: ir.Value, where: list[ir.Value]
     ) -> None:
-        self.is_padded = is_padded
+        # A scheme writes to rows with room for a whole last vector, and a formula to the caller's own tensors.
+        self.is_padded = not isinstance(scheme, Formula)
         self.scheme = scheme
         self.builder = builder
         self.itemsize = itemsize
@@ -203,27 +222,41 @@ class Slab:
         iteration, plane, self.z, *self.shape = where
         if scheme.dims < 3:
             self.shape[1] = _I64(1)
-        self.fields = [[builder.load(builder.gep(table, [_I64(6 * f + i)])) for i in range(6)] for f in range(count)]
-        # No store reaches the table, so it may be read ahead of the loop over slabs.
-        for entry in itertools.chain(*self.fields):
-            entry.set_metadata("invariant.load", builder.module.add_metadata([]))
-        self.origins = []
-        for strides in self.fields:
-            origin = strides[ADDRESS]
-            for stride, index in ((ITERATION, iteration), (PLANE, plane), (SLAB, self.z)):
-                origin = builder.add(origin, builder.mul(strides[stride], index))
-            self.origins.append(origin)
+        self.table = table
+        self.indices = {ITERATION: iteration, PLANE: plane, SLAB: self.z}
+        self.emitted: dict[tuple, tuple] = {}
         self._entry = builder.block
+
+    @_emitted_once
+    def entry(self, field: int, column: int) -> ir.Value:
+        """Of the table of fields. No store reaches that, so it may be read ahead of the loop over slabs."""
+        with self.builder.goto_block(self._entry):
+            value = self.builder.load(self.builder.gep(self.table, [_I64(6 * field + column)]))
+        value.set_metadata("invariant.load", self.builder.module.add_metadata([]))
+        return value
+
+    @_emitted_once
+    def origin(self, field: int) -> ir.Value:
+        """The address of this slab in a field."""
+        b = self.builder
+        address = self.entry(field, ADDRESS)
+        strides = [self.entry(field, column) for column in self.indices]
+        with b.goto_block(self._entry):
+            for stride, index in zip(strides, self.indices.values(), strict=True):
+                address = b.add(address, b.mul(stride, index))
+        return address
 
     def splat(self, value: ir.Value, width: int | None = None) -> ir.Value:
         kind = ir.VectorType(value.type, width or self.width)
         first = self.builder.insert_element(ir.Constant(kind, ir.Undefined), value, _I32(0))
         return self.builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_I32, kind.count), None))
 
+    @_emitted_once
     def scalar(self, field: int, component: int) -> ir.Value:
         b = self.builder
+        origin, stride = self.origin(field), self.entry(field, COMPONENT)
         with b.goto_block(self._entry):  # ahead of the loops, which LLVM cannot prove safe by itself
-            address = b.add(self.origins[field], b.mul(self.fields[field][COMPONENT], _I64(component)))
+            address = b.add(origin, b.mul(stride, _I64(component)))
             return self.splat(b.load(b.inttoptr(address, self.vector.element.as_pointer())))
 
     def emit(self, stage: Stage | AcrossRows) -> None:

@@ -10,7 +10,6 @@ from ..._utils.jit import compiled
 from ..._utils.threads import share_out
 from ..programs import program_of
 from ..stencils.scheme import Scheme
-from ..stencils.splitting import FIELD_COUNT
 from ..stencils.stages import Field
 from .native import FLUSH_DENORMALS, compiled_stages, run_stage, slabs_at_once, swap_float_mode
 from .simd import ADDRESS, PLANE
@@ -25,6 +24,33 @@ SMALLEST_SPLIT = 1 << 17
 
 
 @compiled
+def sweep_plane(
+    program: tuple[int, ...],
+    table: np.ndarray,
+    plane: int,
+    last: int,
+    shape: tuple[int, ...],
+    schedule: tuple[int, ...],
+    band: tuple[int, ...],
+) -> None:
+    """Run those iterations of a schedule that come before `last` on a band of a plane. Each stage trails the one before."""
+    address, stages, lag, block = program
+    slabs, rows, columns = shape
+    blocks = -(-slabs // block)
+    first, count, direction, depth = schedule
+    low, low_slope, high, high_slope = band
+    for done in range(0, count, depth):
+        stage_count = stages * min(depth, count - done)
+        for front in range(max(low - stage_count, 0), min(high + stage_count, blocks) + stage_count * lag):
+            for stage in range(max(0, (front - blocks) // lag + 1), min(stage_count, front // lag + 1)):
+                z = front - stage * lag
+                iteration = first + direction * (done + stage // stages)
+                if low + low_slope * stage <= z < high + high_slope * stage and iteration < last:
+                    stop = min((z + 1) * block, slabs)
+                    run_stage(address, table, (stage % stages, iteration, plane, z * block, stop, slabs, rows, columns))
+
+
+@compiled
 def _sweep(
     program: tuple[int, ...],
     table: np.ndarray,
@@ -33,31 +59,16 @@ def _sweep(
     schedule: tuple[int, ...],
     band: tuple[int, ...],
 ) -> None:
-    address, stages, lag, block = program
-    slabs, rows, columns = shape
-    blocks = -(-slabs // block)
-    first, count, direction, depth = schedule
-    low, low_slope, high, high_slope = band
     # Flat regions decay into denormals, which some processors compute a hundred times slower.
     float_mode = swap_float_mode(-1, FLUSH_DENORMALS)
     for plane in range(len(counts)):
-        for done in range(0, count, depth):
-            stage_count = stages * min(depth, count - done)
-            for front in range(max(low - stage_count, 0), min(high + stage_count, blocks) + stage_count * lag):
-                for stage in range(max(0, (front - blocks) // lag + 1), min(stage_count, front // lag + 1)):
-                    z = front - stage * lag
-                    iteration = first + direction * (done + stage // stages)
-                    if low + low_slope * stage <= z < high + high_slope * stage and iteration < counts[plane]:
-                        stop = min((z + 1) * block, slabs)
-                        run_stage(
-                            address, table, (stage % stages, iteration, plane, z * block, stop, slabs, rows, columns)
-                        )
+        sweep_plane(program, table, plane, counts[plane], shape, schedule, band)
     swap_float_mode(0, float_mode)
 
 
-def field_table(fields: Mapping[Field, np.ndarray] | Mapping[int, np.ndarray]) -> np.ndarray:
+def field_table(fields: Mapping[Field, np.ndarray]) -> np.ndarray:
     """Each field's address and strides, as `simd.Slab` reads them."""
-    table = np.zeros((FIELD_COUNT, 6), np.int64)
+    table = np.zeros((len(Field), 6), np.int64)
     for name, array in fields.items():
         strides = [stride * (size > 1) for size, stride in zip(array.shape[:-1], array.strides, strict=False)]
         table[name] = [array.ctypes.data, *[0] * (5 - len(strides)), *strides]

@@ -10,6 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from ..formulas.schedule import Transforms
+from ..stencils.sites import SUMS
 from ..stencils.stages import Field
 from .scratch import LINE_BYTES
 from .simd import COMPONENT, SLAB, VECTOR_BYTES, Slab
@@ -87,19 +88,19 @@ def _reduce(slab: Slab, plane: tuple, is_sum: bool) -> None:
 def emit(slab: Slab, transforms: Transforms) -> None:
     """Transform some components of the spare field in place, when the stage comes to the first slab."""
     b = slab.builder
-    strides = slab.fields[Field.SPARE]
+    origin, strides = slab.origin(Field.SPARE), {axis: slab.entry(Field.SPARE, axis) for axis in (COMPONENT, SLAB)}
     height, _, width = slab.shape
 
     def spare(component: int) -> tuple:
-        return b.add(slab.origins[Field.SPARE], b.mul(strides[COMPONENT], _I64(component))), strides[SLAB]
+        return b.add(origin, b.mul(strides[COMPONENT], _I64(component))), strides[SLAB]
 
     def factor(index: int, length: ir.Value) -> tuple:
         row = b.add(b.mul(length, _I64(slab.itemsize)), _I64(LINE_BYTES - 1))
-        return slab.fields[MATRICES][index], b.and_(row, _I64(-LINE_BYTES))
+        return slab.entry(MATRICES, index), b.and_(row, _I64(-LINE_BYTES))
 
     with b.if_then(b.icmp_signed("==", slab.z, _I64(0))):
         for component, operation in transforms.components:
-            if operation in ("total", "peak"):
+            if operation in SUMS:
                 _reduce(slab, spare(component), operation == "total")
                 continue
             is_inverse = operation == "idct"

@@ -6,16 +6,18 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from ..stencils.reverse import pulled_back_from
-from ..stencils.sites import TRANSFORMS, Lanes, Site
+from ..stencils.sites import Lanes, Site
 
 # An operation of `Site.compute` and the places of its operands. The leaves are ("input", (tensor, component)) and
 # ("constant", (value,)). A `taps.Step` in place of the name is a difference, and `TRANSFORMS` act on the whole plane.
 Node = tuple[Any, tuple]
 LEAVES = ("input", "constant")
+# The first input has the numbers that are the same over a plane.
+NUMBERS = 0
 
 
 class Formula(NamedTuple):
-    """Tensors `(plane, component, *space)` go in and come out. One that `is_uniform` has one pixel for the space."""
+    """Tensors `(plane, component, *space)` go in and come out. One that `is_uniform` or `is_summed` has no space."""
 
     dims: int
     periodic: bool
@@ -44,8 +46,6 @@ class Graph(Site):
     def __init__(self, dims: int, itemsize: int = 4) -> None:
         super().__init__(dims, False, itemsize)
         self.places: dict[Node, int] = {}
-        # For each node, whether it may differ from pixel to pixel.
-        self.varies: list[bool] = []
         self.inputs: list[int] = []
         self.is_uniform: list[bool] = []
 
@@ -53,19 +53,17 @@ class Graph(Site):
         return self.compute("constant", value)
 
     def compute(self, operation: Any, *values: Any) -> int:
-        if (operation, values) not in self.places:
-            self.places[operation, values] = len(self.places)
-            if operation in LEAVES:
-                self.varies.append(operation == "input" and not self.is_uniform[values[0]])
-            else:
-                is_pointwise = isinstance(operation, str) and operation not in TRANSFORMS
-                self.varies.append(not is_pointwise or any(self.varies[value] for value in values))
-        return self.places[operation, values]
+        return self.places.setdefault((operation, values), len(self.places))
 
     def new_input(self, components: int, is_uniform: bool) -> list[Lanes]:
         self.inputs.append(components)
         self.is_uniform.append(is_uniform)
         return [Lanes(self, self.compute("input", len(self.inputs) - 1, index)) for index in range(components)]
+
+    def more_numbers(self, count: int) -> list[Lanes]:
+        first = self.inputs[NUMBERS]
+        self.inputs[NUMBERS] += count
+        return [Lanes(self, self.compute("input", NUMBERS, first + index)) for index in range(count)]
 
     def formula(self, outputs: Sequence[Sequence[Lanes]], is_summed: Sequence[bool]) -> Formula:
         """What the outputs depend on, and nothing else."""
@@ -102,10 +100,11 @@ def evaluated(formula: Formula, inputs: Sequence[Lanes]) -> list[Lanes]:
 
 
 @cache
-def adjoint_text(text: str, wanted: tuple[int, ...], shared: tuple[int, ...] = ()) -> str:
+def adjoint_text(text: str, wanted: tuple[int, ...], shared: tuple[int, ...], idle: frozenset[int]) -> str:
     """The formula from the inputs and the outputs' gradients to the gradients of the `wanted` inputs.
 
-    For each of those that is `shared` it takes one more input, a total that the gradient is added to.
+    For each of those that is `shared` it takes one more input, a total that the gradient is added to. The numbers
+    that are `idle` get zero.
     """
     formula = parse_formula(text)
     graph = Graph(formula.dims)
@@ -113,6 +112,7 @@ def adjoint_text(text: str, wanted: tuple[int, ...], shared: tuple[int, ...] = (
     inputs = sum(map(graph.new_input, formula.inputs, formula.is_uniform), [])
     grads = sum(map(graph.new_input, map(len, formula.outputs), formula.is_summed), [])
     found = pulled_back_from(lambda *values: evaluated(formula, values), inputs, grads)
+    found = [graph.lanes(0) if index in idle else grad for index, grad in enumerate(found)]
     outputs = []
     for index in wanted:
         parts = found[sum(formula.inputs[:index]) : sum(formula.inputs[: index + 1])]

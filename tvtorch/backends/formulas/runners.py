@@ -1,7 +1,10 @@
-"""Runs a formula on contiguous tensors: in the CPU's kernel, in Triton's, or in torch."""
+"""Runs a formula once: in the CPU's kernel, in Triton's, or in torch.
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+A field is a tensor `(plane, component, *space)`, each of whose planes is contiguous. An input that is uniform, and an
+output that is summed, is `(plane, component)`.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -28,7 +31,7 @@ _ON_PLANES: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 class Frame(NamedTuple):
-    """The planes that a formula runs on. A tensor's first two axes span them, or have length one."""
+    """The planes that a formula runs on: each sample is one, or one for each of its channels."""
 
     samples: int
     per_sample: int
@@ -39,29 +42,22 @@ class Frame(NamedTuple):
     def planes(self) -> int:
         return self.samples * self.per_sample
 
-    def shape_of(self, components: Sequence[int], is_uniform: bool) -> Shape:
-        """That of a tensor with a value for every plane, from the lengths of its channels and components."""
-        channels = self.per_sample if self.per_sample > 1 else components[0]
-        return self.samples, channels, *components[1:], *((1,) * len(self.space) if is_uniform else self.space)
+    def as_field(self, x: Tensor) -> Tensor:
+        """From a batch `(B, C, ..., *space)` that may broadcast. What all planes share is not copied for each."""
+        leading = x.shape[: -len(self.space)]
+        if x.shape[len(leading) :] != self.space:
+            x = x.expand(*leading, *self.space)
+        if leading[0] == 1 and self.planes > 1 and (self.per_sample == 1 or leading[1] == 1):
+            return x.reshape(1, -1, *self.space).contiguous().expand(self.planes, -1, *self.space)
+        if self.per_sample > 1:
+            x = x.expand(self.samples, self.per_sample, *x.shape[2:])
+        return x.reshape(self.planes, -1, *self.space).contiguous()
 
-    def gradient_shape(self, shape: Shape, is_uniform: bool) -> Shape:
-        if len(shape) < 2:
-            return (self.planes,)
-        return self.shape_of(shape[1 : -len(self.space)], is_uniform)
-
-    def laid_out(self, x: Tensor, is_uniform: bool) -> Tensor:
-        """Contiguous, with values for every plane or for one, and for every pixel unless it is uniform."""
-        if x.ndim < 2:
-            return x.contiguous() if x.numel() in (1, self.planes) else x.repeat_interleave(self.per_sample)
-        planes = x.shape[0] * (x.shape[1] if self.per_sample > 1 else 1)
-        if planes not in (1, self.planes) or not (is_uniform or x.shape[-len(self.space) :] == self.space):
-            x = x.expand(self.gradient_shape(x.shape, is_uniform))
-        return x.contiguous()
-
-    def as_planes(self, x: Tensor, components: int, is_uniform: bool) -> Tensor:
-        """`(plane, component, *space)`."""
-        space = (1,) * len(self.space) if is_uniform else self.space
-        return x.reshape(-1, components, *space).expand(self.planes, components, *space)
+    def as_columns(self, x: Tensor) -> Tensor:
+        """`(step, sample, plane of it, number)`, from `(step, B, C, ...)` that may broadcast or have fewer axes."""
+        samples, channels = (*x.shape[1:], 1, 1)[:2]
+        columns = x.reshape(len(x), samples, channels if self.per_sample > 1 else 1, -1)
+        return columns.expand(-1, self.samples, self.per_sample, -1)
 
 
 class _Tensors(Site):
@@ -81,64 +77,54 @@ class _Tensors(Site):
         return difference(values[0].expand(self.shape), operation, self.periodic)
 
 
-def in_torch(text: str, frame: Frame, inputs: Sequence[Tensor], shapes: Sequence[Shape]) -> list[Tensor]:
-    """That gives second derivatives, and something to check a kernel against. No output may be summed."""
+def in_torch(text: str, frame: Frame, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """The outputs from torch calls, which give second derivatives, and something to check a kernel against."""
     formula = parse_formula(text)
     site = _Tensors(inputs[0], frame, formula.periodic)
-    fields = map(frame.as_planes, inputs, formula.inputs, formula.is_uniform)
+    fields = [x[(..., *[None] * len(frame.space))] if x.ndim == 2 else x for x in inputs]
     found = iter(evaluated(formula, [Lanes(site, part) for field in fields for part in field.unbind(1)]))
     outputs = [torch.stack([next(found).value.expand(site.shape) for _ in output], 1) for output in formula.outputs]
-    return [output.reshape(shape) for output, shape in zip(outputs, shapes, strict=True)]
+    return [x.flatten(2).sum(2) if is_summed else x for x, is_summed in zip(outputs, formula.is_summed, strict=True)]
 
 
 @lru_cache(_MOST_BOUND)
-def _bound(text: str, frame: Frame, sizes: Shape, itemsize: int, threads: int) -> Any:
+def _bound(text: str, frame: Frame, are_shared: tuple[bool, ...], itemsize: int, threads: int) -> Any:
     from ..cpu.formulas import BoundFormula
 
-    return BoundFormula(text, frame.planes, frame.space, sizes, itemsize, threads)
+    return BoundFormula(text, frame.planes, frame.space, are_shared, itemsize, threads)
 
 
 def bound_formula(text: str, frame: Frame, inputs: Sequence[Tensor]) -> Any:
     """The CPU's kernel for such inputs."""
-    return _bound(text, frame, tuple([x.numel() for x in inputs]), inputs[0].element_size(), torch.get_num_threads())
+    are_shared = tuple([x.stride(0) == 0 for x in inputs])
+    return _bound(text, frame, are_shared, inputs[0].element_size(), torch.get_num_threads())
 
 
-def split_sums(sums: Any, shapes: Sequence[Shape]) -> Iterator[Any]:
-    """An array or a tensor `(..., plane, sum)` as one `(..., *shape)` for each summed output."""
-    first = 0
-    for shape in shapes:
-        last = first + math.prod(shape) // sums.shape[-2]
-        yield sums[..., first:last].reshape(*sums.shape[:-2], *shape)
-        first = last
-
-
-def _in_triton(text: str, frame: Frame, inputs: Sequence[Tensor], outputs: Sequence[Tensor | None]) -> Tensor:
+def _in_triton(text: str, frame: Frame, tensors: Sequence[Tensor | None]) -> Tensor:
     from ..triton.launch import Launcher
 
     formula = parse_formula(text)
     schedule = scheduled(formula)
-    fields: dict[int, Tensor] = dict(
-        enumerate(map(frame.as_planes, inputs, formula.inputs, formula.is_uniform), FIRST_FIELD)
-    )
-    for field, output in enumerate(outputs, FIRST_FIELD + len(inputs)):
-        if output is not None:
-            fields[field] = output.view(frame.planes, -1, *frame.space)
-    like = fields[Field.SPARE] = inputs[0].new_empty((frame.planes, max(schedule.spares, 1), *frame.space))
-    launcher = Launcher(formula, like, like[:1, :1], like.new_ones(frame.planes, dtype=torch.int64))
+    fields = {field: x for field, x in enumerate(tensors, FIRST_FIELD) if x is not None and x.numel()}
+    like = next(iter(fields.values())).new_empty(()).expand(frame.planes, 1, *frame.space)
+    launcher = Launcher(formula, like)
+    if schedule.spares and launcher.variant("formula", fields).layout.tile is None:
+        fields[Field.SPARE] = like.new_empty((frame.planes, schedule.spares, *frame.space))
     return launcher.launch("formula", fields, range(1), sums=schedule.sums)
 
 
-def launched(text: str, frame: Frame, inputs: Sequence[Tensor], shapes: Sequence[Shape]) -> list[Tensor]:
-    """The outputs, in these shapes, from the kernel of the frame's engine."""
+def launched(text: str, frame: Frame, inputs: Sequence[Tensor]) -> list[Tensor]:
+    """The outputs from the kernel of the frame's engine."""
     formula = parse_formula(text)
-    like = inputs[0]
     outputs = [
-        None if is_summed else like.new_empty(shape) for shape, is_summed in zip(shapes, formula.is_summed, strict=True)
+        None if is_summed else inputs[0].new_empty((frame.planes, len(output), *frame.space))
+        for output, is_summed in zip(formula.outputs, formula.is_summed, strict=True)
     ]
-    sums: Any
     if frame.engine == "triton":
-        sums = _in_triton(text, frame, inputs, outputs)
+        sums = _in_triton(text, frame, [*inputs, *outputs])
     else:
-        sums = bound_formula(text, frame, inputs)([0 if x is None else x.data_ptr() for x in (*inputs, *outputs)])
-    totals = split_sums(sums, [shape for shape, output in zip(shapes, outputs, strict=True) if output is None])
-    return [torch.as_tensor(next(totals), device=like.device) if output is None else output for output in outputs]
+        addresses = [0 if x is None else x.data_ptr() for x in (*inputs, *outputs)]
+        sums = torch.from_numpy(bound_formula(text, frame, inputs)(addresses))
+    sizes = [len(components) for components, x in zip(formula.outputs, outputs, strict=True) if x is None]
+    totals = iter(sums.split(sizes, 1) if sizes else ())
+    return [next(totals) if output is None else output for output in outputs]

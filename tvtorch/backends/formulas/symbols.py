@@ -1,264 +1,300 @@
 """Stand-ins for tensors, which note the arithmetic that torch code does with them.
 
-A symbol holds the values of its tensor for one sample and one pixel, so indexing and broadcasting work alike.
-Whatever would look at other samples or pixels raises `Untraceable`, as does any function that is not defined here.
+A symbol has its tensor's shape, and holds its values for one sample and one pixel. Whatever would look at other samples
+or pixels raises `Untraceable`, as does any function that is not in `FUNCTIONS`.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import Any, NamedTuple
+from functools import cached_property, partial, reduce
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..._utils.internals import is_in_custom_function
 from ..._utils.tensors import Symbolic
 from ...operators.taps import Step
 from ..stencils.sites import Lanes, total
-from .graph import Graph
+from . import matrices
+from .arithmetic import POINTWISE, ComplexLanes, Truth, any_power, power, real_linear, root
+
+if TYPE_CHECKING:
+    from .trace import Trace
+
+# For each axis of a symbol, the image's axes that it runs over. It holds all the entries of an axis that has none.
+Spans = tuple[tuple[int, ...], ...]
+
+_MIXES = "the function mixes samples, channels or pixels"
 
 
 class Untraceable(Exception):
     """The function does something that a formula cannot."""
 
 
-class _Captured(NamedTuple):
-    """A tensor that the function brings itself. Holding the original keeps its identity from being reused."""
-
-    original: Tensor
-    shaped: Tensor
-    symbol: "Symbol"
-
-
-class Trace(Graph):
-    """The graph of one function on images like `like`. Unless `coupled`, each channel is a plane of its own."""
-
-    def __init__(self, like: Tensor, coupled: bool, takes_transforms: bool) -> None:
-        super().__init__(like.ndim - 2, like.element_size())
-        self.like = like
-        self.takes_transforms = takes_transforms
-        self.coupled = coupled or like.shape[1] == 1
-        self.boundaries: set[bool] = set()
-        self.captured: dict[tuple[int, bool], _Captured] = {}
-
-    def symbol_for(self, x: Tensor) -> "Symbol":
-        """A new input. It is a batch of fields, or has one number for each sample or for all."""
-        dims = len(self.axes)
-        if type(x) not in (Tensor, torch.nn.Parameter) or (x.dtype, x.device) != (self.like.dtype, self.like.device):
-            raise Untraceable("a tensor is of another kind than the image")
-        if x.ndim < 2:
-            shape: tuple[int, ...] = (1,) * x.ndim
-        else:
-            shape = (1, x.shape[1] if self.coupled else 1, *x.shape[2:-dims], *[1] * dims)
-        is_uniform = x.ndim < 2 or x.shape[-dims:].numel() == 1 < self.like.shape[2:].numel()
-        return Symbol(self, np.array(self.new_input(math.prod(shape), is_uniform)).reshape(shape))
-
-    def values(self, x: "Symbol | Tensor | float", per_sample: bool = False) -> np.ndarray:
-        """A vector is `per_sample` if it meets numbers for each sample. Against a field it runs along the last axis."""
-        if isinstance(x, Symbol):
-            return x.values
-        if isinstance(x, Tensor):
-            key = id(x), per_sample and x.ndim == 1
-            if key not in self.captured:
-                shaped = x if key[1] else self._ranked(x)
-                self.captured[key] = _Captured(x, shaped, self.symbol_for(shaped))
-            return self.captured[key].symbol.values
-        if not math.isfinite(x):
-            raise Untraceable("a constant is not finite")
-        return np.array(self.lanes(x))
-
-    def _ranked(self, x: Tensor) -> Tensor:
-        """With the leading axes that broadcasting would add."""
-        return x if x.ndim == 0 or x.ndim >= self.like.ndim else x.reshape(*[1] * (self.like.ndim - x.ndim), *x.shape)
-
-
-def _pointwise(function: Callable[..., Lanes]) -> Callable[..., "Symbol"]:
-    def apply(*operands: Any, **numbers: float) -> "Symbol":
-        trace = next(x.trace for x in operands if isinstance(x, Symbol))
-        per_sample = max(x.ndim for x in operands if isinstance(x, Symbol)) == 1
-        each = np.frompyfunc(lambda *lanes: function(*lanes, **numbers), len(operands), 1)
-        return Symbol(trace, np.asarray(each(*[trace.values(x, per_sample) for x in operands])))
-
-    return apply
-
-
-def _if_below(a: Lanes, b: Lanes | float, chosen: Lanes | float, otherwise: Lanes | float) -> Lanes:
-    return a.site.select(a.below(b), a.site.lanes(chosen), otherwise)
-
-
-def _decay(x: Lanes) -> Lanes:
-    """exp(−|x|), which cannot overflow."""
-    return _if_below(x, 0, x, -x).apply("exp")
-
-
-def _sigmoid(x: Lanes) -> Lanes:
-    return _if_below(x, 0, _decay(x), 1) / (_decay(x) + 1)
-
-
-def _softened(x: Lanes) -> Lanes:
-    """log(1 + exp(−|x|)). Where the sum would round, two terms of the series are exact."""
-    small = _decay(x)
-    return _if_below(small, 2 ** (-2 * x.site.itemsize), small - small * small * 0.5, (small + 1).apply("log"))
-
-
-def _power(x: Lanes, exponent: int) -> Lanes:
-    if exponent == 1:
-        return x
-    half = _power(x, exponent // 2)
-    return half * half * x if exponent % 2 else half * half
-
-
 class Symbol(Symbolic):
-    """Its methods are those of a tensor, and also serve as torch's functions of the same names."""
+    """`values` is an array of `Lanes`, with length one along the axes that have `spans`."""
 
-    def __init__(self, trace: Trace, values: np.ndarray) -> None:
+    def __init__(self, trace: "Trace", values: Any, spans: Spans) -> None:
+        if not torch.is_grad_enabled():
+            if trace.needs_plain_gradients and is_in_custom_function():
+                raise Untraceable("the function has a gradient of its own")
+            values = np.frompyfunc(POINTWISE["detach"], 1, 1)(values)
         self.trace = trace
-        self.values = values
-        self.ndim = values.ndim
-        self.dtype = trace.like.dtype
+        self.values = np.asarray(values)
+        self.spans = spans
+        self.ndim = len(spans)
         self.device = trace.like.device
 
-    @property
+    @cached_property
     def shape(self) -> torch.Size:
-        """With the image's pixels if it differs between them, since code may ask that."""
-        if self.ndim < 2 or not any(self.trace.varies[lanes.value] for lanes in self.values.flat):
-            return torch.Size(self.values.shape)
-        return torch.Size([*self.values.shape[: -len(self.trace.axes)], *self.trace.like.shape[2:]])
+        spanned = [math.prod(self.trace.like.shape[axis] for axis in span) for span in self.spans]
+        return torch.Size(map(max, spanned, self.values.shape))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.trace.like.dtype.to_complex() if self.is_complex() else self.trace.like.dtype
+
+    def is_complex(self) -> bool:
+        return isinstance(self.values.flat[0], ComplexLanes)
 
     @classmethod
     def __torch_function__(cls, function: Callable, _: object, given: tuple = (), named: dict | None = None) -> Any:
-        method = vars(cls).get(function.__name__)
-        if method is None:
-            raise Untraceable(f"there is no kernel for {function.__name__}")
-        return method(*given, **(named or {}))
+        return _function(function.__name__)(*given, **(named or {}))
 
     def __getattr__(self, name: str) -> Any:
-        raise (AttributeError if name.startswith("_") else Untraceable)(f"there is no kernel for {name}")
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return _function(name)(self) if name in ("real", "imag", "mT", "mH") else partial(_function(name), self)
 
-    add = __add__ = __radd__ = _pointwise(lambda a, b, alpha=1: a + b * alpha)
-    sub = __sub__ = _pointwise(lambda a, b: a - b)
-    mul = __mul__ = __rmul__ = _pointwise(lambda a, b: a * b)
-    div = __truediv__ = _pointwise(lambda a, b: a / b)
-    __rsub__ = _pointwise(lambda a, b: b - a)
-    __rtruediv__ = _pointwise(lambda a, b: b / a)
-    __neg__ = _pointwise(lambda x: -x)
-    __abs__ = _pointwise(lambda x: _if_below(x, 0, -x, x))
-    # A condition is 1 or 0.
-    __gt__ = _pointwise(lambda a, b: _if_below(b, a, 1, 0))
-    __le__ = _pointwise(lambda a, b: _if_below(b, a, 0, 1))
-    where = _pointwise(lambda condition, a, b: _if_below(condition, 0.5, b, a))
-    minimum = _pointwise(lambda a, b: _if_below(b, a, b, a))
-    maximum = _pointwise(lambda a, b: a.at_least(b))
-    addcmul = _pointwise(lambda x, a, b, value=1: x + a * b * value)
-    lerp = _pointwise(lambda a, b, share: a + (b - a) * share)
-    sqrt = _pointwise(lambda x: x.apply("sqrt"))
-    rsqrt = _pointwise(lambda x: x.apply("rsqrt"))
-    exp = _pointwise(lambda x: x.apply("exp"))
-    log = _pointwise(lambda x: x.apply("log"))
-    detach = _pointwise(lambda x: x.apply("detach"))
-    sigmoid = _pointwise(_sigmoid)
-    tanh = _pointwise(lambda x: _sigmoid(x * 2) * 2 - 1)
-    softplus = _pointwise(lambda x: x.at_least(0) + _softened(x))
-    logaddexp = _pointwise(lambda a, b: _if_below(b - a, 0, a, b) + _softened(b - a))
-    zeros_like = _pointwise(lambda x: x.site.lanes(0))
-    ones_like = _pointwise(lambda x: x.site.lanes(1))
+    def __bool__(self) -> bool:
+        raise Untraceable("the function branches on a value")
 
-    def __pow__(self, exponent: int) -> "Symbol":
-        if not isinstance(exponent, int) or exponent < 1:
-            raise Untraceable("a power is not whole")
-        return _pointwise(_power)(self, exponent=exponent)
+    def __getitem__(self, index: Any) -> "Symbol":
+        parts = list(index) if isinstance(index, tuple) else [index]
+        if not all(isinstance(part, int | slice | None) or part is ... for part in parts):
+            raise Untraceable("the function indexes with a tensor or a list")
+        place = parts.index(...) if ... in parts else len(parts)
+        parts[place : place + 1] = [slice(None)] * (self.ndim - sum(part not in (None, ...) for part in parts))
+        remaining = iter(self.spans)
+        spans = [() if part is None else next(remaining) for part in parts]
+        if any(span and part != slice(None) for part, span in zip(parts, spans, strict=True)):
+            raise Untraceable(_MIXES)
+        kept = [span for part, span in zip(parts, spans, strict=True) if not isinstance(part, int)]
+        return Symbol(self.trace, self.values[tuple(parts)], tuple(kept))
 
-    def clamp(self, min: Any = None, max: Any = None) -> "Symbol":
-        low = self if min is None else Symbol.maximum(self, min)
-        return low if max is None else Symbol.minimum(low, max)
+    def held(self, dims: int | Sequence[int] | None) -> tuple[int, ...]:
+        """These axes, or all, if the symbol holds their entries."""
+        chosen = [dims] if isinstance(dims, int) else dims or range(self.ndim)
+        if any(self.spans[dim] for dim in chosen):
+            raise Untraceable(_MIXES)
+        return tuple(dim % self.ndim for dim in chosen)
+
+    def _over_space(self, operation: Any) -> "Symbol":
+        dims = len(self.trace.axes)
+        if self.spans[-dims:] != self.trace.spans[-dims:] or math.prod(self.values.shape[-dims:]) > 1:
+            raise Untraceable("a stencil or a transform meets other axes than the image's")
+        return _each(partial(real_linear, lambda x: x.apply(operation)), self)
 
     def difference(self, step: Step, periodic: bool) -> "Symbol":
         self.trace.boundaries.add(periodic)
-        return _pointwise(lambda x: x.apply(step))(self)
+        if -step[1] > len(self.trace.axes):
+            raise Untraceable(_MIXES)
+        return self._over_space(step)
 
-    def _transformed(self, operation: str) -> "Symbol":
-        if not self.trace.takes_transforms:
-            raise Untraceable("this kernel takes nothing that spans a plane")
-        return _pointwise(lambda x: x.apply(operation))(self)
-
-    def cosine(self, inverse: bool) -> "Symbol":
-        return self._transformed("idct" if inverse else "dct")
+    def cosine(self, transform: Any, inverse: bool) -> "Symbol":
+        if transform.axes != tuple(range(-len(self.trace.axes), 0)):
+            raise Untraceable("a transform does not span all spatial axes")
+        self.trace.cosine = transform
+        return self._over_space("idct" if inverse else "dct")
 
     def reduced(self, operation: str) -> "Symbol":
-        self._axis(1)
-        parts = list(self.values.flat)
-        joined = total(parts) if operation == "total" else reduce(Lanes.at_least, parts)
-        return Symbol(self.trace, np.array([joined]))._transformed(operation)
+        field = _fold(
+            total if operation == "total" else _largest, self, range(1, self.ndim - len(self.trace.axes)), True
+        )
+        return Symbol(self.trace, field._over_space(operation).values.reshape(1), self.spans[:1])
 
-    def _axis(self, dim: int) -> int:
-        """One whose entries the symbol holds all of."""
-        dim %= self.ndim
-        if not (1 if self.trace.coupled else 2) <= dim < self.ndim - len(self.trace.axes):
-            raise Untraceable("the function mixes samples, channels or pixels")
-        return dim
 
-    def sum(self, dim: int | Sequence[int], keepdim: bool = False) -> "Symbol":
-        axes = tuple(map(self._axis, [dim] if isinstance(dim, int) else dim))
-        groups = np.moveaxis(self.values, axes, range(len(axes)))
-        sums: Any = total(list(groups.reshape(-1, *groups.shape[len(axes) :])))
-        return Symbol(self.trace, np.expand_dims(sums, axes) if keepdim else sums)
+def _function(name: str) -> Callable[..., Any]:
+    if name not in FUNCTIONS:
+        raise Untraceable(f"there is no kernel for {name}")
+    return FUNCTIONS[name]
 
-    def split(self, size: int, dim: int) -> list["Symbol"]:
-        cuts = range(size, self.shape[dim], size)
-        return [Symbol(self.trace, part) for part in np.split(self.values, cuts, self._axis(dim))]
 
-    def unbind(self, dim: int) -> list["Symbol"]:
-        return [Symbol(self.trace, part) for part in np.moveaxis(self.values, self._axis(dim), 0)]
+def _common_spans(symbols: Sequence[Symbol], ndim: int) -> Spans:
+    """Those of the result of broadcasting."""
+    found: list[tuple[int, ...]] = []
+    for dim in range(-ndim, 0):
+        spans = {x.spans[dim] for x in symbols if x.ndim >= -dim and x.shape[dim] > 1}
+        if len(spans) > 1:
+            raise Untraceable(_MIXES)
+        found.append(spans.pop() if spans else ())
+    if len(set(sum(found, ()))) < sum(map(len, found)):
+        raise Untraceable(_MIXES)
+    return tuple(found)
 
-    def unsqueeze(self, dim: int) -> "Symbol":
-        return Symbol.stack([self], dim)
 
-    def select(self, dim: int, index: int) -> "Symbol":
-        return self.unbind(dim)[index]
+def _as_symbols(operands: Sequence[Any]) -> tuple[list[Symbol], Spans]:
+    """Tensors and numbers among the operands join the trace. Also returns the spans of them all."""
+    ndim = max(getattr(x, "ndim", 0) for x in operands)
+    partner = max((x for x in operands if isinstance(x, Symbol)), key=lambda x: x.shape.numel())
+    symbols = [x if isinstance(x, Symbol) else partner.trace.captured(x, partner, ndim) for x in operands]
+    return symbols, _common_spans(symbols, ndim)
 
-    def __getitem__(self, index: tuple) -> "Symbol":
-        axes = [part for part in index if part is not None]
-        for dim, part in enumerate(axes):
-            if part != slice(None):
-                self._axis(dim)
-        return Symbol(self.trace, self.values[index])
 
-    def cat(parts: Any, dim: int) -> "Symbol":
-        first = next(part for part in parts if isinstance(part, Symbol))
-        return Symbol(first.trace, np.concatenate([first.trace.values(part) for part in parts], first._axis(dim)))
+def _each(function: Callable[..., Any], *operands: Any, **options: float) -> Symbol:
+    symbols, spans = _as_symbols(operands)
+    on_arrays = np.frompyfunc(partial(function, **options), len(symbols), 1)
+    return Symbol(symbols[0].trace, on_arrays(*[x.values for x in symbols]), spans)
 
-    def stack(parts: Any, dim: int) -> "Symbol":
-        trace = next(part.trace for part in parts if isinstance(part, Symbol))
-        stacked = Symbol(trace, np.stack([trace.values(part) for part in parts], dim))
-        stacked._axis(dim)
-        return stacked
 
-    def reshape(self, *shape: int) -> "Symbol":
-        if self.ndim > 1:
-            raise Untraceable("a field is reshaped")
-        return Symbol(self.trace, self.values.reshape(shape))
+def _fold(join: Callable[[list], Any], x: Symbol, dim: Any = None, keepdim: bool = False) -> Symbol:
+    axes = x.held(dim)
+    groups = np.moveaxis(x.values, axes, range(len(axes)))
+    rest = groups.shape[len(axes) :]
+    joined = np.array([join(list(group)) for group in groups.reshape(-1, math.prod(rest)).T]).reshape(rest)
+    if keepdim:
+        return Symbol(x.trace, np.expand_dims(joined, axes), x.spans)
+    return Symbol(x.trace, joined, tuple(span for axis, span in enumerate(x.spans) if axis not in axes))
 
-    def flatten(self) -> "Symbol":
-        if self.shape.numel() > 1:
-            raise Untraceable("a field is flattened")
-        return Symbol(self.trace, self.values.reshape(1))
 
-    def numel(self) -> int:
-        return self.shape.numel()
+def _largest(values: list[Lanes]) -> Lanes:
+    return reduce(Lanes.at_least, values)
 
-    @property
-    def real(self) -> "Symbol":
-        return self
 
-    def conj(self) -> "Symbol":
-        return self
+def _norm(x: Symbol, ord: Any = 2, dim: Any = None, keepdim: bool = False, p: Any = None, **unset: None) -> Symbol:
+    order = p or ord
+    if order not in (1, 2, "fro") or any(option is not None for option in unset.values()):
+        raise Untraceable(f"there is no kernel for the norm of order {order}")
+    return x.abs().sum(dim, keepdim) if order == 1 else _each(root, (x.conj() * x).real.sum(dim, keepdim))
 
-    def is_complex(self) -> bool:
-        return False
 
-    def new_full(self, shape: tuple[()], value: float) -> "Symbol":
-        return Symbol(self.trace, self.trace.values(value).reshape(shape))
+def _linalg_norm(x: Symbol, ord: Any = None, dim: Any = None, keepdim: bool = False) -> Symbol:
+    if ord not in (None, "fro") and len(x.held(dim)) > 1:
+        raise Untraceable(f"there is no kernel for the matrix norm of order {ord}")
+    return _norm(x, ord or 2, dim, keepdim)
 
-    def new_ones(self, shape: tuple[()]) -> "Symbol":
-        return self.new_full(shape, 1.0)
+
+def _power(x: Symbol, exponent: Any) -> Symbol:
+    if isinstance(exponent, Symbol):
+        raise Untraceable("an exponent changes within the run")
+    if not isinstance(exponent, Tensor) and exponent and exponent % 0.5 == 0:
+        return _each(power, x, exponent=exponent)
+    exponent = exponent if isinstance(exponent, Tensor) else x.trace.like.new_full((), exponent)
+    return _each(any_power, x, exponent, 0.0 ** exponent.detach(), (-1.0) ** exponent.detach())
+
+
+def _clamp(x: Any, min: Any = None, max: Any = None) -> Symbol:
+    for name, bound, no_bound in (("maximum", min, -math.inf), ("minimum", max, math.inf)):
+        if bound is not None and not (isinstance(bound, float) and bound == no_bound):
+            x = _each(POINTWISE[name], x, bound)
+    return x
+
+
+def _converted(x: Symbol, *kinds: Any, **named: Any) -> Symbol:
+    for kind in (*kinds, *named.values()):
+        dtype = getattr(kind, "dtype", kind)
+        is_condition = isinstance(x.values.flat[0], Truth)
+        if dtype not in (x.dtype, x.dtype.to_complex(), x.device) and not (is_condition and dtype == torch.float32):
+            raise Untraceable(f"the function converts to {dtype}")
+    return x if x.is_complex() else _each(lambda lanes: Lanes(lanes.site, lanes.value), x)
+
+
+def _on_meta(name: str, shape: Sequence[int], *given: Any, **named: Any) -> torch.Size:
+    """The shape that a method makes of another."""
+    return getattr(torch.empty(tuple(shape), device="meta"), name)(*given, **named).shape
+
+
+def _permuted(name: str, x: Symbol, *given: Any, **named: Any) -> Symbol:
+    order = list(_on_meta(name, range(x.ndim), *given, **named))
+    return Symbol(x.trace, x.values.transpose(order), tuple(x.spans[axis] for axis in order))
+
+
+def _reshaped(name: str, x: Symbol, *given: Any, **named: Any) -> Symbol:
+    """Each new axis must be made of whole axes of the image, or of held entries alone."""
+    sizes = x.trace.like.shape
+    # For each of the image's axes, how many entries of x the axes before it have.
+    starts = {}
+    for axis, span in enumerate(x.spans):
+        for place, spanned in enumerate(span):
+            starts[spanned] = math.prod(x.shape[:axis]) * math.prod(sizes[other] for other in span[:place])
+    shape = _on_meta(name, x.shape, *given, **named)
+    spans = []
+    for axis, length in enumerate(shape):
+        first = math.prod(shape[:axis])
+        spans.append(tuple(spanned for spanned, start in starts.items() if first <= start < first * length))
+        if spans[-1] and (starts[spans[-1][0]], math.prod(sizes[other] for other in spans[-1])) != (first, length):
+            raise Untraceable(_MIXES)
+    lengths = [1 if span else length for span, length in zip(spans, shape, strict=True)]
+    return Symbol(x.trace, x.values.reshape(lengths), tuple(spans))
+
+
+def _expanded(x: Symbol, like: Symbol) -> Symbol:
+    return _each(lambda kept, _: kept, x, like)
+
+
+def _cat(parts: Sequence[Symbol], dim: int = 0) -> Symbol:
+    spans = _common_spans(parts, parts[0].ndim)
+    (axis,) = {part.held(dim)[0] for part in parts}
+    return Symbol(parts[0].trace, np.concatenate([part.values for part in parts], axis), spans)
+
+
+def _split(x: Symbol, size: int, dim: int = 0) -> list[Symbol]:
+    cuts = range(size, x.shape[dim], size)
+    return [Symbol(x.trace, part, x.spans) for part in np.split(x.values, cuts, x.held(dim)[0])]
+
+
+def _matmul(a: Any, b: Any) -> Symbol:
+    return (a[..., None] * b[..., None, :, :]).sum(-2) if min(a.ndim, b.ndim) > 1 else _function("a vector's matmul")()
+
+
+def _diag_embed(x: Symbol) -> Symbol:
+    identity = np.frompyfunc(x.trace.lanes, 1, 1)(np.eye(x.shape[x.held(-1)[0]]))
+    return x[..., None] * Symbol(x.trace, identity, ((), ()))
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: partial(_each, function) for name, function in POINTWISE.items()},
+    **{name: partial(_permuted, name) for name in ("permute", "transpose", "movedim", "swapaxes")},
+    **{name: partial(_reshaped, name) for name in ("reshape", "view", "flatten", "unflatten", "squeeze", "unsqueeze")},
+    **dict.fromkeys(("clamp", "clip", "clamp_min"), _clamp),
+    **dict.fromkeys(("contiguous", "clone"), lambda x: x),
+    **dict.fromkeys(("to", "type_as"), _converted),
+    **dict.fromkeys(("view_as", "reshape_as"), lambda x, other: x.reshape(other.shape)),
+    **dict.fromkeys(("norm", "linalg_vector_norm"), _norm),
+    "float": lambda x: _converted(x, torch.float32),
+    "clamp_max": lambda x, max: _clamp(x, None, max),
+    "softshrink": lambda x, lambd=0.5: x - _clamp(x, -lambd, lambd),
+    "max": lambda a, b: _function("max" if isinstance(b, int) else "maximum")(a, b),
+    "min": lambda a, b: _function("min" if isinstance(b, int) else "minimum")(a, b),
+    "pow": _power,
+    "sum": partial(_fold, total),
+    "mean": partial(_fold, lambda values: total(values) * (1 / len(values))),
+    "amax": partial(_fold, _largest),
+    "linalg_norm": _linalg_norm,
+    "expand_as": _expanded,
+    "cat": _cat,
+    "stack": lambda parts, dim=0: _cat([part.unsqueeze(dim) for part in parts], dim),
+    "split": _split,
+    "select": lambda x, dim, index: x[(*[slice(None)] * (dim % x.ndim), index)],
+    "unbind": lambda x, dim=0: tuple(x.select(dim, index) for index in range(x.shape[dim])),
+    "mT": lambda x: x.transpose(-2, -1),
+    "mH": lambda x: x.mT.conj(),
+    "matmul": _matmul,
+    "diag_embed": _diag_embed,
+    "linalg_svd": matrices.svd,
+    "linalg_eigh": matrices.eigh,
+    "numel": lambda x: x.shape.numel(),
+    "dim": lambda x: x.ndim,
+    "size": lambda x, dim=slice(None): x.shape[dim],
+    "new_full": lambda x, shape, value: x.trace.captured(value, x, 0).reshape(shape),
+    "new_ones": lambda x, shape: x.new_full(shape, 1.0),
+}
+_OPERATORS = {
+    name: name for name in ["add", "sub", "mul", "pow", "matmul", "neg", "abs", "lt", "gt", "le", "ge", "eq", "ne"]
+}
+_OPERATORS |= {"truediv": "div", "and": "logical_and", "or": "logical_or", "invert": "logical_not"}
+for _operator, _name in _OPERATORS.items():
+    setattr(Symbol, f"__{_operator}__", lambda *operands, name=_name: FUNCTIONS[name](*operands))
+    setattr(Symbol, f"__r{_operator}__", lambda x, other, name=_name: FUNCTIONS[name](other, x))

@@ -32,7 +32,7 @@ class KernelAdjoint(Solver[_State]):
     Where a kernel keeps the data among other maps, `in_maps` finds it there, and the minimiser need not be unique.
     """
 
-    leaps = True
+    leaps = replays = True
 
     def __init__(
         self,

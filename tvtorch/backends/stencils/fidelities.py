@@ -26,17 +26,8 @@ def _free_dual(fidelity: str, point: Lanes, step: Lanes, centre: Lanes, weight: 
     return pulled.clamped(-(weight * third[0]), weight * third[0]) if fidelity == "huber" else pulled
 
 
-def dual(fidelity: str, bounded: bool, point: Lanes, step: Lanes, *maps: Lanes) -> Lanes:
-    """`Penalty.dual` of a fidelity, within bounds or not."""
-    free = _free_dual(fidelity, point, step, *maps[: len(MAPS[fidelity])]) if fidelity else point.site.lanes(0)
-    if not bounded:
-        return free
-    nearest = (point - free) / step
-    return free + step * (nearest - nearest.clamped(*maps[-2:]))
-
-
 def prox(fidelity: str, bounded: bool, point: Lanes, step: Lanes, *maps: Lanes) -> Lanes:
-    """`Penalty.prox` of the same."""
+    """`Penalty.prox` of a fidelity, within bounds or not."""
     if fidelity:
         inverse = point.site.lanes(1) / step
         point = point - step * _free_dual(fidelity, point * inverse, inverse, *maps[: len(MAPS[fidelity])])

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from .scheme import Scheme
 from .sites import HERE, Lanes, Offset, Site, Stage
-from .splitting import PASSES, splitting_stages
 from .stages import Field, iteration_stages
 
 OPERATIONS: dict[str, Callable[..., Tensor]] = {
@@ -96,12 +95,3 @@ def resumed(scheme: Scheme, data: Tensor, radius: Tensor, table: Tensor, x: Tens
     for row in table.unbind(1):
         site.run(iteration_stages(scheme, "run"), row)
     return site.field(Field.PRIMAL, range(x.shape[1])), site.field(Field.DUAL, range(y.shape[1]))
-
-
-def passed(scheme: Scheme, mode: str, table: Tensor, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-    """The two results of a forward pass of `splitting`."""
-    slots = PASSES[mode]
-    site = _Whole(scheme, dict(zip(slots.inputs, inputs, strict=True)), inputs[0])
-    site.run(splitting_stages(scheme, mode), table)
-    carry, pulled = slots.outputs
-    return site.field(carry, range(inputs[1].shape[1])), site.field(pulled, range(inputs[0].shape[1]))

@@ -4,7 +4,7 @@ A stage is an ordinary Python function of a `Site`, which stands for some neighb
 kind of site decides what its loads, arithmetic and stores become: vector instructions, Triton source or torch calls.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ...operators.taps import Chain, Step, Tap
@@ -18,6 +18,13 @@ REACH = 1
 # What acts on a whole plane, with its adjoint: the orthonormal cosine transform, its inverse, the sum at every pixel,
 # and likewise the largest value, which passes no gradient.
 TRANSFORMS = {"dct": "idct", "idct": "dct", "total": "total", "peak": None}
+SUMS = ("total", "peak")
+
+
+def three_axes(space: Sequence[int]) -> tuple[int, ...]:
+    """The slabs, rows and columns of a signal, an image or a volume."""
+    lengths = dict(zip(AXES[len(space)], space, strict=True))
+    return tuple(lengths.get(axis, 1) for axis in range(3))
 
 
 class Lanes:
@@ -28,6 +35,8 @@ class Lanes:
         self.value = value
 
     def _binary(self, operation: str, other: "Lanes | float") -> "Lanes":
+        if not isinstance(other, Lanes | float | int):
+            return NotImplemented
         return Lanes(self.site, self.site.compute(operation, self.value, self.site.lanes(other).value))
 
     def __add__(self, other: "Lanes | float") -> "Lanes":
@@ -144,6 +153,8 @@ class Site:
             return if_linked(0, at(1) - at(0))
         if kind == "B":
             return if_linked(-1, at(0) - at(-1))
+        if kind in "Ss":
+            return if_linked(0, at(1)) if kind == "S" else if_linked(-1, at(-1))
         shift = int(kind == "b")
         return if_linked(-1, at(shift - 1)) - if_linked(0, at(shift))
 

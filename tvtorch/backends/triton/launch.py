@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..programs import Program, stages_of
-from ..stencils.sites import AXES
+from ..stencils.sites import three_axes
 from ..stencils.stages import Field
 from .source import Variant, source
 
@@ -52,16 +52,18 @@ class Launcher:
     """Runs one scheme on planes like `like`.
 
     A field is a tensor `(plane, component, *space)` whose planes are contiguous. It may have one pixel in place of
-    the space. The tape has the steps before those axes. The table is `(plane or 1, step, column)`.
+    the space. The tape has the steps before those axes. The table is `(plane or 1, step, column)`, and `counts` has each
+    plane's last step. A formula needs neither.
     """
 
-    def __init__(self, scheme: Program, like: Tensor, table: Tensor, counts: Tensor) -> None:
+    def __init__(
+        self, scheme: Program, like: Tensor, table: Tensor | None = None, counts: Tensor | None = None
+    ) -> None:
         self.scheme = scheme
         self.like = like
-        self.table = table.contiguous()
-        self.counts = counts.contiguous()
-        sizes = dict(zip(AXES[scheme.dims], like.shape[2:], strict=True))
-        self.shape = tuple(sizes.get(axis, 1) for axis in range(3))
+        self.table = like if table is None else table.contiguous()
+        self.counts = None if counts is None else counts.contiguous()
+        self.shape = three_axes(like.shape[2:])
 
     def map_field(self, values: Tensor) -> Tensor:
         """A field from values that broadcast."""
@@ -70,12 +72,10 @@ class Launcher:
 
     def variant(self, mode: str, fields: Mapping[Any, Tensor]) -> Variant:
         pixels = math.prod(self.shape)
-        uniform = frozenset(
-            name for name, x in fields.items() if pixels > 1 and x.shape[-self.scheme.dims :].numel() == 1
-        )
-        return Variant(
-            self.scheme, mode, self.like.element_size(), tuple(sorted(fields)), uniform, pixels > _LARGEST_NARROW
-        )
+        are_numbers = {name: x.ndim == 2 or x.shape[-self.scheme.dims :].numel() < pixels for name, x in fields.items()}
+        uniform = frozenset(name for name, is_number in are_numbers.items() if is_number)
+        flags = pixels > _LARGEST_NARROW, self.counts is not None
+        return Variant(self.scheme, mode, self.like.element_size(), tuple(sorted(fields)), uniform, *flags)
 
     def launch(
         self,
@@ -90,13 +90,13 @@ class Launcher:
         variant = self.variant(mode, fields)
         planes = len(self.like)
         programs = variant.layout.programs(self.shape)
-        partial_sums = self.like.new_zeros((planes, programs, sums)) if sums else self.like
+        partial_sums = self.like.new_empty((planes, programs, sums)) if sums else self.like
         arguments: list[Any] = []
         for name in variant.fields:
-            field = fields[name]
-            arguments += [field, (outputs or {}).get(name, field), field.stride(int(name == Field.TAPE))]
+            sides = fields[name], (outputs or {}).get(name, fields[name])
+            arguments += [*sides, *[side.stride(int(name == Field.TAPE)) for side in sides]]
         tape = fields.get(Field.TAPE)
-        arguments += [self.table, self.counts, partial_sums]
+        arguments += [self.table, self.like if self.counts is None else self.counts, partial_sums]
         arguments += [self.table.stride(0) * (len(self.table) > 1), self.table.stride(1)]
         arguments += [0 if tape is None or len(tape) == 1 else tape.stride(0), tape_first]
         arguments += [steps.start, len(steps), programs, *self.shape]

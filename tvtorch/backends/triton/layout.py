@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any, NamedTuple
 
-from ..programs import Program, is_single_pass, stages_of
+from ..programs import Program, stages_of
 from ..stencils.scheme import Scheme
 from ..stencils.sites import HERE, Lanes, Offset, Site
 from ..stencils.stages import Field
@@ -16,6 +16,10 @@ Spoilt = tuple[int, int, int, int]
 TILE_THREADS = 512
 # The tile for at most so many words of state per pixel. The rest of the registers go to temporaries and indices.
 _TILES = {7: (64, 64), 15: (32, 64), 32: (32, 32)}
+# A formula holds a value only from one stage to the next, so two pixels a thread fit. With a wider halo, most of the
+# tile would be spoilt.
+_FORMULA_TILE = (32, 32)
+_WIDEST_FORMULA_HALO = 6
 # A data term's proximal map has this many more temporaries than the square's.
 _FIDELITY_WORDS = 3
 # A launch takes as many steps as leave this share of each side of the tile unspoilt.
@@ -94,9 +98,12 @@ class Layout(NamedTuple):
 @cache
 def layout(scheme: Program, mode: str, itemsize: int, uniform: frozenset[int]) -> Layout:
     """Images get a tile if their state fits in registers. `uniform` fields have one value for each plane."""
-    if not isinstance(scheme, Scheme) or scheme.dims != 2 or mode == "check" or not scheme.blocks:
+    if scheme.dims != 2 or mode == "check":
         return Layout(None)
     survey = Survey(scheme, mode)
+    if not isinstance(scheme, Scheme):
+        has_tile = len(survey.stages) > 1 and survey.halo <= _WIDEST_FORMULA_HALO
+        return Layout(_FORMULA_TILE, survey.halo) if has_tile else Layout(None)
     places = {place for place in (*survey.written, *survey.read_first) if place[0] not in uniform}
     # The tape passes through registers too, and each part of it needs addresses.
     values = len(places) + sum(field == Field.TAPE for field, _ in places) + _FIDELITY_WORDS * bool(scheme.fidelity)
@@ -105,7 +112,7 @@ def layout(scheme: Program, mode: str, itemsize: int, uniform: frozenset[int]) -
     if tile is None:
         return Layout(None)
     found = Layout(tile, survey.halo, 1)
-    while not is_single_pass(mode) and found.steps < _MOST_STEPS:
+    while found.steps < _MOST_STEPS:
         survey.step()
         if min(tile) - 2 * survey.halo < _LEAST_USEFUL * min(tile):
             break

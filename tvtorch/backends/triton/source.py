@@ -28,6 +28,8 @@ class Variant(NamedTuple):
     uniform: frozenset[int]
     # Whether one component of a plane has too many pixels for 32-bit offsets. All others are always 64-bit.
     is_huge: bool = False
+    # Whether each plane has a number of steps of its own.
+    has_counts: bool = False
     # The one stage to run, if there is no tile.
     stage: int | None = None
 
@@ -37,7 +39,7 @@ class Variant(NamedTuple):
 
     @property
     def arguments(self) -> list[str]:
-        of_fields = [f"{kind}_{field:d}" for field in self.fields for kind in ("in", "out", "plane")]
+        of_fields = [f"{kind}_{field:d}" for field in self.fields for kind in ("in", "out", "plane_in", "plane_out")]
         return [*of_fields, "table", "counts", "sums", *SCALARS]
 
 
@@ -51,6 +53,8 @@ class _Writer(Site):
         self.tile = variant.layout.tile
         self.dtype = f"tl.float{8 * variant.itemsize}"
         self.shape = f"({BLOCK},)" if self.tile is None else str(self.tile)
+        self.is_repeated = variant.mode != "formula"
+        self.sums: set[int] = set()
         self.before: list[str] = []
         self.body: list[str] = []
         self.constants: dict[str, str] = {}
@@ -103,7 +107,7 @@ class _Writer(Site):
         return self._fixed(place), self._fixed(" & ".join(exists) or f"tl.full({self.shape}, 1, tl.int1)")
 
     def _address(self, side: str, field: int, component: int, offset: Offset = HERE) -> str:
-        start = f"{side}_{field:d} + plane * plane_{field:d}"
+        start = f"{side}_{field:d} + plane * plane_{side}_{field:d}"
         if field in self.variant.uniform:
             return f"{start} + {component}"
         start += " + (step - tape_first) * tape_step" if field == Field.TAPE else ""
@@ -118,7 +122,7 @@ class _Writer(Site):
 
     def load(self, field: int, component: int, offset: Offset = HERE) -> Lanes:
         if (field, component) not in self.held:
-            is_constant = self.tile and field != Field.TAPE
+            is_constant = self.tile and self.is_repeated and field != Field.TAPE
             return Lanes(self, (self._fixed if is_constant else self._value)(self._read(field, component, offset)))
         assert self.tile is not None
         value = self.held[field, component]
@@ -129,6 +133,7 @@ class _Writer(Site):
         return Lanes(self, value)
 
     def add_to_sum(self, field: int, component: int, value: Lanes) -> None:
+        self.sums.add(component)
         self.body.append(f"sum{component} += tl.where(is_own, {value.value}, 0.0)")
 
     def _prologue(self) -> list[str]:
@@ -167,6 +172,16 @@ class _Writer(Site):
                 self.body.append(self._write(place, lanes.value))
         self.stores.clear()
 
+    def _loop(self) -> list[str]:
+        last = "tl.load(counts + plane)" if self.variant.has_counts else "first + steps"
+        step = "due - 1 - index" if self.variant.mode == "adjoint" else "index"
+        return [
+            f"due = tl.minimum(tl.maximum({last} - first, 0), steps).to(tl.int32)",
+            "for index in range(due):",
+            f"    step = first.to(tl.int64) + ({step})",
+            *[f"    {line}" for line in self.body],
+        ]
+
     def text(self) -> str:
         variant = self.variant
         survey = self.survey
@@ -185,18 +200,14 @@ class _Writer(Site):
         for place, name in state.items():
             if place[0] in variant.fields:
                 after.append(self._write(place, f"{self._read(*place)} + {name}" if place in survey.totals else name))
-        for component in sorted(survey.sums):
+        for component in sorted(self.sums):
             address = f"sums + program.to(tl.int64) * {max(survey.sums) + 1} + {component}"
-            after.append(f"tl.store({address}, tl.load({address}) + tl.sum(sum{component}))")
-        step = "due - 1 - index" if variant.mode == "adjoint" else "index"
+            after.append(f"tl.store({address}, tl.sum(sum{component}))")
         lines = [
             *self._prologue(),
             *self.before,
-            *[f"sum{component} = {zeros}" for component in sorted(survey.sums)],
-            "due = tl.minimum(tl.maximum(tl.load(counts + plane) - first, 0), steps).to(tl.int32)",
-            "for index in range(due):",
-            f"    step = first.to(tl.int64) + ({step})",
-            *[f"    {line}" for line in self.body],
+            *[f"sum{component} = {zeros}" for component in sorted(self.sums)],
+            *(self._loop() if self.is_repeated else self.body),
             *after,
         ]
         return "\n    ".join([f"def kernel({', '.join(variant.arguments)}):", *lines]) + "\n"

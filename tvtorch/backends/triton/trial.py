@@ -1,4 +1,4 @@
-"""Tries each variant against torch before its first use on a device, since they are generated and cards differ."""
+"""Compares a scheme's or a formula's Triton kernels with torch on a small input, once for each device and precision."""
 
 import importlib.util
 import os
@@ -15,8 +15,8 @@ from ..._utils.autodiff import recording
 from ..._utils.internals import constant_when_compiled, real_tensors
 from .. import ops
 from ..formulas.graph import parse_formula
+from ..formulas.passes import Pass
 from ..formulas.runners import Frame, in_torch
-from ..formulas.traced import passed
 from ..fused.planes import ending
 from ..programs import program_of
 from ..stencils import reference
@@ -68,45 +68,34 @@ def _checked_both_ways(scheme: Scheme, text: str, table: Tensor, counts: Tensor)
 def _both_ways(scheme: Scheme, text: str, op: str, random: Callable[..., Tensor], radius: Tensor) -> list[Any]:
     """The inputs with gradients, the kernel, and its reference in torch."""
     primal, dual, _ = scheme.state_sizes
-    if op in ("primal_dual", "primal_dual_checked", "resume"):
-        data = random(scheme.channels)
-        table = random(_STEPS, shape=(2 + len(scheme.blocks) + scheme.unknowns,)) / 4
-        if scheme.inertial:
-            table[..., 1] = table[..., -1] = 1
-        counts = torch.full((len(data),), _STEPS, device=data.device)
-        if op == "primal_dual_checked":
-            return [[data, radius], *_checked_both_ways(scheme, text, table, counts)]
-        if op == "resume":
-            return [
-                [data, radius, random(primal), (random(dual) - 0.5) / 8],
-                lambda f, r, x, y: ops.resume(f, r, table, x, y, text, False),
-                lambda f, r, x, y: reference.resumed(scheme, f, r, table, x, y),
-            ]
+    data = random(scheme.channels)
+    table = random(_STEPS, shape=(2 + len(scheme.blocks) + scheme.unknowns,)) / 4
+    if scheme.inertial:
+        table[..., 1] = table[..., -1] = 1
+    counts = torch.full((len(data),), _STEPS, device=data.device)
+    if op == "primal_dual_checked":
+        return [[data, radius], *_checked_both_ways(scheme, text, table, counts)]
+    if op == "resume":
         return [
-            [data, radius],
-            lambda f, r: ops.primal_dual(f, r, table, None, text, counts, False, False)[:1],
-            lambda f, r: [reference.iterated(scheme, f, r, table, None, counts)],
+            [data, radius, random(primal), (random(dual) - 0.5) / 8],
+            lambda f, r, x, y: ops.resume(f, r, table, x, y, text, False),
+            lambda f, r, x, y: reference.resumed(scheme, f, r, table, x, y),
         ]
-    inputs = [random(primal), random(dual or 1) - 0.5, radius]
-    table = random(3, shape=())
-    if op == "ascend":
-        return [inputs, lambda *x: ops.ascend(*x, table, text), lambda *x: reference.passed(scheme, op, table, *x)]
     return [
-        inputs,
-        lambda *x: ops.split_step(*x, 1.0, text),
-        lambda *x: reference.passed(scheme, "split", 1 + 0 * table, *x),
+        [data, radius],
+        lambda f, r: ops.primal_dual(f, r, table, None, text, counts, False, False)[:1],
+        lambda f, r: [reference.iterated(scheme, f, r, table, None, counts)],
     ]
 
 
 def _formula_both_ways(text: str, random: Callable[..., Tensor]) -> list[Any]:
     formula = parse_formula(text)
     frame = Frame(_PLANES, 1, _SHAPES[formula.dims], "triton")
-    spaces = [(1,) * formula.dims if is_uniform else frame.space for is_uniform in formula.is_uniform]
-    shapes = tuple(frame.shape_of([len(output)], False) for output in formula.outputs)
+    spaces = [() if is_uniform else frame.space for is_uniform in formula.is_uniform]
     return [
         list(map(random, formula.inputs, spaces)),
-        lambda *x: passed(text, frame, x, shapes),
-        lambda *x: in_torch(text, frame, x, shapes),
+        lambda *x: Pass(text, frame)(x),
+        lambda *x: in_torch(text, frame, x),
     ]
 
 
@@ -133,12 +122,15 @@ def _disagreement(text: str, op: str, is_uniform: bool, device: torch.device, dt
         inputs, *ways = _both_ways(program, text, op, random, _random_maps(program, is_uniform, random))
     else:
         inputs, *ways = _formula_both_ways(text, random)
-    inputs = [x.requires_grad_() for x in inputs]
+    learned = [x.requires_grad_() for x in inputs if x.numel()]
     results = []
     for way in ways:
         outputs = way(*inputs)
-        grads = torch.autograd.grad([(x * x).sum() for x in outputs if x.requires_grad], inputs, materialize_grads=True)
-        results.append([x.detach() for x in (*outputs, *grads)])
+        grads = torch.autograd.grad(
+            [(x * x).sum() for x in outputs if x.requires_grad], learned, materialize_grads=True
+        )
+        # Random inputs may lie outside a formula's domain.
+        results.append([x.detach().nan_to_num(0, 0, 0) for x in (*outputs, *grads)])
     errors = [(ours - theirs).norm() / (theirs.norm() + _TOLERANCE) for ours, theirs in zip(*results, strict=True)]
     return float(torch.stack(errors).max())
 

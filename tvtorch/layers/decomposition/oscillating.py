@@ -76,8 +76,8 @@ class _DivergenceLayer(DecompositionLayer):
             ]
             problem = replace(problem, terms=terms)
             metric = partial(DivergenceMetric, gradient=grid.gradient())
-        admm = Admm(problem, basis, call["step"], call["penalty"], metric)
-        return LevelledAdmm(admm) if isinstance(problem.terms[1].penalty, Levelled) else admm
+        kind = LevelledAdmm if isinstance(problem.terms[1].penalty, Levelled) else Admm
+        return kind(problem, basis, call["step"], call["penalty"], metric)
 
     def texture(self, call: Call, outcome: Outcome) -> Tensor:
         return self.gradient.adjoint(torch.stack(outcome.state.primal[1:], 2))[0]

@@ -3,23 +3,31 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import is_readable, tree_map
-from ...backends.dispatch import ascent_kernel, engine_for, formula_kernel, is_local, iterated_kernel, tensor_fallback
-from ...backends.formulas.iterated import Iterated
-from ...backends.formulas.traced import Traced
-from ...backends.fused.ascent import Ascent
+from ..._utils.tensors import is_readable
+from ...backends.dispatch import engine_for, formula_kernel, is_traceable, iterated_kernel, tracing_fallback
 from ...engine.clock import Clock
-from ...engine.solver import Settings, Solver, scheduled
+from ...engine.solver import Settings, Solver, next_ages, scheduled
 from ...engine.stopping import distance, relative
 from ...operators.spectral import Basis
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
-from ...problems.terms import Term, Unknowns, UnwrappedTerm, ascend, squared_norms
+from ...problems.terms import (
+    OperatorTerm,
+    Term,
+    Unknowns,
+    UnwrappedTerm,
+    ascend,
+    grid_of,
+    relaxed_ascent,
+    squared_norms,
+)
+from ...prox.given import GivenPenalty
 from ...prox.levelled import Levelled
 from ...prox.misfits import Bounded, Box
 from ...prox.penalties import Penalty
@@ -44,14 +52,24 @@ def _stage(count: int) -> int:
     return min(count, _LAST_GROWTH) // _STAGE_LENGTH
 
 
+def _ascent(term: Term, x: Unknowns, old: Tensor, step: Tensor, relaxation: float, slopes: dict[int, Tensor]) -> Tensor:
+    """A term's relaxed dual. Its pull is added to `slopes`."""
+    new = ascend(term, old, x, step)
+    term.pull_into(slopes, torch.lerp(old, new, 2.0), 1, is_own=False)
+    return torch.lerp(old, new, relaxation)
+
+
 class Plan(NamedTuple):
     """What a step needs that changes only from stage to stage."""
 
     rhos: tuple[Tensor, ...]
     dual_steps: tuple[Tensor, ...]
-    descend: Descent
-    # For each term with a kernel, its table.
-    tables: dict[int, Tensor]
+    # None where a kernel takes whole steps.
+    descend: Descent | None
+
+
+# From a weight for each of the first terms to their penalties.
+Weighting = Callable[[Unknowns], Sequence[Penalty]]
 
 
 class Admm(Solver):
@@ -84,6 +102,7 @@ class Admm(Solver):
         self.unknowns = problem.unknowns
         self.fraction = step
         self.penalty = penalty
+        self._is_scheduled = step.ndim > 0 or penalty.ndim > 0
         self.spectral = SpectralData.fitting(problem, basis)
         self.splits_data = problem.data_term is not None and not problem.is_denoising and self.spectral is None
         data = [problem.data_as_term(DATA_STIFFNESS)] if self.splits_data else []
@@ -99,89 +118,90 @@ class Admm(Solver):
         self.edge_holes = holes if problem.is_first_order else None
         # Over-relaxation relies on a true proximal map, which a denoiser need not be.
         self.relaxation = 1.0 if problem.has_denoiser else _RELAXATION
-        self.backend = "torch"
-        self.kernels: dict[int, Ascent] = {}
-        self._forget_formulas()
+        self.weighting: Weighting = lambda weights: ()
+        self.weights: Unknowns = ()
+        # One kernel for all the terms in `local` and the metric's local work, and one for each other term's penalty.
+        self.local: list[int] = []
+        self.kernels: dict[int | None, Callable[..., Any]] = {}
+        self.settings: Settings | None = None
         self.clock = Clock(step, penalty, self.observation.data, *self.rhos)
 
     def _bounded(self, misfit: Penalty) -> Penalty:
         return Bounded(misfit, self.box) if isinstance(self.box, Box) else misfit
 
-    def with_penalties(self, penalties: dict[int, Penalty]) -> Self:
-        """This solver, metric and step sizes included, with some terms' penalties replaced."""
+    def with_weights(self, weights: Unknowns) -> Self:
+        """This solver, metric, step sizes and kernels included, with the penalties that `weighting` makes of these."""
         changed = copy.copy(self)
-        changed.terms = [copy.copy(term) for term in self.terms]
-        for index, penalty in penalties.items():
-            changed.terms[index].penalty = penalty
-        changed.kernels = dict(self.kernels)
-        changed._forget_formulas()
-        for index in penalties.keys() & self.kernels.keys():
-            kernel = ascent_kernel(changed.terms[index], self.observation.start, self._fields[index], self.backend)
-            assert not isinstance(kernel, str), kernel
-            changed.kernels[index] = kernel
+        changed.weights = weights
         return changed
 
     def with_data(self, data: Tensor) -> Self:
         """This solver, metric and step sizes included, for other data."""
         problem = replace(self.problem, observation=replace(self.observation, data=data))
-        changed = self.with_penalties(
-            {len(self.terms) - 1: self._bounded(problem.data_as_term().penalty)} if self.splits_data else {}
-        )
+        changed = copy.copy(self)
         changed.observation = problem.observation
+        if self.splits_data:
+            changed.terms = [*self.terms[:-1], self.terms[-1].under(self._bounded(problem.data_as_term().penalty))]
+        if self.settings is not None:
+            changed.choose_kernels(self.settings, is_warm=True)
         return changed
 
+    def _terms_at(self, level: Unknowns, weights: Unknowns) -> list[Term]:
+        """With the penalties as they stand in a step."""
+        terms = [term.under(penalty) for term, penalty in zip(self.terms, self.weighting(weights), strict=False)]
+        return [
+            term.under(term.penalty.at(*level)) if level and isinstance(term.penalty, Levelled) else term
+            for term in terms + self.terms[len(terms) :]
+        ]
+
+    def _may_be_local(self, term: Term) -> bool:
+        """A denoiser and a measurement may do anything, so they are never handed symbols."""
+        is_measured = self.splits_data and term is self.terms[-1] and isinstance(term, OperatorTerm) and term.operator
+        return not (is_measured or term.penalty.is_denoiser)
+
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
-        """No kernel takes the whole run, but from here on `step` hands each term to one if it can."""
-        if settings.is_watched:
-            return "a callback must see every step"
+        """One for whole steps. Failing that, one for all the local work, and one for each other term's penalty."""
         start = self.observation.start
-        if reason := tensor_fallback(start, settings.backend):
-            return reason
-        self.backend = settings.backend
-        self.step_backend = engine_for(start, settings.backend)
-        self._fields = self._zero_duals()
-        found = [ascent_kernel(term, start, y, self.backend) for term, y in zip(self.terms, self._fields, strict=True)]
-        self.kernels = {index: kernel for index, kernel in enumerate(found) if isinstance(kernel, Ascent)}
-        self._forget_formulas()
-        local = [index for index, term in enumerate(self.terms) if is_local(term)]
-        # Tracing takes time, which pays only where it saves more than one call.
-        if local and (self.unknowns > 1 or not set(local) <= self.kernels.keys()):
-            self._trace(local)
-        return None if self.kernels or self.local else str(found[0])
-
-    def _forget_formulas(self) -> None:
-        # One kernel for all the terms in `local`, and for the metric's local work; or one for whole steps.
-        self.local: list[int] = []
-        self.formula: Traced | None = None
-        self.iterated: Iterated | None = None
-        self.leaps = False
-
-    def _trace(self, local: list[int]) -> None:
-        self.local = local
-        start = self.observation.start
-        x, duals = (start,) * self.unknowns, tuple(self._fields[index] for index in local)
-        number = start.real.new_ones(1)
+        self.settings, self.local, self.kernels = settings, [], {}
+        if reason := tracing_fallback(start, settings):
+            return self._bind(reason)
+        x, duals, number = (start,) * self.unknowns, self._zero_duals(), start.real.new_empty(1)
         rhos = (number,) * len(self.terms)
         level = (number,) * any(isinstance(term.penalty, Levelled) for term in self.terms)
-        coupled = any(1 in getattr(self.terms[index].penalty, "axes", ()) for index in local)
-        self.metric.choose_kernels("torch")
-        if len(local) == len(self.terms) and self.spectral is None:
-            # A level depends on all the channels.
-            is_one_plane = coupled or bool(level)
-            self.iterated = iterated_kernel(
-                self._whole_step, (x, duals, level), (rhos, number), start, self.backend, is_one_plane
-            )
-            self.leaps = self.iterated is not None
-        if self.leaps:
-            return
-        others = [term.adjoint(self._fields[index]) for index, term in enumerate(self.terms) if index not in local]
-        pulls = tuple(start if any(index in pulled for pulled in others) else () for index in range(len(x)))
-        kernel = formula_kernel(self._local_work, (x, duals, pulls, rhos, rhos, level), start, self.backend, coupled)
-        if isinstance(kernel, str):
-            self.local = []
-        else:
-            self.formula = kernel
-            self.metric.choose_kernels(self.backend)
+        self.local = [index for index, term in enumerate(self.terms) if self._may_be_local(term)]
+        self.metric.choose_kernels(None)
+        is_periodic = self.metric.basis is not None and self.metric.basis.boundary == "periodic"
+        if len(self.local) == len(self.terms) and not is_periodic:
+            examples = ((*x, start) if self.spectral else x, duals, level), (rhos, number), self.weights
+            if self._bind(iterated_kernel(self._whole_step, examples, start, settings)) is None:
+                return None
+
+        def term_work(index: int, x: Unknowns, dual: Tensor, step: Tensor, *others: Unknowns) -> Any:
+            slopes: dict[int, Tensor] = {}
+            return _ascent(self._terms_at(*others)[index], x, dual, step, self.relaxation, slopes), *slopes.values()
+
+        def penalty_work(index: int, field: Tensor, dual: Tensor, step: Tensor, *others: Unknowns) -> Any:
+            return relaxed_ascent(self._terms_at(*others)[index], field, dual, step, self.relaxation)
+
+        others = number, level, self.weights
+        self.local = [i for i in self.local if is_traceable(partial(term_work, i), (x, duals[i], *others), start)]
+        found: dict[int | None, Any] = {}
+        for index, (term, dual) in enumerate(zip(self.terms, duals, strict=True)):
+            if index not in self.local and not term.penalty.is_denoiser:
+                examples = dual, dual, *others
+                found[index] = formula_kernel(partial(penalty_work, index), examples, grid_of(dual, start), settings)
+        if self.local:
+            pulled = {key for i, term in enumerate(self.terms) if i not in self.local for key in term.unknowns}
+            pulls = tuple(start if index in pulled else () for index in range(len(x)))
+            examples = x, tuple(duals[index] for index in self.local), pulls, rhos, rhos, level, self.weights
+            found[None] = formula_kernel(self._local_work, examples, start, settings)
+        self.metric.choose_kernels(settings)
+        self.step_backend = engine_for(start, settings.backend)
+        self.kernels = {key: kernel for key, kernel in found.items() if not isinstance(kernel, str)}
+        # Users should hear of their own penalty, whatever else has a kernel.
+        reported = [i for i, term in enumerate(self.terms) if isinstance(term.penalty, GivenPenalty) and i in found]
+        reasons = [found[key] for key in (reported if self.kernels else found) if isinstance(found[key], str)]
+        return reasons[0] if reasons else None if self.kernels else self.step_fallback
 
     def _zero_duals(self) -> Unknowns:
         x = (self.observation.start.detach(),) * self.unknowns
@@ -224,44 +244,33 @@ class Admm(Solver):
         rhos = self.penalties_at(age)
         fraction = scheduled(self.fraction, age)
         steps = tuple(rho * fraction for rho in rhos)
-        tables = {index: kernel.table(self.relaxation, steps[index]) for index, kernel in self.kernels.items()}
-        return Plan(tuple(rhos), steps, self.descent(rhos), tables)
+        return Plan(tuple(rhos), steps, None if self.leaps else self.descent(rhos))
 
     def _plan(self, age: Tensor) -> Plan:
         count = self.clock.count(age)
         # Samples that have stopped are younger than the others.
         counts = [count] if count is not None else age.tolist() if is_readable(age) else []
-        if not counts or self.penalty.ndim or self.fraction.ndim:
+        if not counts or self._is_scheduled:
             return self._new_plan(age)
         stages = tuple(min(_stage(count) * self.growth_rate, _stage(_LAST_GROWTH)) for count in counts)
-        return self.clock.once("plan", stages, lambda: self._new_plan(age))
+        return self.clock.once("plan", (stages, self.leaps), lambda: self._new_plan(age))
 
     def dual_steps(self, age: Tensor) -> list[Tensor]:
         """Each term's σ for samples of this age."""
         fraction = scheduled(self.fraction, age)
         return [rho * fraction for rho in self.penalties_at(age)]
 
-    def _ascent(
-        self, term: Term, x: Unknowns, old: Tensor, step: Tensor, slopes: dict[int, Tensor], level: tuple[Tensor, ...]
-    ) -> Tensor:
-        """A term's relaxed dual. Its pull is added to `slopes`."""
-        if level and isinstance(penalty := term.penalty, Levelled):
-            term = copy.copy(term)
-            term.penalty = penalty.at(*level)
-        new = ascend(term, old, x, step)
-        term.pull_into(slopes, torch.lerp(old, new, 2.0), 1, is_own=False)
-        return torch.lerp(old, new, self.relaxation)
-
     def _local_work(
-        self, x: Unknowns, duals: Unknowns, pulls: tuple, steps: Unknowns, rhos: Unknowns, level: tuple[Tensor, ...]
+        self, x: Unknowns, duals: Unknowns, pulls: tuple, steps: Unknowns, rhos: Unknowns, *others: Unknowns
     ) -> tuple[Unknowns, Unknowns]:
         """The local terms' duals, and what the metric takes. `pulls` has the others' slope on each unknown, or ()."""
         slopes = {index: pull for index, pull in enumerate(pulls) if not isinstance(pull, tuple)}
         if self.problem.is_denoising:
             residual = x[0] - self.observation.data
             slopes[0] = slopes[0] + residual if 0 in slopes else residual
+        terms = self._terms_at(*others)
         pairs = zip(self.local, duals, strict=True)
-        relaxed = tuple(self._ascent(self.terms[index], x, old, steps[index], slopes, level) for index, old in pairs)
+        relaxed = tuple(_ascent(terms[index], x, old, steps[index], self.relaxation, slopes) for index, old in pairs)
         return relaxed, self.metric.gathered([slopes[index] for index in range(len(x))], rhos)
 
     def _next_level(self, x: Unknowns, duals: Sequence[Tensor], level: Unknowns) -> Unknowns:
@@ -272,18 +281,27 @@ class Admm(Solver):
                 return (term.penalty.at(*level).next_level(term(x), inside),)
         return ()
 
-    def _whole_step(self, state: tuple[Unknowns, ...], numbers: tuple) -> tuple[Unknowns, ...]:
+    def _whole_step(self, state: tuple[Unknowns, ...], numbers: tuple, weights: Unknowns) -> tuple[Unknowns, ...]:
         """A step where all terms are local."""
         (x, duals, level), (rhos, fraction) = state, numbers
-        duals, gathered = self._local_work(x, duals, (), tuple(rho * fraction for rho in rhos), rhos, level)
+        steps = tuple(rho * fraction for rho in rhos)
+        duals, gathered = self._local_work(x[: self.unknowns], duals, (), steps, rhos, level, weights)
         x = self.descent(rhos)(x, gathered)
         return x, duals, self._next_level(x, duals, level)
 
     def leap(self, state: Any, steps: int) -> Any:
-        assert self.iterated is not None
-        ages = state.age + torch.arange(steps, device=state.age.device)[:, None]
-        numbers = tree_map(torch.atleast_2d, (tuple(self.penalties_at(ages)), scheduled(self.fraction, ages)))
-        primal, duals, level = self.iterated((state.primal, state.dual, state[3:]), numbers, steps)
+        """It also serves a solver that has no kernel for whole steps."""
+        if not self.leaps:
+            for _ in range(steps):
+                state = self.step(state)
+            return state
+        count = self.clock.count(state.age)
+        if count is not None and _stage(count) == _stage(count + steps - 1) and not self._is_scheduled:
+            numbers = self._plan(state.age).rhos, self.fraction
+        else:
+            ages = next_ages(state.age, steps)
+            numbers = tuple(self.penalties_at(ages)), scheduled(self.fraction, ages)
+        primal, duals, level = self.iterated(steps, (state.primal, state.dual, state[3:]), numbers, self.weights)
         return type(state)(primal, duals, self.clock.after(state.age, steps), *level)
 
     def step(self, state: Any) -> Any:
@@ -294,34 +312,37 @@ class Admm(Solver):
         plan = self._plan(state.age)
         duals = list(state.dual)
         slopes: dict[int, Tensor] = {}
-        for index, term in enumerate(self.terms):
-            if index in self.local:
-                continue
+        for index, term in enumerate(self._terms_at(level, self.weights)):
+            step = plan.dual_steps[index]
             if index in self.kernels:
-                duals[index], parts = self.kernels[index](state.primal, duals[index], plan.tables[index])
-                slopes |= {key: slopes[key] + part if key in slopes else part for key, part in parts.items()}
-            else:
-                duals[index] = self._ascent(term, state.primal, duals[index], plan.dual_steps[index], slopes, level)
+                duals[index], reflected = self.kernels[index](
+                    term(state.primal), duals[index], step, level, self.weights
+                )
+                term.pull_into(slopes, reflected, 1, is_own=False)
+            elif index not in self.local:
+                duals[index] = _ascent(term, state.primal, duals[index], step, self.relaxation, slopes)
         x = state.primal[: self.unknowns]
         pulls = tuple(slopes.get(index, ()) for index in range(len(x)))
         local = tuple(duals[index] for index in self.local)
-        relaxed, gathered = (self.formula or self._local_work)(x, local, pulls, plan.dual_steps, plan.rhos, level)
+        work = self.kernels.get(None, self._local_work)
+        relaxed, gathered = work(x, local, pulls, plan.dual_steps, plan.rhos, level, self.weights)
         for index, dual in zip(self.local, relaxed, strict=True):
             duals[index] = dual
+        assert plan.descend is not None
         primal = plan.descend(state.primal, gathered)
         return type(state)(primal, tuple(duals), self.clock.after(state.age), *self._next_level(primal, duals, level))
 
     @property
     def frozen_length(self) -> int:  # type: ignore[override]
-        return _FROZEN_LEAP if self.leaps else 1
+        return _FROZEN_LEAP if self.replays else 1
 
     @property
     def settling(self) -> int:  # type: ignore[override]
-        # The models that leap have settled by their default depth.
-        return int(not self.leaps)
+        # The decompositions of a plain picture have settled by their default depth.
+        return int(not self.leaps or self.unknowns == 1)
 
     def frozen_step(self, state: Any) -> Any:
-        return self.finished(self.leap(state, _FROZEN_LEAP) if self.leaps else self.step(state))
+        return self.finished(self.leap(state, self.frozen_length))
 
     def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
@@ -329,10 +350,9 @@ class Admm(Solver):
         reaches = [sum(squared_norms(term, start, self.unknowns)) ** 0.5 * contrast for term in self.terms]
 
         def defect(state: PrimalDualState) -> Tensor:
-            worst = scale(norm_gap(self.terms, state.primal, state.dual))
-            for term, dual, step, reach in zip(
-                self.terms, state.dual, self.dual_steps(state.age), reaches, strict=True
-            ):
+            terms = self._terms_at(state[3:], self.weights)
+            worst = scale(norm_gap(terms, state.primal, state.dual))
+            for term, dual, step, reach in zip(terms, state.dual, self.dual_steps(state.age), reaches, strict=True):
                 # The primal residual of ADMM: how far Kx is from the variable that was split off for it.
                 apart = distance(ascend(term, dual, state.primal, step), dual) / step
                 worst = torch.maximum(worst, relative(apart, reach))

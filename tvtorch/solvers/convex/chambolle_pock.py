@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.dispatch import RunKernel, engine_for, lone_ascent, primal_dual_kernel
-from ...backends.fused.ascent import Ascent
+from ...backends.dispatch import RunKernel, formula_kernel, iterated_kernel, primal_dual_kernel, tracing_fallback
+from ...backends.formulas.traced import Traced
 from ...backends.fused.planes import Coefficients
 from ...backends.fused.primal_dual import KernelState
 from ...engine.clock import Clock
-from ...engine.solver import Outcome, Settings, Solver, scheduled, zero_age
+from ...engine.solver import Outcome, Settings, Solver, next_ages, scheduled, zero_age
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import Unknowns, ascend, pull_back, squared_norms
 from ...prox.misfits import Box
-from .fista import ACCELERATED_DECAY, CHEAP_SETTLING
+from .fista import ACCELERATED_DECAY, CHEAP_SETTLING, NEVER_TRACED
 
 # The inverse primal step is _FIRST + _GROWTH · k. Growth up to 0.7 is safe for the 1-strongly convex data term.
 _FIRST = 1.0
@@ -44,6 +44,10 @@ class StepSizes(NamedTuple):
     def columns(self) -> list[Tensor | float]:
         """In the order of the kernel's table."""
         return [self.extrapolation, self.relaxation, *self.duals, *self.primals]
+
+    def numbers(self) -> tuple[Tensor, ...]:
+        """σ, c and then θ, unless that is always 1."""
+        return *self.duals, *self.primals, *([self.extrapolation] if isinstance(self.extrapolation, Tensor) else [])
 
 
 def step_shares(problem: Problem) -> tuple[list, list]:
@@ -82,9 +86,12 @@ class ChambollePock(Solver):
         self.data = problem.observation.data
         self.fraction = step
         self.penalty = penalty
-        self.kernel: Ascent | None = None
+        # For a step but its projection, if that cannot be traced.
+        self.kernel: Traced | None = None
         self.clock = Clock(step, penalty)
         self.decay = ACCELERATED_DECAY if problem.unknowns == 1 else Solver.decay
+        # A relaxed step would overshoot the projection.
+        self.relaxation = 1.0 if problem.unknowns == 1 or problem.constraint is not None else _RELAXATION
         self.shares, self.loads = step_shares(problem)
 
     def initial(self) -> PrimalDualState:
@@ -104,38 +111,39 @@ class ChambollePock(Solver):
         now = inverse_step(age)
         following = inverse_step(age + 1) if is_accelerated else now
         extrapolation = now / following if is_accelerated else 1.0
-        # A relaxed step would overshoot the projection.
-        relaxation = 1.0 if is_accelerated or self.problem.constraint is not None else _RELAXATION
+        relaxation = self.relaxation
         duals = [scheduled(self.fraction, age) * now * share for share in self.shares]
         # Only the image has the data term's unit curvature.
         curvatures = [1.0] + [0.0] * (self.problem.unknowns - 1)
         primals = [relaxation / (following * load + own) for load, own in zip(self.loads, curvatures, strict=True)]
         return StepSizes(extrapolation, relaxation, duals, primals)
 
-    def _advance(self, state: PrimalDualState, sizes: StepSizes) -> PrimalDualState:
-        if self.kernel is None:
-            duals, slopes = self._ascend(state, sizes)
-        else:
-            table = self.kernel.table(sizes.relaxation, sizes.duals[0], sizes.extrapolation)
-            dual, pulled = self.kernel(state.primal, state.dual[0], table)
-            duals, slopes = [dual], [pulled[0] + (state.primal[0] - self.data)]
-        moves = zip(state.primal, sizes.primals, slopes, strict=True)
-        image, *others = (torch.addcmul(x, per_sample(size, x), slope, value=-1) for x, size, slope in moves)
-        return PrimalDualState((self.problem.projected(image), *others), tuple(duals), self.clock.after(state.age))
-
-    def _ascend(self, state: PrimalDualState, sizes: StepSizes) -> tuple[list[Tensor], list[Tensor]]:
-        """The new duals, and the slope of each unknown."""
-        theta = sizes.extrapolation
+    def _moved(self, primal: Unknowns, dual: Unknowns, numbers: Unknowns) -> tuple[Unknowns, Unknowns]:
+        """A step but its projection, from `StepSizes.numbers`."""
+        sigmas, lengths = numbers[: len(dual)], numbers[len(dual) :][: len(primal)]
+        theta = numbers[-1] if len(numbers) > len(dual) + len(primal) else None
         duals = []
         extrapolated = []
-        for term, old, size in zip(self.terms, state.dual, sizes.duals, strict=True):
-            new = ascend(term, old, state.primal, size)
-            if isinstance(theta, Tensor):
-                extrapolated.append(torch.addcmul(new, per_sample(theta, new), new - old))
-            else:
-                extrapolated.append(torch.lerp(old, new, 1 + theta))
-            duals.append(new if sizes.relaxation == 1 else torch.lerp(old, new, sizes.relaxation))
-        return duals, pull_back(self.terms, extrapolated, onto=state.primal[0] - self.data)
+        for term, old, sigma in zip(self.terms, dual, sigmas, strict=True):
+            new = ascend(term, old, primal, sigma)
+            extrapolated.append(
+                torch.lerp(old, new, 2.0) if theta is None else torch.addcmul(new, per_sample(theta, new), new - old)
+            )
+            duals.append(new if self.relaxation == 1 else torch.lerp(old, new, self.relaxation))
+        moves = zip(primal, lengths, pull_back(self.terms, extrapolated, onto=primal[0] - self.data), strict=True)
+        return tuple(torch.addcmul(x, per_sample(c, x), slope, value=-1) for x, c, slope in moves), tuple(duals)
+
+    def _whole_step(self, state: tuple[Unknowns, ...], numbers: Unknowns) -> tuple[Unknowns, Unknowns]:
+        (image, *others), duals = (self.kernel or self._moved)(*state, numbers)
+        return (self.problem.projected(image), *others), duals
+
+    def _advance(self, state: PrimalDualState, sizes: StepSizes, steps: int = 1) -> PrimalDualState:
+        given = state[:2], sizes.numbers()
+        primal, duals = self.iterated(steps, *given) if self.leaps else self._whole_step(*given)
+        return PrimalDualState(primal, duals, self.clock.after(state.age, steps))
+
+    def leap(self, state: PrimalDualState, steps: int) -> PrimalDualState:
+        return self._advance(state, self._step_sizes(next_ages(state.age, steps)), steps)
 
     def _columns(self, age: Tensor) -> list[Tensor | float]:
         return self._step_sizes(age).columns()
@@ -161,13 +169,21 @@ class ChambollePock(Solver):
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         kernel = primal_dual_kernel(self.problem, settings, [self.fraction, self.penalty], False, is_warm)
         self.run_kernel = None if isinstance(kernel, str) else kernel
-        if not isinstance(kernel, str):
-            return None
-        # Between two projections of its own, the layer can still have a kernel for the regulariser.
-        is_projected = self.problem.is_denoising and not isinstance(self.problem.constraint, Box | None)
-        self.kernel = lone_ascent(self.problem, settings) if is_projected else None
-        self.step_backend = engine_for(self.data, settings.backend)
-        return kernel if self.kernel is None else None
+        return self._trace_steps(settings, kernel) if isinstance(kernel, str) else None
+
+    def _trace_steps(self, settings: Settings, no_run_kernel: str) -> str | None:
+        self.kernel = None
+        if reason := tracing_fallback(self.data, settings) or (self.problem.has_denoiser and NEVER_TRACED):
+            return self._bind(reason)
+        state = self.initial()
+        numbers = self._step_sizes(state.age).numbers()
+        if isinstance(self.problem.constraint, Box | None):
+            return self._bind(iterated_kernel(self._whole_step, (state[:2], numbers), self.data, settings))
+        kernel = formula_kernel(self._moved, (*state[:2], numbers), self.data, settings)
+        if isinstance(kernel, str):
+            return kernel
+        self.kernel, self.step_backend = kernel, kernel.frame.engine
+        return None
 
     def fused(self, state: PrimalDualState | None, settings: Settings) -> Outcome | None:
         if (kernel := self.run_kernel) is None:

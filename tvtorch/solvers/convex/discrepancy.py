@@ -1,6 +1,6 @@
 """A first-order method for min TV(u) subject to ‖u − f‖ = radius."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._utils.autodiff import Context, replayed_gradients
-from ..._utils.tensors import is_plain, needs_gradients, per_sample, rows, safe_divide, sample_dot, tiny
-from ...backends.dispatch import engine_for, is_local, iterated_kernel, lone_ascent, primal_dual_kernel
-from ...backends.formulas.iterated import Iterated
-from ...backends.fused.ascent import Ascent
+from ..._utils.tensors import needs_gradients, per_sample, rows, safe_divide, sample_dot, tiny
+from ...backends.dispatch import engine_for, primal_dual_kernel
 from ...backends.fused.primal_dual import Fusion, KernelState
 from ...engine.implicit import attach
 from ...engine.run import run
@@ -20,7 +18,7 @@ from ...engine.stopping import relative
 from ...problems.observation import Observation
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
-from ...problems.terms import ascend, pull_back, scaled_terms
+from ...problems.terms import Unknowns, ascend, pull_back, scaled_terms
 from ...prox.norms import safe_root
 from .fista import DualFista, DualState
 
@@ -40,12 +38,8 @@ class DiscrepancyFista(DualFista):
     def __init__(self, problem: Problem, radius: Tensor, step: Tensor) -> None:
         super().__init__(problem, step)
         self.radius = radius
-        self.kernel: Ascent | None = None
-        self.iterated: Iterated | None = None
         # That of the minimiser, if it has a gradient which the state has not.
         self.final_weight: Tensor | None = None
-        # The last two duals that the kernel made, each with its Dᵀy.
-        self._recent: list[tuple[Tensor, Tensor]] = []
 
     def initial(self) -> DualState:
         # Any dual that is not zero will do. This one is the limit for a small radius.
@@ -54,11 +48,9 @@ class DiscrepancyFista(DualFista):
         dual = (ascend(term, self.problem.zero_duals()[0], (self.data,), scale),)
         return DualState(dual, dual, self.clock.start(self.data))
 
-    def _weight_and_image(
-        self, dual: tuple[Tensor, ...], slope: Tensor | None = None, radius: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        slope = pull_back(self.terms, dual)[0] if slope is None else slope
-        weight = safe_divide(self.radius if radius is None else radius, safe_root(sample_dot(slope, slope)))
+    def _weight_and_image(self, dual: Unknowns) -> tuple[Tensor, Tensor]:
+        slope = pull_back(self.terms, dual)[0]
+        weight = safe_divide(self.radius, safe_root(sample_dot(slope, slope)))
         return weight, torch.addcmul(self.data, per_sample(weight, slope), slope, value=-1)
 
     def weight(self, dual: tuple[Tensor, ...]) -> Tensor:
@@ -67,37 +59,12 @@ class DiscrepancyFista(DualFista):
     def primal_of(self, dual: tuple[Tensor, ...]) -> Tensor:
         return self._weight_and_image(dual)[1]
 
-    def _known_slope(self, state: DualState) -> Tensor | None:
-        """Dᵀe from the slopes of the two duals that it extrapolates, if the kernel has just made those."""
-        duals = state.previous[0], state.dual[0]
-        if len(self._recent) < 2 or any(a is not b for (a, _), b in zip(self._recent, duals, strict=True)):
-            return None
-        reach = self.reach(state.age)
-        return torch.lerp(self._recent[0][1], self._recent[1][1], per_sample(reach, self.data))
+    def _fraction(self, age: Tensor) -> Tensor:
+        return self.fraction
 
-    def advance(self, state: DualState, ahead: tuple[Tensor, ...]) -> DualState:
-        weight, image = self._weight_and_image(ahead, None if ahead[0] is state.dual[0] else self._known_slope(state))
-        size = safe_divide(self.fraction * self.limits[0], weight)
-        if self.kernel is None:
-            dual = ascend(self.terms[0], ahead[0], (image,), size)
-        else:
-            dual, slopes = self.kernel((image,), ahead[0], self.kernel.table(1.0, size, 0.0))
-            # With gradients, a replayed step must do just what it did the first time.
-            self._recent = [*self._recent[-1:], (dual, slopes[0])] if is_plain(image) else []
-        return DualState((dual,), state.dual, self.clock.after(state.age))
-
-    def _whole_step(self, duals: tuple[Tensor, Tensor], numbers: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        (dual, previous), (reach, length, radius) = duals, numbers
-        ahead = torch.lerp(previous, dual, per_sample(reach, dual))
-        weight, image = self._weight_and_image((ahead,), radius=radius)
-        return ascend(self.terms[0], ahead, (image,), safe_divide(length, weight)), dual
-
-    def leap(self, state: DualState, steps: int) -> DualState:
-        assert self.iterated is not None
-        ages = state.age + torch.arange(steps, device=state.age.device)[:, None]
-        numbers = 1 + self.momentum(ages), self.fraction * self.limits[0], self.radius
-        dual, previous = self.iterated((*state.dual, *state.previous), tuple(map(torch.atleast_2d, numbers)), steps)
-        return DualState((dual,), (previous,), self.clock.after(state.age, steps))
+    def _ascended(self, ahead: Unknowns, sizes: Sequence[Tensor]) -> Unknowns:
+        weight, image = self._weight_and_image(ahead)
+        return (ascend(self.terms[0], ahead[0], (image,), safe_divide(sizes[0], weight)),)
 
     def gauge(self, contrast: Tensor) -> Callable[[DualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
@@ -111,13 +78,7 @@ class DiscrepancyFista(DualFista):
         return defect
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
-        self.kernel = lone_ascent(self.problem, settings)
-        self.step_backend = engine_for(self.data, settings.backend)
-        if not settings.is_watched and is_local(self.terms[0]):
-            examples = self.problem.zero_duals() * 2, (self.radius,) * 3
-            self.iterated = iterated_kernel(self._whole_step, *examples, self.data, settings.backend, coupled=True)
-        self.leaps = self.iterated is not None
-        return self.step_fallback if self.kernel is None else None
+        return self._trace_steps(settings)
 
     def fused(self, state: DualState | None, settings: Settings) -> Outcome | None:
         """The minimiser's derivative takes two adjoint runs in the kernel of `TV`."""

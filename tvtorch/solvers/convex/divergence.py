@@ -1,6 +1,6 @@
 """ADMM for textures written as the divergence of a field: the unknowns are the image and that field."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,14 +9,13 @@ from torch import Tensor
 from ..._utils.tensors import per_sample
 from ...backends.dispatch import formula_kernel
 from ...backends.formulas.traced import Traced
-from ...engine.solver import Settings, Solver
+from ...engine.solver import Settings
 from ...operators.spectral import Basis
 from ...operators.stencil import Stencil
 from ...problems.problem import Problem
 from ...problems.terms import Term, Unknowns
 from ...prox.levelled import Levelled
 from .admm import Admm
-from .chambolle_pock import PrimalDualState
 from .metric import Descent, Metric
 
 # The solve finds the field as a small difference over its weight, and the next step multiplies that rounding by the
@@ -41,12 +40,12 @@ class DivergenceMetric(Metric):
         self.grams[:2] = [{}, {}]
         self.kernel: Traced | None = None
 
-    def choose_kernels(self, backend: str) -> None:
-        image, number = self.like, self.like.real.new_ones(1)
+    def choose_kernels(self, settings: Settings | None) -> None:
+        image, number = self.like, self.like.real.new_empty(1)
         field = image[:, :, None].expand(-1, -1, self.gradient.size, *image.shape[2:])
         examples = (image,) * self.unknowns, image, image, field, number, number
-        kernel = formula_kernel(self._moved, examples, image, backend)
-        self.kernel = None if isinstance(kernel, str) else kernel
+        kernel = settings and formula_kernel(self._moved, examples, image, settings)
+        self.kernel = kernel if isinstance(kernel, Traced) else None
 
     def _field_weight(self, rhos: Sequence[Tensor]) -> Tensor:
         return torch.maximum(rhos[1], rhos[0] * (self.gradient.bounds[0] ** 2 / _LARGEST_CONDITION))
@@ -93,7 +92,7 @@ class LevelledState(NamedTuple):
     level: Tensor
 
 
-class LevelledAdmm(Solver):
+class LevelledAdmm(Admm):
     """ADMM for a second term that couples all pixels through one number, its level.
 
         (x, y) ← a step of `Admm`, with the level held fixed
@@ -102,42 +101,7 @@ class LevelledAdmm(Solver):
     A fixed point solves the coupled problem. That it is reached is not proven; the damping is meant to see to it.
     """
 
-    is_repeatable = True
-
-    def __init__(self, admm: Admm) -> None:
-        self.admm = admm
-        penalty = admm.terms[1].penalty
+    def started_at(self, image: Tensor) -> LevelledState:  # type: ignore[override]
+        penalty = self.terms[1].penalty
         assert isinstance(penalty, Levelled)
-        self.penalty = penalty
-
-    def initial(self) -> LevelledState:
-        return self.started_at(self.admm.observation.start)
-
-    def started_at(self, image: Tensor) -> LevelledState:
-        return LevelledState(*self.admm.started_at(image), self.penalty.level)
-
-    def step(self, state: LevelledState) -> LevelledState:
-        return self.admm.step(state)
-
-    def leap(self, state: LevelledState, steps: int) -> LevelledState:
-        return self.admm.leap(state, steps)
-
-    def frozen_step(self, state: LevelledState) -> LevelledState:
-        return self.admm.frozen_step(state)
-
-    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
-        reason = self.admm.choose_kernels(settings, is_warm)
-        self.step_backend = self.admm.step_backend
-        self.leaps, self.frozen_length, self.settling = self.admm.leaps, self.admm.frozen_length, self.admm.settling
-        return reason
-
-    def gauge(self, contrast: Tensor) -> Callable[[LevelledState], Tensor]:
-        def defect(state: LevelledState) -> Tensor:
-            return self.admm.with_penalties({1: self.penalty.at(state.level)}).gauge(contrast)(
-                PrimalDualState(*state[:3])
-            )
-
-        return defect
-
-    def image(self, state: LevelledState) -> Tensor:
-        return self.admm.problem.projected(state.primal[0])
+        return LevelledState(*super().started_at(image), penalty.level)

@@ -87,14 +87,11 @@ class DualSoftmax(Solver):
         self.run_kernel = None if is_warm else softmax_kernel(self.term, self.scores, settings)
         if self.run_kernel is not None:
             return None
-        if settings.is_watched:
-            return "a callback must see every step"
         dual = self.initial().dual
         ahead = dual, dual, self.size.reshape(1)
-        coupled = 1 in self.norm.axes
         kernels = []
         for function, examples in ((self._logits_ahead, ahead), (self._ascended, (*ahead, self.scores))):
-            kernel = formula_kernel(function, examples, self.scores, settings.backend, coupled)  # type: ignore[arg-type]
+            kernel = formula_kernel(function, examples, self.scores, settings)  # type: ignore[arg-type]
             if isinstance(kernel, str):
                 return kernel
             kernels.append(kernel)

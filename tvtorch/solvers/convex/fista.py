@@ -1,7 +1,7 @@
 """Accelerated projected gradient on the dual of a denoising problem (Beck and Teboulle, 2009)."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.dispatch import RunKernel, primal_dual_kernel
+from ...backends.dispatch import RunKernel, iterated_kernel, primal_dual_kernel, tracing_fallback
 from ...backends.fused.planes import Coefficients
 from ...backends.fused.primal_dual import KernelState
 from ...engine.clock import Clock
-from ...engine.solver import Outcome, Settings, Solver, scheduled, zero_age
+from ...engine.solver import Outcome, Settings, Solver, next_ages, scheduled, zero_age
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
-from ...problems.terms import ascend, pull_back, squared_norms
+from ...problems.terms import Unknowns, ascend, pull_back, squared_norms
 
 # Momentum (k − 1) / (k + a). Chambolle and Dossal (2015) show that a > 2 makes the iterates converge.
 _DAMPING = 2.1
@@ -34,12 +34,18 @@ _LONGEST_UNROLLED = 1200
 ACCELERATED_DECAY = 4.0
 # In torch, a step without gradients costs a third of one with them, which leaves time to settle for longer.
 CHEAP_SETTLING = 2
+NEVER_TRACED = "a denoiser is never traced"
 
 
 class DualState(NamedTuple):
     dual: tuple[Tensor, ...]
     previous: tuple[Tensor, ...]
     age: Tensor
+
+
+def _extrapolated(dual: Unknowns, previous: Unknowns, reach: Tensor) -> Unknowns:
+    pairs = zip(previous, dual, strict=True)
+    return tuple(torch.lerp(old, new, per_sample(reach, new).to(new.dtype)) for old, new in pairs)
 
 
 class DualFista(Solver):
@@ -93,36 +99,43 @@ class DualFista(Solver):
     def _sizes(self, age: Tensor) -> list[Tensor]:
         """How far the extrapolation reaches from the earlier dual, then each term's step."""
         fraction = self._fraction(age)
-        return [(1 + self.momentum(age)).to(self.data.dtype), *[fraction * limit for limit in self.limits]]
+        return [1 + self.momentum(age), *[fraction * limit for limit in self.limits]]
 
-    def reach(self, age: Tensor) -> Any:
-        """One plus the momentum."""
-        return self.clock.row(age, self._sizes)[0]
-
-    def _extrapolated(self, state: DualState) -> tuple[Tensor, ...]:
-        reach = self.reach(state.age)
-        pairs = zip(state.previous, state.dual, strict=True)
-        return tuple(torch.lerp(old, new, per_sample(reach, new)) for old, new in pairs)
-
-    def advance(self, state: DualState, ahead: tuple[Tensor, ...]) -> DualState:
+    def _ascended(self, ahead: Unknowns, sizes: Sequence[Tensor]) -> Unknowns:
         x = (self.primal_of(ahead),)
-        sizes: Any = self.clock.row(state.age, self._sizes)[1:]
-        dual = tuple(ascend(term, y, x, size) for term, y, size in zip(self.terms, ahead, sizes, strict=True))
-        return DualState(dual, state.dual, self.clock.after(state.age))
+        return tuple(ascend(term, y, x, size) for term, y, size in zip(self.terms, ahead, sizes, strict=True))
+
+    def _whole_step(self, duals: tuple[Unknowns, ...], sizes: Sequence[Any], data: Tensor) -> tuple[Unknowns, Unknowns]:
+        return self._with_data(data)._ascended(_extrapolated(*duals, sizes[0]), sizes[1:]), duals[0]
 
     def step(self, state: DualState) -> DualState:
-        return self.advance(state, self._extrapolated(state))
+        duals = self._whole_step(state[:2], self.clock.row(state.age, self._sizes), self.data)
+        return DualState(*duals, self.clock.after(state.age))
+
+    def leap(self, state: DualState, steps: int) -> DualState:
+        duals = self.iterated(steps, state[:2], tuple(self._sizes(next_ages(state.age, steps))), self.data)
+        return DualState(*duals, self.clock.after(state.age, steps))
 
     def frozen_step(self, state: DualState) -> DualState:
-        return self.advance(state._replace(age=0 * state.age), state.dual)
+        # The first step has no momentum.
+        first = DualState(state.dual, state.dual, self.clock.start(self.data))
+        if self.leaps:
+            return self.leap(first, 1)
+        dual = self._ascended(state.dual, self._sizes(first.age)[1:])
+        return DualState(dual, state.dual, self.clock.after(first.age))
 
     def image(self, state: DualState) -> Tensor:
         return self.primal_of(state.dual)
 
+    def _with_data(self, data: Tensor) -> "DualFista":
+        if data is self.data:
+            return self
+        changed = copy.copy(self)
+        changed.data = data
+        return changed
+
     def with_data_moved(self, change: Tensor) -> "DualFista":
-        moved = copy.copy(self)
-        moved.data = self.data + change
-        return moved
+        return self._with_data(self.data + change)
 
     def gauge(self, contrast: Tensor) -> Callable[[DualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
@@ -142,7 +155,14 @@ class DualFista(Solver):
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         kernel = primal_dual_kernel(self.problem, settings, [self.fraction], is_fista=True, is_warm=is_warm)
         self.run_kernel = None if isinstance(kernel, str) else kernel
-        return kernel if isinstance(kernel, str) else None
+        return self._trace_steps(settings) if isinstance(kernel, str) else None
+
+    def _trace_steps(self, settings: Settings) -> str | None:
+        if reason := tracing_fallback(self.data, settings) or (self.problem.has_denoiser and NEVER_TRACED):
+            return self._bind(reason)
+        duals = self.problem.zero_duals()
+        examples = (duals, duals), (self.data.real.new_empty(1),) * (1 + len(duals)), self.data
+        return self._bind(iterated_kernel(self._whole_step, examples, self.data, settings))
 
     def fused(self, state: DualState | None, settings: Settings) -> Outcome | None:
         if (kernel := self.run_kernel) is None:
@@ -153,7 +173,7 @@ class DualFista(Solver):
             ran = kernel.run(coefficients, age, None)
         else:
             age = state.age
-            ahead = self._extrapolated(state)
+            ahead = _extrapolated(state.dual, state.previous, 1 + self.momentum(age))
             start = KernelState((self.primal_of(ahead),), state.dual, ahead)
             ran = kernel.run(coefficients, age, start)
         end = ran.state and DualState(ran.state.extra, ran.state.dual, age + ran.iterations)
@@ -166,6 +186,8 @@ class Direct(DualFista):
     state_name = "DualFista"
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
-        if reason := super().choose_kernels(replace(settings, is_open=True), is_warm):
-            raise ValueError(f"solver='direct' runs only as a kernel, but {reason}; use 'fista'")
+        kernel = primal_dual_kernel(self.problem, replace(settings, is_open=True), [self.fraction], True, is_warm)
+        if isinstance(kernel, str):
+            raise ValueError(f"solver='direct' runs only as a kernel, but {kernel}; use 'fista'")
+        self.run_kernel = kernel
         return None

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, tiny
+from ...engine.solver import Settings
 from ...operators.spectral import Basis
 from ...problems.observation import Observation
 from ...problems.problem import Problem
@@ -86,8 +87,8 @@ class Metric:
         """M's entry for the image."""
         return self._matrix(rhos)[0, 0] + self._floor(rhos)
 
-    def choose_kernels(self, backend: str) -> None:
-        """Bind those that `descent` may use."""
+    def choose_kernels(self, settings: Settings | None) -> None:
+        """Bind those that `descent` may use, or none."""
 
     def gathered(self, slopes: Sequence[Tensor], rhos: Sequence[Tensor]) -> Unknowns:
         """What `descent` takes in place of the slopes. It is local work, which can join the terms' in a kernel."""

@@ -77,7 +77,7 @@ class PointwisePrimalDual(ChambollePock):
         primals = [(_RELAXATION if index else 1.0) / (now * load) for index, load in enumerate(self.loads)]
         return StepSizes(1.0, _RELAXATION, duals, primals)
 
-    def _advance(self, state: PrimalDualState, sizes: StepSizes) -> PrimalDualState:
+    def _advance(self, state: PrimalDualState, sizes: StepSizes, steps: int = 1) -> PrimalDualState:
         news = [
             ascend(t, y, state.primal, size) for t, y, size in zip(self.terms, state.dual, sizes.duals, strict=True)
         ]
@@ -89,6 +89,9 @@ class PointwisePrimalDual(ChambollePock):
         duals = tuple(torch.lerp(old, new, _RELAXATION) for old, new in pairs)
         image = torch.lerp(state.primal[0], nearest, _RELAXATION)
         return PrimalDualState((image, *others), duals, self.clock.after(state.age))
+
+    def _trace_steps(self, settings: Settings, no_run_kernel: str) -> str:
+        return no_run_kernel
 
     def _rescaled(self, state: PrimalDualState, power: int) -> PrimalDualState:
         return state._replace(dual=tuple(y * per_sample(self.scale**power, y) for y in state.dual))

@@ -1,14 +1,14 @@
 """ADMM between the data and the whole regulariser, which needs few applications of the operator."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, tiny
-from ...backends.dispatch import ascent_kernel, engine_for
-from ...backends.fused.ascent import Ascent
+from ...backends.dispatch import engine_for, fused
 from ...engine.solver import Settings, Solver, zero_age
 from ...engine.stopping import distance, relative
 from ...operators.base import Composition, Operator
@@ -18,7 +18,7 @@ from ...operators.sampling import Mask
 from ...problems.data_terms import Huber, LeastSquares, Poisson
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
-from ...problems.terms import OperatorTerm, StencilTerm, Unknowns, ascend
+from ...problems.terms import OperatorTerm, StencilTerm, Unknowns, relaxed_ascent
 from ...prox.misfits import Misfit
 from . import warm_prox
 from .coarse_start import coarse_start, suits_coarse_start
@@ -170,7 +170,7 @@ class ProxSplitting(Solver[SplitState]):
             self.data_term = OperatorTerm(None, misfit)
             self.linear = LinearisedStep(observation, operator, self.rho, self.sigma)
         self.prox = warm_prox.WarmProx(problem, self.rho)
-        self.data_kernel: Ascent | None = None
+        self.data_kernel: Callable[..., tuple[Tensor, Tensor]] | None = None
         is_firm = hold == _FIRM or self.data_term is None
         self.usual_depth = _DEPTH if is_firm else _DEPTH_WITH_GAPS
         self.settling = 1 if is_firm else _SETTLING_WITH_GAPS
@@ -182,10 +182,9 @@ class ProxSplitting(Solver[SplitState]):
         self.step_backend = engine_for(data, settings.backend)
         if settings.is_open and not is_warm and suits_coarse_start(self.problem):
             self.coarse_backend = "torch" if settings.backend == "compile" else settings.backend
-        kernel = self.data_term and ascent_kernel(self.data_term, data, data, settings.backend)
-        if isinstance(kernel, Ascent):
-            self.data_kernel = kernel
-            self.table = kernel.table(_RELAXATION, self.sigma)
+        if self.data_term is not None:
+            ascent = partial(relaxed_ascent, self.data_term, step=self.sigma, relaxation=_RELAXATION)
+            self.data_kernel = fused(ascent, (data, data), data, settings)
         return self.prox.use_kernel(settings.backend)
 
     def initial(self) -> SplitState:
@@ -208,12 +207,9 @@ class ProxSplitting(Solver[SplitState]):
         """The next y, and 2p − y, if the data is split off."""
         if self.data_term is None:
             return (), None
-        predicted, y = (self.linear.prediction(state.linear),), state.multipliers[1]
-        if self.data_kernel is not None:
-            relaxed, pulls = self.data_kernel(predicted, y, self.table)
-            return (relaxed,), pulls[0]
-        p = ascend(self.data_term, y, predicted, self.sigma)
-        return (torch.lerp(y, p, _RELAXATION),), torch.lerp(y, p, 2.0)
+        ascent = self.data_kernel or partial(relaxed_ascent, self.data_term, step=self.sigma, relaxation=_RELAXATION)
+        relaxed, reflected = ascent(self.linear.prediction(state.linear), state.multipliers[1])
+        return (relaxed,), reflected
 
     def step(self, state: SplitState, frozen: bool = False) -> SplitState:
         y, pull = self._data_ascent(state)

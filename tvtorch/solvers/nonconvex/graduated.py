@@ -25,7 +25,7 @@ _IMAGE_SHARE = 1 / 16
 
 def grade(age: Tensor, stages: int, dtype: torch.dtype) -> Tensor:
     """How far the potential is bent after `age` steps, from 0 to 1."""
-    return ((age + int(stages == 1)).to(dtype) / max(stages - 1, 1)).clamp(max=1)
+    return ((age.to(dtype) + int(stages == 1)) / max(stages - 1, 1)).clamp(max=1)
 
 
 class GraduatedState(NamedTuple):

@@ -9,7 +9,6 @@ from torch.nn.functional import pad
 
 from ..._utils.tensors import Tree, needs_gradients, per_sample, sample_sum, tree_map
 from ...backends.dispatch import iterated_kernel
-from ...backends.formulas.iterated import Iterated
 from ...engine.solver import Settings, Solver
 from ...operators.sampling import fill_holes
 from ...operators.spectral import Basis
@@ -100,7 +99,6 @@ class RegionDescent(Solver):
         self.energy = energy
         self.levels = levels
         self.flatness = flatness
-        self.iterated: Iterated | None = None
         self.basis = Basis("reflect", energy.data, energy.data.ndim - 2) if sobolev else None
         self.laplacian = _LAPLACIAN_BOUND if self.basis is None else self.basis.laplacian()
 
@@ -177,20 +175,16 @@ class RegionDescent(Solver):
         return RegionState(moved.images, levels, size.clamp(_SHORTEST_STEP, _LONGEST_STEP))
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
-        data = self.energy.data
-        images = (data,) * len(self.energy.per_image(self._members(self.levels[..., :1, :1])))
-        example = RegionState(images, self.levels, data.new_ones(len(data)))
         # Flat images are the regions' means, which cost next to nothing.
-        if not settings.is_watched and self.energy.smoothness is not None:
-            self.iterated = iterated_kernel(
-                lambda state, _: self.step(state), example, (), data, settings.backend, True
-            )
-        self.leaps = self.iterated is not None
-        return None if self.leaps else self.step_fallback
+        if self.energy.smoothness is None:
+            return self.step_fallback
+        data = self.energy.data
+        images = (data,) * (2 if self.energy.open_curves else 2 ** self.levels.shape[1])
+        examples = RegionState(images, self.levels, data.new_empty(len(data))), ()
+        return self._bind(iterated_kernel(lambda state, _: self.step(state), examples, data, settings))
 
     def leap(self, state: RegionState, steps: int) -> RegionState:
-        assert self.iterated is not None
-        return self.iterated(state, (), steps)
+        return self.iterated(steps, state, ())
 
     def finished(self, state: RegionState) -> RegionState:
         if not (self.holds_contours and needs_gradients(self.energy.length_weight, *state.images)):
