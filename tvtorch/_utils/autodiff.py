@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .internals import is_batched
 from .tensors import is_transformed
 
 Function = Callable[[Tensor], Tensor]
@@ -85,6 +86,15 @@ def derivative(function: Function, point: Tensor) -> Tensor:
     """The derivative of a function that acts on each entry by itself."""
     value, adjoint = linearised(function, point)
     return adjoint(torch.ones_like(value))
+
+
+def is_plain_backward(grads: Sequence[Tensor]) -> bool:
+    """Whether these are ordinary tensors, and nothing will differentiate or transform what is made of them."""
+    return not (torch.is_grad_enabled() or is_transformed() or not have_memory(grads))
+
+
+def have_memory(tensors: Sequence[Tensor]) -> bool:
+    return all(type(x) is Tensor and not is_batched(x) for x in tensors)
 
 
 def replayed_gradients(replayed: Callable[..., Any], inputs: Sequence[Tensor], grads: Any) -> list[Tensor | None]:

@@ -1,7 +1,7 @@
 """Per-sample arithmetic on batch-first tensors, and checks of what a tensor allows."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,6 +11,17 @@ from .internals import has_forward_mode, has_transform, is_fake, wrappings
 Tree = TypeVar("Tree")
 
 
+class Orthonormal(Protocol):
+    """A real orthonormal transform that keeps the shape, as a traced kernel calls it."""
+
+    axes: tuple[int, ...]
+
+    def transformed(self, x: Tensor, inverse: bool) -> Tensor: ...
+
+    def matrix(self, length: int, dtype: torch.dtype) -> Tensor | None:
+        """If it takes each axis by itself: what it multiplies a row by, from the right."""
+
+
 class Symbolic:
     """Stands in for a tensor while a function is traced for a kernel."""
 
@@ -18,8 +29,7 @@ class Symbolic:
         """One step of a stencil: see `operators.taps`."""
         raise NotImplementedError
 
-    def cosine(self, transform: Any, inverse: bool) -> Any:
-        """The orthonormal DCT-II over all spatial axes, which `transform(x, inverse)` takes of a tensor."""
+    def transformed(self, transform: Orthonormal, inverse: bool) -> Any:
         raise NotImplementedError
 
     def reduced(self, operation: str) -> Any:

@@ -158,7 +158,9 @@ def _kernel(
     if isinstance(kernel, str) or engine != "triton":
         return kernel
     variant = "formula", False, like.device, like.real.dtype
-    return next(filter(None, (trial.trial_fallback(part.text, *variant) for part in kernel.partition.parts)), kernel)
+    return next(
+        filter(None, (trial.trial_fallback(part.text, *variant) for part in kernel.steps.partition.parts)), kernel
+    )
 
 
 def formula_kernel(function: Callable[..., Any], examples: tuple, like: Tensor, settings: Settings) -> Traced | str:

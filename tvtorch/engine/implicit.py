@@ -1,5 +1,6 @@
 """The derivative of a minimiser z = T(z), where T is one frozen step and J its Jacobian."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._utils.autodiff import Context, recording
+from .._utils.autodiff import Context, is_plain_backward, recording
 from .._utils.tensors import carries_derivative, is_continuous, is_transformed, leaves, per_sample, tree_map
 from .._utils.waiting import can_wait_for, holds_anywhere, on_host
 from .loop import iterate, where_running
-from .solver import Outcome, Settings, Solver, Variables, zero_age
+from .solver import Outcome, Settings, Solver, Variables, next_ages, zero_age
 
 Fields = tuple[Tensor, ...]
 
@@ -30,13 +31,13 @@ _PATIENCE_IF_UNIQUE = 4.0
 _SETTLED = 0.25
 
 
-def adjoint_settings(settings: Settings, taken: Tensor, is_unique: bool, length: int = 1) -> Settings:
-    """How to run the adjoint of a run that has `taken` these steps, `length` steps at a time."""
+def adjoint_settings(settings: Settings, taken: Tensor, is_unique: bool) -> Settings:
+    """How to run the adjoint of a run that has `taken` these steps."""
     if settings.tol is None:
-        return Settings(math.ceil((settings.iterations - 1) / length))
-    least = math.ceil(min(max(_LEAST_SHARE * settings.least, _FEWEST_STEPS), settings.iterations) / length)
-    caps = (_PATIENCE_IF_UNIQUE if is_unique else _PATIENCE) * taken / length
-    return Settings(math.ceil(settings.iterations / length), min(_SLACK * settings.tol, _LOOSEST), least, caps=caps)
+        return Settings(settings.iterations - 1)
+    least = math.ceil(min(max(_LEAST_SHARE * settings.least, _FEWEST_STEPS), settings.iterations))
+    caps = (_PATIENCE_IF_UNIQUE if is_unique else _PATIENCE) * taken
+    return Settings(settings.iterations, min(_SLACK * settings.tol, _LOOSEST), least, caps=caps)
 
 
 def further_steps(settings: Settings, residual: Tensor) -> Tensor:
@@ -101,9 +102,28 @@ class _Adjoint(Solver[_Series]):
         self.live = [index for index, value in enumerate(after) if value.requires_grad]
         self.outputs = [after[index] for index in self.live]
         self.grads = (*grads, *[torch.zeros_like(probe) for probe in linearised.probes])
+        self.running: Tensor | None = None
+        solver = linearised.solver
+        self.has_momentum = solver.momentum(zero_age(grads[0])) is not None
+        self.leaps = self.replays = solver.iterated is not None and is_plain_backward(grads)
+        if self.leaps:
+            self.series = solver.iterated.series(
+                self.grads, self.has_momentum, *solver._frozen_arguments(linearised.before)
+            )
 
     def initial(self) -> _Series:
-        return _Series(self.grads, tree_map(torch.zeros_like, self.grads), zero_age(self.grads[0]) + 1)
+        previous = tree_map(torch.zeros_like, self.grads) if self.has_momentum else ()
+        return _Series(self.grads, previous, zero_age(self.grads[0]) + 1)
+
+    def _among(self, running: Tensor) -> Solver:
+        changed = copy.copy(self)
+        changed.running = running
+        return changed
+
+    def leap(self, state: _Series, steps: int) -> _Series:
+        ages = next_ages(state.age, steps)
+        momenta = self.linearised.solver.momentum(ages) if self.has_momentum else ages.to(self.grads[0].real.dtype)
+        return _Series(*self.series(state[:2], momenta, self.running), state.age + steps)
 
     def step(self, state: _Series) -> _Series:
         ahead = state.ahead(self.linearised.solver)
@@ -116,7 +136,7 @@ class _Adjoint(Solver[_Series]):
             allow_unused=True,
         )
         current = tuple(g if p is None else g + p for g, p in zip(self.grads, pulled, strict=True))
-        return _Series(current, state.current, state.age + 1)
+        return _Series(current, state.current * self.has_momentum, state.age + 1)
 
     def image(self, state: _Series) -> Tensor:
         return self.linearised.to_data + state.current[-1] if self.linearised.probes else state.current[0]
@@ -157,9 +177,7 @@ def _by_adjoint(solver: Solver, state: tuple, settings: Settings, outcome: Outco
     with recording():
         after = _continuous((probed or solver).frozen_step(before))
         probing = () if probed is None else ((probe,), probed.image(before))
-    steps = adjoint_settings(
-        settings, outcome.iterations, solver.momentum(outcome.iterations) is not None, solver.frozen_length
-    )
+    steps = adjoint_settings(settings, outcome.iterations, solver.momentum(outcome.iterations) is not None)
     steps = steps if solver.adjoint_iterations is None else Settings(solver.adjoint_iterations)
     shared = _Linearisation(solver, steps, before, *probing)
     first = _Inverse.apply(shared, True, *after, *after)
@@ -201,13 +219,13 @@ def _settled(solver: Solver, state: Variables, settings: Settings, residual: Ten
     goes_on = further_steps(settings, residual) > 0
     if not holds_anywhere(goes_on):
         return state
-    later = solver.finished(iterate(solver, state, Settings(solver.settling * settings.least)).state)
+    later = iterate(solver._among(goes_on), state, Settings(solver.settling * settings.least)).state
     return tree_map(Tensor.detach, where_running(goes_on, later, state))
 
 
 def attach(solver: Solver, outcome: Outcome, settings: Settings, start: tuple | None = None) -> Outcome:
     """`outcome`, found without gradients from `start`, as a differentiable function of the solver's problem."""
-    state = tree_map(Tensor.detach, outcome.state)
+    state = solver._resumed(tree_map(Tensor.detach, outcome.state))
     values, shared = _continuous(state), None
     if carries_derivative(*leaves(solver.frozen_step(state))):
         point = _settled(solver, state, settings, outcome.residual)
@@ -220,7 +238,7 @@ def attach(solver: Solver, outcome: Outcome, settings: Settings, start: tuple | 
         # The minimiser does not depend on the start, whose gradient is therefore zero and not missing.
         nothing = sum(x.real.flatten()[:0].sum() for x in _continuous(start))
         values = tuple(x + nothing for x in values)
-    state = _with_continuous(state, values)
+    state = solver.finished(_with_continuous(state, values))
     image = solver.image(state)
     if shared is not None and shared.probes:
         image.register_hook(shared.note_gradient)

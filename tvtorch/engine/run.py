@@ -45,9 +45,11 @@ def run(solver: Solver, settings: Settings, state: tuple | None = None, watch: W
         return fused
     if settings.grad != "implicit":
         return _stepped(solver, settings, state, watch, fallback)
+    plain = replace(settings, grad="unroll", keeps_state=True, differentiates_state=False)
     with torch.no_grad():
-        outcome = run(solver, replace(settings, grad="unroll", keeps_state=True), state, watch)
-    if fallback is None:
-        # The kernels of the step were just bound without gradients.
-        solver.choose_kernels(settings, is_warm)
+        if fallback is None:
+            # Binding the kernels again would lose their gradients.
+            outcome = solver.fused(state, plain) or _stepped(solver, plain, state, watch, None)
+        else:
+            outcome = run(solver, plain, state, watch)
     return attach(solver, outcome, settings, start=state)

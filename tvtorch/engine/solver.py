@@ -1,5 +1,6 @@
 """What the loop needs from an algorithm."""
 
+import copy
 import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -77,8 +78,6 @@ class Solver(Generic[Variables]):
 
     # How many steps the adjoint of `frozen_step` needs, if not as many as the forward pass.
     adjoint_iterations: int | None = None
-    # How many steps `frozen_step` takes at once.
-    frozen_length = 1
     # How many times its least depth a run goes on before that step is linearised: see `implicit.further_steps`.
     settling = 1
     # Whether the last steps of a converged run have the minimiser's derivative by themselves, as Newton's do.
@@ -145,6 +144,10 @@ class Solver(Generic[Variables]):
         """The last state as a run returns it. It has the same values, and may have other gradients."""
         return state
 
+    def _resumed(self, state: Variables) -> Variables:
+        """A `finished` state in the form that the steps work on."""
+        return state
+
     def refuse_failures(self, state: Variables) -> None:
         """Raise if the last state shows that the problem has no solution."""
 
@@ -155,6 +158,16 @@ class Solver(Generic[Variables]):
     def frozen_step(self, state: Variables) -> Variables:
         """A step without schedule or momentum, which leaves the minimiser in place."""
         return self.step(state)
+
+    def _frozen_arguments(self, state: Variables) -> tuple:
+        """Those with which `iterated` takes that step."""
+        raise NotImplementedError
+
+    def _among(self, running: Tensor) -> "Solver":
+        """This solver for a leap without gradients, in which only the running samples count."""
+        changed = copy.copy(self)
+        changed.iterated = self.iterated and self.iterated.among(running)
+        return changed
 
     def momentum(self, age: Tensor) -> Tensor | None:
         """The extrapolation that speeds up `frozen_step`, and hence its adjoint."""
@@ -177,7 +190,7 @@ class Solver(Generic[Variables]):
         if isinstance(iterated, str):
             self.iterated, self.leaps, self.replays = None, False, False
             return iterated
-        self.iterated, self.leaps, self.replays = iterated, True, iterated.is_one_call
+        self.iterated, self.leaps, self.replays = iterated, True, iterated.steps.is_one_call
         self.step_backend = iterated.frame.engine
         return None
 

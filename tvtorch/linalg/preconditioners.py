@@ -1,5 +1,6 @@
 """Preconditioners for first-order diffusion systems whose coefficients span many orders of magnitude."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from .systems import DiffusionSystem, LinearMap
 
 # Beyond these many unknowns per system, by dimension, the factors' fill-in costs more than multigrid.
 _LARGEST_FACTORISED = {1: 1 << 26, 2: 1 << 20, 3: 1 << 13}
+# Up to this half-width, Cholesky's method on the whole band beats a sparse one.
+_WIDEST_BAND = 130
 # Nested dissection stops at pieces of this many pixels, below which the order no longer matters.
 _SMALLEST_PIECE = 32
 # The damping at which Jacobi's step smooths a five-point Laplacian best.
@@ -53,12 +56,29 @@ def _dissected(pixels: np.ndarray, periodic: bool = False) -> list[np.ndarray]:
     return [*_dissected(pixels[:middle]), *_dissected(pixels[middle + 1 :]), pixels[middle].ravel()]
 
 
+def _sparse_solver(matrix: Any) -> Callable[[np.ndarray], np.ndarray]:
+    from scipy.sparse.linalg import splu
+
+    # The matrix is positive definite, so it needs no pivoting.
+    return splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+
+
+def _banded_solver(matrix: Any, band: int) -> Callable[[np.ndarray], np.ndarray]:
+    from scipy.linalg import lapack
+
+    entries = matrix.tocoo()
+    is_lower = entries.row >= entries.col
+    diagonals = np.zeros((band + 1, matrix.shape[0]), order="F")
+    diagonals[(entries.row - entries.col)[is_lower], entries.col[is_lower]] = entries.data[is_lower]
+    factor, failure = lapack.dpbtrf(diagonals, lower=True, overwrite_ab=True)
+    return _sparse_solver(matrix) if failure else lambda rhs: lapack.dpbtrs(factor, rhs, lower=True)[0]
+
+
 class Factorisation:
-    """SuperLU on the assembled matrix, per sample and group of `coupled` channels. Exact without an operator."""
+    """The factors of the assembled matrix, per sample and group of `coupled` channels. Exact without an operator."""
 
     def __init__(self, system: DiffusionSystem, like: Tensor, coupled: int) -> None:
         from scipy import sparse
-        from scipy.sparse.linalg import splu
 
         pixels = like.shape[2:].numel()
         field = (*like.shape[:2], system.stencil.size, *like.shape[2:])
@@ -78,7 +98,11 @@ class Factorisation:
             else component[:, None] % field[2] == component % field[2]
         )
         self.factors = []
-        order = np.concatenate(_dissected(np.arange(pixels).reshape(like.shape[2:]), system.stencil.grid.periodic))
+        periodic = system.stencil.grid.periodic
+        band = (like.shape[3:].numel() + 1) * coupled - 1
+        is_banded = band <= _WIDEST_BAND and not periodic
+        order = np.arange(pixels)
+        order = order if is_banded else np.concatenate(_dissected(order.reshape(like.shape[2:]), periodic))
         self.order = (order[:, None] + pixels * np.arange(coupled)).ravel()
         gradient = gradient[:, self.order]
         for index, (mass, conductance) in enumerate(zip(masses, planes(system.conductance), strict=True)):
@@ -94,14 +118,13 @@ class Factorisation:
             matrix = (sparse.diags(mass[self.order]) + gradient.T @ inner @ gradient).tocsc()
             if not np.isfinite(matrix.data).all():
                 matrix = sparse.identity(len(mass), format="csc")
-            # The matrix is positive definite, so it needs no pivoting.
-            self.factors.append(splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}))
+            self.factors.append(_banded_solver(matrix, band) if is_banded else _sparse_solver(matrix))
 
     def __call__(self, x: Tensor) -> Tensor:
         columns = x.detach().double().reshape(len(self.factors), -1).numpy()
         solved = np.empty_like(columns)
         for factor, column, out in zip(self.factors, columns, solved, strict=True):
-            out[self.order] = factor.solve(column[self.order])
+            out[self.order] = factor(column[self.order])
         return torch.from_numpy(solved).reshape(x.shape).to(x.dtype)
 
 

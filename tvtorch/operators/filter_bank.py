@@ -7,10 +7,11 @@ from torch.nn import functional
 from .._utils.autodiff import Context
 from .._utils.checks import floating
 from .._utils.devices import placed, product
-from .._utils.tensors import is_plain, is_readable
+from .._utils.tensors import Symbolic, is_plain, is_readable
 from .base import Operator
 from .blur import frequency_response
 from .spectral import Basis, dct
+from .taps import difference
 
 
 def cosine_atoms(side: int) -> Tensor:
@@ -51,6 +52,14 @@ def _windows(x: Tensor, size: torch.Size, is_adjoint: bool) -> Tensor:
     return _Windows.apply(x, size, is_adjoint) if is_tracked else _Windows.forward(None, x, size, is_adjoint)
 
 
+def _shifted(x: Tensor, down: int, right: int) -> Tensor:
+    """The values this far from each pixel, and zero beyond the border."""
+    for axis, distance in ((-2, down), (-1, right)):
+        for _ in range(abs(distance)):
+            x = difference(x, ("S" if distance > 0 else "s", axis), periodic=False)
+    return x
+
+
 class FilterBank(Operator):
     """Each channel convolved with each of `filters` `(K, h, w)`: `(B, C, H, W)` to `(B, C, K, H, W)`.
 
@@ -75,6 +84,9 @@ class FilterBank(Operator):
         shape = (*x.shape[:-2], len(self.filters), *x.shape[-2:])
         if not self._fits(x):
             return (x[..., None, :, :] * self.filters.to(x).sum() * 0).expand(shape)
+        if isinstance(x, Symbolic):
+            windows = torch.stack([_shifted(x, *offset) for offset in self._offsets()], -3)
+            return (windows.unsqueeze(-4) * self._rows(x)[..., None, None]).sum(-3) * self._interior(x)
         return functional.pad(self.inside(x.reshape(-1, *x.shape[-2:])), self._margins).reshape(shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -82,8 +94,24 @@ class FilterBank(Operator):
             return torch.complex(self.adjoint(y.real), self.adjoint(y.imag))
         if not self._fits(y):
             return y.sum(-3) * 0
+        if isinstance(y, Symbolic):
+            windows = ((y * self._interior(y)).unsqueeze(-3) * self._rows(y)[..., None, None]).sum(-4).unbind(-3)
+            first, *others = (
+                _shifted(x, -down, -right) for x, (down, right) in zip(windows, self._offsets(), strict=True)
+            )
+            return sum(others, first)
         inner = functional.pad(y.reshape(-1, *y.shape[-3:]), [-margin for margin in self._margins])
         return self.inside_adjoint(inner).reshape(*y.shape[:-3], *y.shape[-2:])
+
+    def _offsets(self) -> list[tuple[int, int]]:
+        """Those of a window's entries from its centre."""
+        down, right = (range(-(n // 2), n // 2 + 1) for n in self.filters.shape[1:])
+        return [(dy, dx) for dy in down for dx in right]
+
+    def _interior(self, like: Tensor) -> Tensor:
+        """1 where the filters lie inside the image."""
+        sides = [n - size + 1 for n, size in zip(like.shape[-2:], self.filters.shape[1:], strict=True)]
+        return functional.pad(torch.ones(sides, dtype=like.dtype, device=like.device), self._margins)
 
     def inside(self, planes: Tensor) -> Tensor:
         """From real planes `(N, H, W)` to the outputs `(N, K, ...)` whose filters lie inside them."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from types import ModuleType
 
 import torch
@@ -101,7 +101,12 @@ class _NativeCosine(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Context, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _Cosine(grad, ctx.axes)(grad, not ctx.inverse), None, None
+        return _Cosine(grad, ctx.axes).transformed(grad, not ctx.inverse), None, None
+
+
+@lru_cache(16)
+def _cosine_matrix(length: int, dtype: torch.dtype) -> Tensor:
+    return _CosineAxis(torch.empty(length, dtype=dtype, device="cpu"), -1).matrix.T
 
 
 class _Cosine:
@@ -113,11 +118,14 @@ class _Cosine:
         is_native = is_readable(like) and (not _is_small(like, self.axes) or torch.is_autocast_enabled("cpu"))
         self.portable = None if is_native else [_CosineAxis(like, axis) for axis in self.axes]
 
-    def __call__(self, x: Tensor, inverse: bool) -> Tensor:
+    def matrix(self, length: int, dtype: torch.dtype) -> Tensor:
+        return _cosine_matrix(length, dtype)
+
+    def transformed(self, x: Tensor, inverse: bool) -> Tensor:
         if isinstance(x, Symbolic):
-            return x.cosine(self, inverse)
+            return x.transformed(self, inverse)
         if x.is_complex():
-            return torch.complex(self(x.real, inverse), self(x.imag, inverse))
+            return torch.complex(self.transformed(x.real, inverse), self.transformed(x.imag, inverse))
         if self.portable is None and is_readable(x):
             return _native_cosine(x, self.axes, inverse) if is_plain(x) else _NativeCosine.apply(x, self.axes, inverse)
         for axis in self.portable or [_CosineAxis(x, axis) for axis in self.axes]:
@@ -128,13 +136,13 @@ class _Cosine:
 def dct(x: Tensor, dim: int | Sequence[int] = (-2, -1)) -> Tensor:
     """The orthonormal DCT-II over the axes `dim`. Differentiable."""
     work = widened(floating("x", x))
-    return _Cosine(work, dim)(work, False).to(x.dtype)
+    return _Cosine(work, dim).transformed(work, False).to(x.dtype)
 
 
 def idct(x: Tensor, dim: int | Sequence[int] = (-2, -1)) -> Tensor:
     """The inverse of `dct`, which is also its adjoint."""
     work = widened(floating("x", x))
-    return _Cosine(work, dim)(work, True).to(x.dtype)
+    return _Cosine(work, dim).transformed(work, True).to(x.dtype)
 
 
 class _RealFourier:
@@ -185,7 +193,7 @@ class Basis:
 
     def forward(self, x: Tensor) -> Tensor:
         if self.boundary == "reflect":
-            return self._cosine(x, False)
+            return self._cosine.transformed(x, False)
         if self.real_fourier is not None:
             return self.real_fourier.forward(x)
         if self._is_native(x):
@@ -194,7 +202,7 @@ class Basis:
 
     def inverse(self, x: Tensor) -> Tensor:
         if self.boundary == "reflect":
-            return self._cosine(x, True)
+            return self._cosine.transformed(x, True)
         if self.real_fourier is not None:
             return self.real_fourier.inverse(x)
         if self._is_native(x):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._utils.checks import count, floating
 from .._utils.devices import filled, product
-from .._utils.tensors import widened
+from .._utils.tensors import Symbolic, widened
 from .base import Operator
 
 # Up to this length one matrix product per axis beats filtering level by level.
@@ -75,6 +75,7 @@ class WaveletPackets(Operator):
         depth: the number of levels.
     """
 
+    axes: tuple[int, ...] = (-2, -1)
     _prepared_filters: Tensor | None = None
 
     def __init__(self, wavelet: str = "sym8", depth: int = 4) -> None:
@@ -105,11 +106,19 @@ class WaveletPackets(Operator):
                 x = along.movedim(-1, axis)
         return x
 
+    def matrix(self, length: int, dtype: torch.dtype) -> Tensor | None:
+        return self._matrices.get(length)
+
+    def transformed(self, x: Tensor, inverse: bool) -> Tensor:
+        if isinstance(x, Symbolic):
+            return x.transformed(self, inverse)
+        return self._transform(widened(floating("y" if inverse else "x", x)), inverse, self.depth).to(x.dtype)
+
     def forward(self, x: Tensor) -> Tensor:
-        return self._transform(widened(floating("x", x)), False, self.depth).to(x.dtype)
+        return self.transformed(x, False)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._transform(widened(floating("y", y)), True, self.depth).to(y.dtype)
+        return self.transformed(y, True)
 
     def squared_norm(self, x: Tensor) -> float:
         return 1.0

@@ -1,5 +1,6 @@
 """Runs a list of formulas on one plane after another, in threads that never need the interpreter."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -15,7 +16,7 @@ from .sweep import sweep_plane
 
 # A call is a table of fields. In place of the first field it has the address and the number of its stages, how
 # many slabs they take at once, and the plane's three sides.
-# A job is an array of integers: these, and then each thread's calls.
+# A job is an array of integers: these, the planes, and then each thread's calls.
 _NEXT_THREAD, _NEXT_PLANE, _PLANES, _CALLS, _CALL_SIZE, _HEADER = range(6)
 
 
@@ -35,13 +36,14 @@ def _worker() -> Any:
     def work(pointer: Any) -> None:
         job = numba.carray(pointer, _HEADER, np.int64)
         size = job[_CALL_SIZE]
-        first = _HEADER + job[_CALLS] * size * _take(job, _NEXT_THREAD)
+        first = _HEADER + job[_PLANES] + job[_CALLS] * size * _take(job, _NEXT_THREAD)
         job = numba.carray(pointer, first + job[_CALLS] * size, np.int64)
         float_mode = swap_float_mode(-1, FLUSH_DENORMALS)
         for _ in range(job[_PLANES]):
-            plane = _take(job, _NEXT_PLANE)
-            if plane >= job[_PLANES]:
+            taken = _take(job, _NEXT_PLANE)
+            if taken >= job[_PLANES]:
                 break
+            plane = job[_HEADER + taken]
             for start in range(first, len(job), size):
                 call = job[start:]
                 address, stages, block, slabs, rows, columns = call[:6]
@@ -52,7 +54,7 @@ def _worker() -> Any:
     return compiled_for_c(work, (numba.types.voidptr,))
 
 
-def make_calls(calls: np.ndarray, planes: int) -> None:
+def make_calls(calls: np.ndarray, planes: Sequence[int]) -> None:
     """`calls` is `(thread, call, field, 6)`. The thread that takes a plane makes all its calls on it, in order."""
-    job = np.concatenate([(0, 0, planes, calls.shape[1], calls[0, 0].size), calls.ravel()])
+    job = np.concatenate([(0, 0, len(planes), calls.shape[1], calls[0, 0].size), planes, calls.ravel()])
     run_natively(_worker().ctypes, job.ctypes.data, len(calls))

@@ -9,15 +9,17 @@ from ..formulas.graph import NUMBERS, parse_formula
 from ..formulas.schedule import FIRST_FIELD, scheduled
 from ..stencils.sites import three_axes
 from ..stencils.stages import Field
-from . import transforms
 from .calls import make_calls
 from .native import compiled_stages, slabs_at_once
 from .scratch import Scratch
 from .simd import ADDRESS, COMPONENT, PLANE, RING, VECTOR_BYTES
 from .sweep import SMALLEST_SPLIT, Sweeper
+from .transforms import MATRICES, Factors
 
 # Below this many operations, waking a second thread takes as long as it saves.
 _SMALLEST_SHARED = 1 << 17
+# Optimising the machine code takes seconds, which a plane of fewer pixels does not repay.
+_FEWEST_OPTIMISED = 512
 
 
 def _strides(shape: Sequence[int], itemsize: int) -> list[int]:
@@ -69,10 +71,7 @@ class BoundFormula:
             self.table[FIRST_FIELD + index, PLANE:] = _strides(shape, itemsize)
             if index < len(are_shared) and are_shared[index]:
                 self.table[FIRST_FIELD + index, PLANE] = 0
-        if schedule.has_transforms:
-            self.matrices = transforms.matrices(*space, self.dtype)
-            self.table[transforms.MATRICES, :4] = [matrix.ctypes.data for matrix in self.matrices]
-        function, stages = compiled_stages(text, "formula", itemsize)
+        function, stages = compiled_stages(text, "formula", itemsize, math.prod(space) >= _FEWEST_OPTIMISED)
         self.table[0] = function.address, stages, block, *self.shape
 
     def calls(
@@ -99,7 +98,7 @@ class BoundFormula:
                 sweeper = Sweeper(self.text, np.ones(self.planes, np.int64), self.shape, self.threads)
                 sweeper.launch("formula", calls[0, 0], self.dtype.itemsize, range(1))
             else:
-                make_calls(calls, self.planes)
+                make_calls(calls, range(self.planes))
         return sums[0].sum((2, 3, 4))
 
 
@@ -123,26 +122,31 @@ def _hand_over(
 
 
 def _steps(
-    step: BoundFormula, addresses: Sequence[int], count: int, threads: int, spare: Scratch
+    step: BoundFormula, addresses: Sequence[int], count: int, factors: Factors, threads: int, spare: Scratch
 ) -> tuple[np.ndarray, np.ndarray]:
     """Calls that each take the next row of the numbers."""
     calls, sums = step.calls(addresses, count, threads, spare)
+    calls[:, :, MATRICES, : len(factors)] = [factor.ctypes.data for factor in factors]
     row_bytes = step.planes * step.formula.inputs[NUMBERS] * step.dtype.itemsize
     calls[:, :, FIRST_FIELD + NUMBERS, ADDRESS] += np.arange(count) * row_bytes
     return calls, sums
 
 
-def iterate(step: BoundFormula, addresses: Sequence[int], count: int) -> None:
-    """Take `count` steps of a formula whose outputs replace its first fields."""
+def iterate(
+    step: BoundFormula, addresses: Sequence[int], count: int, factors: Factors, planes: Sequence[int] | None
+) -> None:
+    """Take `count` steps of a formula whose outputs replace its first fields, on some planes or on all."""
     sizes = list(map(len, step.formula.outputs))
     with Scratch(step.spare_shape, step.dtype) as spare, Scratch(step.shape, step.dtype) as scratch:
-        calls, _ = _steps(step, addresses, count, step.threads, spare)
+        calls, _ = _steps(step, addresses, count, factors, step.threads, spare)
         state = calls[:, :, FIRST_FIELD + 1 :][:, :, : len(sizes)]
         _hand_over(calls[:, :-1, -len(sizes) :], state[:, 1:], sizes, scratch, keeps_all=False)
-        make_calls(calls, step.planes)
+        make_calls(calls, range(step.planes) if planes is None else planes)
 
 
-def iterate_adjoint(step: BoundFormula, adjoint: BoundFormula, addresses: Sequence[int], count: int) -> np.ndarray:
+def iterate_adjoint(
+    step: BoundFormula, adjoint: BoundFormula, addresses: Sequence[int], count: int, factors: Factors
+) -> np.ndarray:
     """Take those steps again, and then their adjoints. Returns the sums `(step, plane, sum)`.
 
     `addresses` are those of the adjoint: the step's inputs come first, then the gradients of its outputs, and among
@@ -159,8 +163,8 @@ def iterate_adjoint(step: BoundFormula, adjoint: BoundFormula, addresses: Sequen
         Scratch(adjoint.spare_shape, step.dtype) as adjoint_spare,
         Scratch(step.shape, step.dtype) as scratch,
     ):
-        forth, _ = _steps(step, [*addresses[:inputs], *[0] * states], count, adjoint.threads, spare)
-        back, sums = _steps(adjoint, addresses, count, adjoint.threads, adjoint_spare)
+        forth, _ = _steps(step, [*addresses[:inputs], *[0] * states], count, factors, adjoint.threads, spare)
+        back, sums = _steps(adjoint, addresses, count, factors, adjoint.threads, adjoint_spare)
         _hand_over(fields(forth, inputs)[:, :-1], fields(forth, 1)[:, 1:], sizes, scratch, keeps_all=True)
         fields(back, 1)[...] = fields(forth, 1)
         results = fields(back, len(adjoint.formula.inputs) + adjoint.formula.is_summed[0])
@@ -169,5 +173,5 @@ def iterate_adjoint(step: BoundFormula, adjoint: BoundFormula, addresses: Sequen
         calls = np.zeros((adjoint.threads, 2 * count - 1, *back.shape[2:]), np.int64)
         calls[:, : count - 1, : forth.shape[2]] = forth[:, :-1]
         calls[:, count - 1 :] = back[:, ::-1]
-        make_calls(calls, step.planes)
+        make_calls(calls, range(step.planes))
     return sums.sum((3, 4, 5))

@@ -43,10 +43,12 @@ class Stages(NamedTuple):
 def _emit_stages(_: object, variant: types.Type, table: types.Type, where: types.Type) -> tuple | None:
     if not isinstance(variant, types.StringLiteral):
         return None
-    text, mode, itemsize = ast.literal_eval(variant.literal_value)
+    text, mode, itemsize, is_optimised = ast.literal_eval(variant.literal_value)
     program = program_of(text, mode)
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> None:
+        if not is_optimised:
+            builder.function.attributes.update(("noinline", "optnone"))
         which, iteration, plane, first, stop, *shape = cgutils.unpack_tuple(builder, arguments[2])
         for index, stage in enumerate(stages_of(program, mode)):
             with (
@@ -64,8 +66,8 @@ def _emit_stages(_: object, variant: types.Type, table: types.Type, where: types
 
 
 @cache
-def compiled_stages(text: str, mode: str, itemsize: int) -> Stages:
-    variant = repr((text, mode, itemsize))
+def compiled_stages(text: str, mode: str, itemsize: int, is_optimised: bool = True) -> Stages:
+    variant = repr((text, mode, itemsize, is_optimised))
 
     def stages(
         table: Any, stage: int, step: int, plane: int, first: int, stop: int, slabs: int, rows: int, columns: int

@@ -1,9 +1,8 @@
-"""What acts on a whole small plane inside a formula's kernel: sums, and the cosine transform as two matrix products."""
+"""What acts on a whole small plane inside a formula's kernel: sums, and a separable transform as two matrix products."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
 
 import numpy as np
 from llvmlite import ir
@@ -15,24 +14,21 @@ from ..stencils.stages import Field
 from .scratch import LINE_BYTES
 from .simd import COMPONENT, SLAB, VECTOR_BYTES, Slab
 
-# In place of a field, this row of the table has the addresses of `matrices`.
+# In place of a field, this row of the table has the addresses of the `Factors`.
 MATRICES = Field.DATA
 # A block of a product is one cache line of this many rows. Their sums fill most of the registers.
 _BLOCK_ROWS = 8 if VECTOR_BYTES == LINE_BYTES else 6
 _I64 = ir.IntType(64)
 
 
-@lru_cache(16)
-def matrices(height: int, width: int, dtype: np.dtype) -> list[np.ndarray]:
-    """The left and the right factor of the transform, and then those of its inverse. Rows fill whole cache lines."""
+# The left and the right factor of the transform, and then those of its inverse. Rows fill whole cache lines.
+Factors = Sequence[np.ndarray]
 
-    def waves(n: int) -> np.ndarray:
-        index = np.arange(n)
-        return np.sqrt((1 + (index[:, None] > 0)) / n) * np.cos(np.pi * index[:, None] * (index + 0.5) / n)
 
-    factors = waves(height), waves(width).T, waves(height).T, waves(width)
-    padded = [np.pad(factor, ((0, 0), (0, -len(factor) % (LINE_BYTES // dtype.itemsize)))) for factor in factors]
-    return [np.ascontiguousarray(factor, dtype) for factor in padded]
+def factors_of(down: np.ndarray, across: np.ndarray) -> Factors:
+    """For the orthonormal transform downᵀ·x·across."""
+    line = LINE_BYTES // down.itemsize
+    return [np.ascontiguousarray(np.pad(x, ((0, 0), (0, -len(x) % line)))) for x in (down.T, across, down, across.T)]
 
 
 def _product(slab: Slab, target: tuple, left: tuple, right: tuple, inner: ir.Value) -> None:
@@ -103,7 +99,7 @@ def emit(slab: Slab, transforms: Transforms) -> None:
             if operation in SUMS:
                 _reduce(slab, spare(component), operation == "total")
                 continue
-            is_inverse = operation == "idct"
+            is_inverse = operation == "inverse"
             halfway = spare(transforms.halfway)
             _product(slab, halfway, factor(2 * is_inverse, height), spare(component), height)
             _product(slab, spare(component), halfway, factor(2 * is_inverse + 1, width), width)

@@ -1,14 +1,14 @@
 """Formulas under autograd: one pass of a kernel, or many steps in one call of the CPU's."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._utils.autodiff import Context, replayed_gradients
-from ..._utils.internals import is_batched, needed_gradients
-from ..._utils.tensors import is_transformed, needs_gradients
+from ..._utils.autodiff import Context, have_memory, is_plain_backward, replayed_gradients
+from ..._utils.internals import needed_gradients
+from ..._utils.tensors import needs_gradients
 from .graph import NUMBERS, adjoint_text
 from .runners import Frame, bound_formula, in_torch, launched
 
@@ -23,6 +23,9 @@ class Pass(NamedTuple):
     # Inputs that are returned after the outputs. A later pass that takes them from here hands its gradient back,
     # and this one's kernel adds to that, which spares autograd a launch and a sweep through memory for each.
     passed_on: tuple[int, ...] = ()
+    # For an `Iteration`: the transform's matrices, and the only planes whose results count.
+    factors: Sequence[Any] = ()
+    planes: Sequence[int] | None = None
 
     def __call__(self, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
         return _Once.apply(self, *inputs) if needs_gradients(*inputs) else launched(self.text, self.frame, inputs)
@@ -34,10 +37,6 @@ class Pass(NamedTuple):
 
 def _gradients(ctx: Context, found: dict[int, Tensor]) -> tuple[Tensor | None, ...]:
     return None, *[found.get(index) if is_needed else None for index, is_needed in enumerate(ctx.needs_input_grad[1:])]
-
-
-def _suits_kernel(grads: Sequence[Tensor]) -> bool:
-    return not (is_transformed() or any(type(grad) is not Tensor or is_batched(grad) for grad in grads))
 
 
 class _Once(torch.autograd.Function):
@@ -58,7 +57,7 @@ class _Once(torch.autograd.Function):
         text = adjoint_text(run.text, wanted, run.passed_on, run.idle)
         inputs = [*ctx.saved_tensors, *[grad.contiguous() for grad in grads]]
         found = (
-            Pass(text, run.frame, idle=run.idle)(inputs) if _suits_kernel(grads) else in_torch(text, run.frame, inputs)
+            Pass(text, run.frame, idle=run.idle)(inputs) if have_memory(grads) else in_torch(text, run.frame, inputs)
         )
         return _gradients(ctx, dict(zip(wanted, found, strict=True)))
 
@@ -78,7 +77,7 @@ class Iteration(torch.autograd.Function):
         ctx.save_for_backward(table, *fields)
         results = [x.new_empty(x.shape) for x in fields[: run.states]]
         step = bound_formula(run.text, run.frame, [table[0], *fields])
-        iterate(step, [x.data_ptr() for x in (table, *fields, *results)], len(table))
+        iterate(step, [x.data_ptr() for x in (table, *fields, *results)], len(table), run.factors, run.planes)
         return tuple(results)
 
     @staticmethod
@@ -92,7 +91,7 @@ class Iteration(torch.autograd.Function):
                 fields = *in_torch(run.text, run.frame, [row, *fields]), *fields[run.states :]
             return fields[: run.states]
 
-        if torch.is_grad_enabled() or not _suits_kernel(grads):
+        if not is_plain_backward(grads):
             with torch.enable_grad():
                 return None, *replayed_gradients(replay, [table, *fields], grads)
         wanted = run.wanted(ctx)
@@ -107,5 +106,6 @@ class Iteration(torch.autograd.Function):
             bound_formula(adjoint_text(run.text, wanted, shared, run.idle), run.frame, [table[0], *fields, *given]),
             [x.data_ptr() for x in (table, *fields, *given)] + results,
             len(table),
+            run.factors,
         )
         return _gradients(ctx, found | ({NUMBERS: torch.from_numpy(sums)} if NUMBERS in wanted else {}))

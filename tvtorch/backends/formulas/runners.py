@@ -4,17 +4,17 @@ A field is a tensor `(plane, component, *space)`, each of whose planes is contig
 output that is summed, is `(plane, component)`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...operators.spectral import dct, idct
+from ..._utils.tensors import Orthonormal, per_sample
 from ...operators.taps import difference
 from ..stencils.reference import OPERATIONS
-from ..stencils.sites import TRANSFORMS, Lanes, Site
+from ..stencils.sites import SUMS, TRANSFORMS, Lanes, Site
 from ..stencils.stages import Field
 from .graph import evaluated, parse_formula
 from .schedule import FIRST_FIELD, scheduled
@@ -22,12 +22,6 @@ from .schedule import FIRST_FIELD, scheduled
 Shape = tuple[int, ...]
 # A training run meets a few sizes for each formula, and a batch of files ever new ones.
 _MOST_BOUND = 256
-_ON_PLANES: dict[str, Callable[[Tensor], Tensor]] = {
-    "dct": dct,
-    "idct": idct,
-    "total": lambda x: x.sum((1, 2), keepdim=True),
-    "peak": lambda x: x.detach().amax((1, 2), keepdim=True),
-}
 
 
 class Frame(NamedTuple):
@@ -37,10 +31,19 @@ class Frame(NamedTuple):
     per_sample: int
     space: Shape
     engine: str
+    dtype: torch.dtype
+    transform: Orthonormal | None = None
 
     @property
     def planes(self) -> int:
         return self.samples * self.per_sample
+
+    def transformed(self, operation: str, x: Tensor) -> Tensor:
+        """One of `TRANSFORMS`, of a field."""
+        if operation in SUMS:
+            return x.flatten(2).sum(2) if operation == "total" else x.detach().flatten(2).amax(2)
+        assert self.transform is not None
+        return self.transform.transformed(x, operation == "inverse").contiguous()
 
     def as_field(self, x: Tensor) -> Tensor:
         """From a batch `(B, C, ..., *space)` that may broadcast. What all planes share is not copied for each."""
@@ -64,6 +67,7 @@ class _Tensors(Site):
     def __init__(self, like: Tensor, frame: Frame, periodic: bool) -> None:
         super().__init__(len(frame.space), periodic, like.element_size())
         self.like = like
+        self.frame = frame
         self.shape = frame.planes, *frame.space
 
     def constant(self, value: float) -> Tensor:
@@ -71,7 +75,8 @@ class _Tensors(Site):
 
     def compute(self, operation: Any, *values: Tensor) -> Tensor:
         if operation in TRANSFORMS:
-            return _ON_PLANES[operation](values[0].expand(self.shape))
+            result = self.frame.transformed(operation, values[0].expand(self.shape)[:, None])
+            return per_sample(result, values[0].expand(self.shape)) if operation in SUMS else result[:, 0]
         if isinstance(operation, str):
             return OPERATIONS[operation](*values)
         return difference(values[0].expand(self.shape), operation, self.periodic)
@@ -88,16 +93,16 @@ def in_torch(text: str, frame: Frame, inputs: Sequence[Tensor]) -> list[Tensor]:
 
 
 @lru_cache(_MOST_BOUND)
-def _bound(text: str, frame: Frame, are_shared: tuple[bool, ...], itemsize: int, threads: int) -> Any:
+def _bound(text: str, planes: int, space: Shape, are_shared: tuple[bool, ...], itemsize: int, threads: int) -> Any:
     from ..cpu.formulas import BoundFormula
 
-    return BoundFormula(text, frame.planes, frame.space, are_shared, itemsize, threads)
+    return BoundFormula(text, planes, space, are_shared, itemsize, threads)
 
 
 def bound_formula(text: str, frame: Frame, inputs: Sequence[Tensor]) -> Any:
     """The CPU's kernel for such inputs."""
     are_shared = tuple([x.stride(0) == 0 for x in inputs])
-    return _bound(text, frame, are_shared, inputs[0].element_size(), torch.get_num_threads())
+    return _bound(text, frame.planes, frame.space, are_shared, inputs[0].element_size(), torch.get_num_threads())
 
 
 def _in_triton(text: str, frame: Frame, tensors: Sequence[Tensor | None]) -> Tensor:

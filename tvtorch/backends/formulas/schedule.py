@@ -45,7 +45,6 @@ class Schedule:
         transforms = [node for node, (operation, _) in enumerate(self.nodes) if operation in TRANSFORMS]
         for node in transforms:
             self.stores[self.earliest[node] - 1].append((self.homes[node], self.nodes[node][1][0]))
-        self.has_transforms = bool(transforms)
         # Whether a stage may start on a slab as soon as the one before has finished the next.
         self.is_pipelined = not (transforms or formula.periodic)
         self._place_outputs()

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.internals import is_in_custom_function
-from ..._utils.tensors import Symbolic
+from ..._utils.tensors import Orthonormal, Symbolic
 from ...operators.taps import Step
 from ..stencils.sites import Lanes, total
 from . import matrices
@@ -103,11 +103,11 @@ class Symbol(Symbolic):
             raise Untraceable(_MIXES)
         return self._over_space(step)
 
-    def cosine(self, transform: Any, inverse: bool) -> "Symbol":
-        if transform.axes != tuple(range(-len(self.trace.axes), 0)):
-            raise Untraceable("a transform does not span all spatial axes")
-        self.trace.cosine = transform
-        return self._over_space("idct" if inverse else "dct")
+    def transformed(self, transform: Orthonormal, inverse: bool) -> "Symbol":
+        if transform.axes != tuple(range(-len(self.trace.axes), 0)) or self.trace.transform not in (None, transform):
+            raise Untraceable("a kernel takes one transform, over all spatial axes")
+        self.trace.transform = transform
+        return self._over_space("inverse" if inverse else "transform")
 
     def reduced(self, operation: str) -> "Symbol":
         field = _fold(

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._utils.checks import broadcasts_to
 from ..._utils.devices import placed
 from ..._utils.internals import is_in_custom_function
-from ..._utils.tensors import leaves, tree_map
+from ..._utils.tensors import Orthonormal, leaves, tree_map
 from .arithmetic import ComplexLanes
 from .graph import Graph
 from .symbols import Spans, Symbol, Untraceable
@@ -40,14 +40,13 @@ class Trace(Graph):
         self.spans: Spans = tuple((axis,) * (n > 1 and (axis != 1 or not coupled)) for axis, n in enumerate(like.shape))
         self.needs_plain_gradients = not is_in_custom_function()
         self.boundaries: set[bool] = set()
-        self.cosine: Any = None
+        self.transform: Orthonormal | None = None
         # The tensors that the function brings itself, as `(B or 1, C or 1, component, *space or ones)`.
         self.own: list[Tensor] = []
         # Holding a tensor keeps its identity from being reused.
         self.known: dict[tuple, tuple[Tensor, Symbol]] = {}
         self.new_input(0, is_uniform=True)
 
-    @torch.enable_grad()
     def traced(self, function: Callable[..., Any], examples: tuple) -> tuple[str, Any]:
         """The formula's text, and for each of the function's results a tensor with its shape and type."""
         try:

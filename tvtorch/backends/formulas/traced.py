@@ -1,24 +1,19 @@
 """Torch code as kernels: traces a function, and calls the result on tensors."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from itertools import cycle
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..._utils.tensors import leaves, needs_gradients, per_sample, tree_map
-from ..stencils.sites import SUMS, TRANSFORMS
-from .parts import Part, partitioned
-from .passes import Iteration, Pass
+from ..._utils.tensors import leaves, per_sample, tree_map
 from .runners import Frame
+from .series import series_texts
+from .steps import Steps
 from .symbols import Symbol, Untraceable
 from .trace import Trace, real_parts
-
-# Up to this side, products of matrices beat the fast cosine transform.
-_LONGEST_TRANSFORMED = 160
-# Up to this many pixels, a plane's states stay in cache, and it is not worth sharing between threads.
-_LARGEST_ITERATED = 1 << 17
 
 
 class Traced:
@@ -28,12 +23,15 @@ class Traced:
     fields. Other tensors that the function uses are bound now, and get gradients too.
     """
 
+    @torch.enable_grad()
     def __init__(self, function: Callable[..., Any], examples: tuple, like: Tensor, coupled: bool, engine: str) -> None:
         trace = Trace(like, coupled)
-        self.text, self.results = trace.traced(function, examples)
-        self.partition = partitioned(self.text)
-        self.cosine = trace.cosine
-        frame = self.frame = Frame(len(like), like.shape[1] if trace.spans[1] else 1, tuple(like.shape[2:]), engine)
+        text, self.results = trace.traced(function, examples)
+        channels = like.shape[1] if trace.spans[1] else 1
+        frame = self.frame = Frame(
+            len(like), channels, tuple(like.shape[2:]), engine, trace.like.dtype, trace.transform
+        )
+        self.steps = Steps(text, frame)
         self.are_numbers = [trace.is_number(x) for x in leaves(examples)]
         self.dtypes = [trace.like.dtype.to_complex() if x.is_complex() else trace.like.dtype for x in leaves(examples)]
         self.own_fields = [frame.as_field(x) for x in trace.own if not trace.is_number(x)]
@@ -66,40 +64,8 @@ class Traced:
 
         return tree_map(result, self.results)
 
-    def _transformed(self, operation: str, x: Tensor) -> Tensor:
-        if operation in SUMS:
-            return x.flatten(2).sum(2) if operation == "total" else x.detach().flatten(2).amax(2)
-        return self.cosine(x, operation == "idct").contiguous()
-
-    def _take(self, part: Part, run: Pass, row: Tensor, slots: dict[int, Tensor], read_later: set[int]) -> None:
-        """Fill the slots of a part and of its transforms."""
-        inputs = [row, *[slots[slot] for slot in part.inputs]]
-        tracked = [index for index, x in enumerate(inputs) if x.ndim > 2 and needs_gradients(x)]
-        passed_on = {index: part.inputs[index - 1] for index in tracked if part.inputs[index - 1] in read_later}
-        outputs = run._replace(passed_on=tuple(passed_on))(inputs)
-        slots.update(zip((*part.outputs, *passed_on.values()), outputs, strict=True))
-        for operation, operand, result in part.transforms:
-            slots[result] = self._transformed(operation, slots[operand])
-
-    def _in_parts(self, table: Tensor, fields: list[Tensor], idle: frozenset[int], states: int) -> list[Tensor]:
-        """The outputs after a step for each row of the table. In the next, they are the first `states` fields."""
-        parts, results = self.partition.parts, self.partition.results
-        slots = dict(enumerate(fields, 1))
-        shared = range(states + 1, len(fields) + 1) if len(table) > 1 else ()
-        # Each pass gets a row of its own, so that autograd joins all their gradients at once.
-        learners = [part for part in parts if part.columns - idle]
-        rows = iter((table.repeat_interleave(len(learners), 0) if len(learners) > 1 else table).unbind())
-        runs = [Pass(part.text, self.frame, sum(slot <= states for slot in part.inputs), idle) for part in parts]
-        for constants in table.detach():
-            for index, (part, run) in enumerate(zip(parts, runs, strict=True)):
-                read_later = {*shared, *results, *[slot for later in parts[index + 1 :] for slot in later.inputs]}
-                self._take(part, run, next(rows) if part.columns - idle else constants, slots, read_later)
-            outputs = [slots[slot] for slot in results]
-            slots.update(enumerate(outputs[:states], 1))
-        return outputs
-
     def __call__(self, *arguments: Any) -> Any:
-        return self._shaped(self._in_parts(*self._inputs(arguments, 1, range(0)), states=0))
+        return self._shaped(self.steps.in_parts(*self._inputs(arguments, 1, range(0)), states=0))
 
 
 class Iterated(Traced):
@@ -115,29 +81,61 @@ class Iterated(Traced):
 
         self.space = like.shape[2:]
         super().__init__(on_fields, (tree_map(self._as_field, examples[0]), *examples[1:]), like, coupled, engine)
-        formula = self.partition.formula
-        self.states = len(formula.outputs)
-        if formula.inputs[1 : self.states + 1] != tuple(map(len, formula.outputs)):
+        formula = self.steps.partition.formula
+        if formula.inputs[1 : len(formula.outputs) + 1] != tuple(map(len, formula.outputs)):
             raise Untraceable("a step changes the shape of the state")
-        transforms = {operation for operation, _ in formula.nodes if operation in TRANSFORMS}
-        is_short = transforms <= set(SUMS) or max(self.space) <= _LONGEST_TRANSFORMED
-        is_small = is_short and math.prod(self.space) <= _LARGEST_ITERATED
-        # Whether all steps are one call of the CPU's kernel, which takes them again for the gradient.
-        self.is_one_call = engine == "cpu" and is_small and (formula.dims == 2 or not transforms)
+        self.running: Tensor | None = None
+
+    def among(self, running: Tensor) -> Self:
+        """This kernel for a run without gradients, in which the other samples' results are not looked at."""
+        changed = copy.copy(self)
+        changed.running = running
+        return changed
 
     def _as_field(self, x: Tensor) -> Tensor:
         """A number is kept at every pixel."""
         return x if x.ndim > 1 else x.reshape(-1, 1, *[1] * len(self.space)).expand(-1, 1, *self.space)
 
-    def __call__(self, steps: int, state: tuple, numbers: tuple, *fixed: Any) -> Any:  # type: ignore[override]
-        """The state after that many. Each of `numbers` is `(step, sample)`, `(sample,)` or one for all."""
+    def _step_inputs(self, steps: int, state: tuple, numbers: tuple, *fixed: Any) -> tuple:
         first = len(leaves(state))
         arguments = tree_map(self._as_field, state), tree_map(torch.atleast_2d, numbers), fixed
-        table, fields, idle = self._inputs(arguments, steps, range(first, first + len(leaves(numbers))))
-        if self.is_one_call:
-            fields[: self.states] = [x.contiguous() for x in fields[: self.states]]
-            outputs = Iteration.apply(Pass(self.text, self.frame, self.states, idle), table.contiguous(), *fields)
-        else:
-            outputs = self._in_parts(table, fields, idle, self.states)
+        return self._inputs(arguments, steps, range(first, first + len(leaves(numbers))))
+
+    def __call__(self, steps: int, state: tuple, numbers: tuple, *fixed: Any) -> Any:  # type: ignore[override]
+        """The state after that many. Each of `numbers` is `(step, sample)`, `(sample,)` or one for all."""
+        outputs = self.steps(*self._step_inputs(steps, state, numbers, *fixed), self.running)
         found = iter(leaves(self._shaped(outputs)))
         return tree_map(lambda x: next(found) if x.ndim > 1 else next(found).flatten(1)[:, 0], state)
+
+    def series(self, gradient: Sequence[Tensor], has_momentum: bool, *arguments: Any) -> Callable[..., Any]:
+        """Steps of λ ← gradient + Jᵀ·(λ + momentum·(λ − λ before)), where J is the Jacobian of one step on `arguments`.
+
+        The gradient is that of the state's leaves, and perhaps of the first fixed fields too. The result takes
+        `(λ, λ before or ())`, the momenta `(step, sample)` and which samples are running.
+        """
+        frame = self.frame
+
+        def as_fields(values: Sequence[Tensor]) -> list[Tensor]:
+            spread = [x if x.ndim > 1 else self._as_field(x / self.space.numel() / frame.per_sample) for x in values]
+            return [frame.as_field(part) for x in spread for part in real_parts(x)]
+
+        def as_given(fields: Sequence[Tensor]) -> Iterator[Tensor]:
+            waiting = iter(fields)
+            for like in cycle(gradient):
+                if (x := next(waiting, None)) is None:
+                    return
+                x = torch.complex(x, next(waiting)) if like.is_complex() else x
+                yield x.view(like.shape) if like.ndim > 1 else x.view(len(like), -1).sum(1)
+
+        totals = as_fields(gradient)
+        once, again = series_texts(self.steps.text, len(totals), has_momentum)
+        table, fields, _ = self._step_inputs(1, *arguments)
+        fixed = [*totals, *fields, *Steps(once, frame).in_parts(table, fields, frozenset(), 0)]
+        steps = Steps(again, frame)
+
+        def leap(sums: tuple, momenta: Tensor, running: Tensor | None) -> tuple:
+            columns = [table.expand(len(momenta), -1, -1), frame.as_columns(momenta).flatten(1, 2)]
+            found = as_given(steps(torch.cat(columns, 2), as_fields(leaves(sums)) + fixed, frozenset(), running))
+            return tree_map(lambda _: next(found), sums)
+
+        return leap

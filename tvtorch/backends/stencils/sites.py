@@ -15,9 +15,9 @@ HERE: Offset = (0, 0, 0)
 AXES = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}
 # The generated code loads a pixel's direct neighbours, and runs one row ahead of the next stage.
 REACH = 1
-# What acts on a whole plane, with its adjoint: the orthonormal cosine transform, its inverse, the sum at every pixel,
+# What acts on a whole plane, with its adjoint: an orthonormal transform, its inverse, the sum at every pixel,
 # and likewise the largest value, which passes no gradient.
-TRANSFORMS = {"dct": "idct", "idct": "dct", "total": "total", "peak": None}
+TRANSFORMS = {"transform": "inverse", "inverse": "transform", "total": "total", "peak": None}
 SUMS = ("total", "peak")
 
 

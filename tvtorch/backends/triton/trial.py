@@ -88,9 +88,9 @@ def _both_ways(scheme: Scheme, text: str, op: str, random: Callable[..., Tensor]
     ]
 
 
-def _formula_both_ways(text: str, random: Callable[..., Tensor]) -> list[Any]:
+def _formula_both_ways(text: str, dtype: torch.dtype, random: Callable[..., Tensor]) -> list[Any]:
     formula = parse_formula(text)
-    frame = Frame(_PLANES, 1, _SHAPES[formula.dims], "triton")
+    frame = Frame(_PLANES, 1, _SHAPES[formula.dims], "triton", dtype)
     spaces = [() if is_uniform else frame.space for is_uniform in formula.is_uniform]
     return [
         list(map(random, formula.inputs, spaces)),
@@ -121,7 +121,7 @@ def _disagreement(text: str, op: str, is_uniform: bool, device: torch.device, dt
     if isinstance(program, Scheme):
         inputs, *ways = _both_ways(program, text, op, random, _random_maps(program, is_uniform, random))
     else:
-        inputs, *ways = _formula_both_ways(text, random)
+        inputs, *ways = _formula_both_ways(text, dtype, random)
     learned = [x.requires_grad_() for x in inputs if x.numel()]
     results = []
     for way in ways:

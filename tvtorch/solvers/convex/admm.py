@@ -44,8 +44,6 @@ _WARM_UP = 50
 _LAST_GROWTH = 200
 # An edge across a wide hole sharpens at a speed of weight / penalty, so there the penalty stays at this share.
 _ACROSS_HOLES = 0.6
-# A call of the kernel that leaps costs about as much as one of its steps, so the adjoint takes several at once.
-_FROZEN_LEAP = 5
 
 
 def _stage(count: int) -> int:
@@ -289,19 +287,23 @@ class Admm(Solver):
         x = self.descent(rhos)(x, gathered)
         return x, duals, self._next_level(x, duals, level)
 
-    def leap(self, state: Any, steps: int) -> Any:
-        """It also serves a solver that has no kernel for whole steps."""
-        if not self.leaps:
-            for _ in range(steps):
-                state = self.step(state)
-            return state
+    def _arguments(self, state: Any, steps: int) -> tuple:
+        """Those of `_whole_step` for the next steps."""
         count = self.clock.count(state.age)
         if count is not None and _stage(count) == _stage(count + steps - 1) and not self._is_scheduled:
             numbers = self._plan(state.age).rhos, self.fraction
         else:
             ages = next_ages(state.age, steps)
             numbers = tuple(self.penalties_at(ages)), scheduled(self.fraction, ages)
-        primal, duals, level = self.iterated(steps, (state.primal, state.dual, state[3:]), numbers, self.weights)
+        return (state.primal, state.dual, state[3:]), numbers, self.weights
+
+    def leap(self, state: Any, steps: int) -> Any:
+        """It also serves a solver that has no kernel for whole steps."""
+        if not self.leaps:
+            for _ in range(steps):
+                state = self.step(state)
+            return state
+        primal, duals, level = self.iterated(steps, *self._arguments(state, steps))
         return type(state)(primal, duals, self.clock.after(state.age, steps), *level)
 
     def step(self, state: Any) -> Any:
@@ -333,16 +335,12 @@ class Admm(Solver):
         return type(state)(primal, tuple(duals), self.clock.after(state.age), *self._next_level(primal, duals, level))
 
     @property
-    def frozen_length(self) -> int:  # type: ignore[override]
-        return _FROZEN_LEAP if self.replays else 1
-
-    @property
     def settling(self) -> int:  # type: ignore[override]
         # The decompositions of a plain picture have settled by their default depth.
         return int(not self.leaps or self.unknowns == 1)
 
-    def frozen_step(self, state: Any) -> Any:
-        return self.finished(self.leap(state, self.frozen_length))
+    def _frozen_arguments(self, state: Any) -> tuple:
+        return self._arguments(state, 1)
 
     def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)

@@ -16,7 +16,6 @@ from ...engine.solver import Outcome, Settings, Solver, next_ages, scheduled, ze
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import Unknowns, ascend, pull_back, squared_norms
-from ...prox.misfits import Box
 from .fista import ACCELERATED_DECAY, CHEAP_SETTLING, NEVER_TRACED
 
 # The inverse primal step is _FIRST + _GROWTH · k. Growth up to 0.7 is safe for the 1-strongly convex data term.
@@ -156,6 +155,9 @@ class ChambollePock(Solver):
         first_primal = 2 + len(self.terms)
         return self._advance(state, StepSizes(row[0], row[1], row[2:first_primal], row[first_primal:]))
 
+    def _frozen_arguments(self, state: PrimalDualState) -> tuple:
+        return state[:2], self._step_sizes(state.age, frozen=True).numbers()
+
     def frozen_step(self, state: PrimalDualState) -> PrimalDualState:
         return self._advance(state, self._step_sizes(state.age, frozen=True))
 
@@ -177,8 +179,9 @@ class ChambollePock(Solver):
             return self._bind(reason)
         state = self.initial()
         numbers = self._step_sizes(state.age).numbers()
-        if isinstance(self.problem.constraint, Box | None):
-            return self._bind(iterated_kernel(self._whole_step, (state[:2], numbers), self.data, settings))
+        reason = self._bind(iterated_kernel(self._whole_step, (state[:2], numbers), self.data, settings))
+        if reason is None or self.problem.constraint is None:
+            return reason
         kernel = formula_kernel(self._moved, (*state[:2], numbers), self.data, settings)
         if isinstance(kernel, str):
             return kernel

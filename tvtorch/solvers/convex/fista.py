@@ -116,13 +116,14 @@ class DualFista(Solver):
         duals = self.iterated(steps, state[:2], tuple(self._sizes(next_ages(state.age, steps))), self.data)
         return DualState(*duals, self.clock.after(state.age, steps))
 
-    def frozen_step(self, state: DualState) -> DualState:
+    def _frozen_arguments(self, state: DualState) -> tuple:
         # The first step has no momentum.
-        first = DualState(state.dual, state.dual, self.clock.start(self.data))
-        if self.leaps:
-            return self.leap(first, 1)
-        dual = self._ascended(state.dual, self._sizes(first.age)[1:])
-        return DualState(dual, state.dual, self.clock.after(first.age))
+        return state[:2], tuple(self._sizes(0 * state.age)), self.data
+
+    def frozen_step(self, state: DualState) -> DualState:
+        duals, sizes, data = self._frozen_arguments(state._replace(previous=state.dual))
+        dual = self.iterated(1, duals, sizes, data)[0] if self.leaps else self._ascended(state.dual, sizes[1:])
+        return DualState(dual, state.dual, zero_age(data) + 1)
 
     def image(self, state: DualState) -> Tensor:
         return self.primal_of(state.dual)
