@@ -32,6 +32,10 @@ class Symbolic:
     def transformed(self, transform: Orthonormal, inverse: bool) -> Any:
         raise NotImplementedError
 
+    def along_edges(self, neighbors: Tensor, is_adjoint: bool) -> Any:
+        """An image's value at the end of each edge of a graph, or for a field on the edges the adjoint of each."""
+        raise NotImplementedError
+
     def reduced(self, operation: str) -> Any:
         """Each sample's "total" or "peak"."""
         raise NotImplementedError

@@ -17,7 +17,6 @@ from ..modeling import (
     Problem,
     RestorationLayer,
     RestorationOptions,
-    SmoothTerm,
     Solver,
     StencilTerm,
     Value,
@@ -25,6 +24,7 @@ from ..modeling import (
 from ..modeling.options import Count, Fixed
 from ..operators.stencil import Stencil
 from ..potentials import GemanMcClure, Power, as_potential
+from ..problems.energies import LocalTerm
 from ..problems.smooth import SmoothPenalty, SmoothProblem
 from ..prox.penalties import SquaredNorm
 from ..solvers.nonconvex.reweighted import ReweightedInverse, Tangents, squares
@@ -91,7 +91,7 @@ class _PotentialLayer(RestorationLayer):
 
     def _forward_backward(self, call: Call) -> Solver:
         """The other solvers need the operator's adjoint."""
-        smooth = [SmoothTerm(self.problem(call).regulariser)]
+        smooth = [LocalTerm(self.problem(call).density)]
         return ForwardBackward(Problem(call.observation, [], 1, self.data_term(call), call.box, smooth))
 
     def ignores_offset(self, call: Call) -> bool:

@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._utils.tensors import Symbolic
 from ..operators.base import Operator
 from ..operators.stencil import Stencil
 
@@ -46,7 +47,9 @@ class DiffusionSystem:
         if self.pair is not None:
             a, b = self.pair
             flux = flux + a * group_dot(b, field, self.axes) + b * group_dot(a, field, self.axes)
-        own = self.mass * x if isinstance(self.mass, Tensor) else self.mass.back_project(self.mass.predict(x))
+        own = (
+            self.mass * x if isinstance(self.mass, Tensor | Symbolic) else self.mass.back_project(self.mass.predict(x))
+        )
         return own + self.stencil.adjoint(flux)[0]
 
     def lumped_mass(self, like: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """One summand of a stated model: a weighted penalty on a linear map of the image."""
 
 from collections.abc import Callable
-from typing import Literal, get_args
+from typing import Literal, cast, get_args
 
 from torch import Tensor, nn
 
@@ -14,7 +14,7 @@ from ..operators.differences import Derivative
 from ..operators.generic import FunctionOperator, as_operator, is_linear
 from ..operators.stencil import Grid
 from ..potentials import Potential, Power
-from ..problems.energies import SmoothTerm
+from ..problems.energies import LocalTerm, SmoothTerm
 from ..problems.terms import OperatorTerm, StencilTerm, Term
 from ..prox.given import GivenPenalty
 from ..prox.norms import squared_norm
@@ -63,10 +63,13 @@ class _OfPotential(Penalty):
         self.axes = axes
 
     def value(self, field: Tensor) -> Tensor:
+        return sample_sum(self.density(field))
+
+    def density(self, field: Tensor) -> Tensor:
         floor = _SMOOTHING if isinstance(self.potential, Power) else tiny(field) ** 0.5
         length = (squared_norm(field, self.axes) + floor).sqrt()
         own = [self.values[name] for name in self.potential.declared]
-        return sample_sum(self.values["weight"] * self.potential.value_at(length, *own))
+        return self.values["weight"] * self.potential.value_at(length, *own)
 
 
 class Regularizer(Part):
@@ -192,7 +195,8 @@ class Regularizer(Part):
 
     def smooth_term(self, call: Call, values: dict[str, Tensor], is_coupled: bool) -> SmoothTerm:
         term = self.term(call, values, is_coupled, is_alone=False)
-        return SmoothTerm(lambda image: term.penalty.value(term((image,))))
+        penalty = cast(_OfPotential, term.penalty)
+        return LocalTerm(lambda image: penalty.density(term((image,))))
 
     def extra_repr(self) -> str:
         shown = [repr(part) for part in (self.operator, self.penalty) if not isinstance(part, nn.Module)]

@@ -36,7 +36,7 @@ def fast_length(n: int) -> int:
     """The least length from `n` on whose only prime factors are 2, 3 and 5."""
     # Under `torch.jit.trace` a size is a tensor.
     n = int(n) if isinstance(n, Tensor) else n
-    lengths = [odd << ((n - 1) // odd).bit_length() for odd in (1, 3, 5, 9, 15, 25, 27, 45, 75)]
+    lengths = [odd << ((n - 1) // odd).bit_length() for odd in (1, 3, 5, 9, 15, 25, 27, 45, 75, 81, 125, 135)]
     return min(lengths)
 
 
@@ -92,7 +92,8 @@ class _Direct(torch.autograd.Function):
 class _Plan:
     """A blur for one image size: mirror (if reflecting), convolve circularly, crop."""
 
-    def __init__(self, kernel: Tensor, boundary: str, like: Tensor, shape: tuple[int, ...]) -> None:
+    def __init__(self, kernel: Tensor, given: Tensor, boundary: str, like: Tensor, shape: tuple[int, ...]) -> None:
+        """`kernel` is the one `given`, on the device of `like`."""
         self.boundary = boundary
         self.shape = shape
         self.kernel = kernel
@@ -118,7 +119,7 @@ class _Plan:
         )
         self.may_be_direct = is_readable(like) and is_plain(kernel) and math.prod(shape) >= _SMALLEST_DIRECT
         self.cosine = None
-        if boundary == "reflect" and self._is_seen_symmetric():
+        if boundary == "reflect" and self._is_seen_symmetric(kernel if is_readable(kernel) else given):
             cosines = Basis("reflect", self.zero.expand(shape), dims)
             self.cosine = Diagonal(cosines, frequency_response(kernel, cosines, "c" * dims), (0,) * dims)
 
@@ -161,9 +162,8 @@ class _Plan:
         total = sum(sizes[1:], sizes[0])
         return total * sum(safe_divide(power, size, 1e-6 * total) for power, size in zip(powers, sizes, strict=True))
 
-    def _is_seen_symmetric(self) -> bool:
+    def _is_seen_symmetric(self, kernel: Tensor) -> bool:
         """Whether the kernel is symmetric about its centre. One that learns need not stay so."""
-        kernel = self.kernel
         if not (is_readable(kernel) and is_plain(kernel) and MAY_SEE_SYMMETRY.get()) or any(
             kernel.shape[axis] % 2 == 0 for axis in self.basis.axes
         ):
@@ -297,7 +297,7 @@ class Blur(Operator):
                 f"a kernel of shape {tuple(self.kernel.shape)} does not fit a tensor of shape {tuple(x.shape)}; "
                 "use (h, w), (C, h, w) or (B, C, h, w), no larger than the image if boundary='valid'"
             )
-        return _Plan(kernel, "valid" if self._shrinks else self.boundary, x, shape)
+        return _Plan(kernel, self.kernel, "valid" if self._shrinks else self.boundary, x, shape)
 
     def planned_kernel(self, y: Tensor) -> Tensor:
         """The kernel on the device and in the precision of the data `y`."""

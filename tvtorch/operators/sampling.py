@@ -48,7 +48,8 @@ def block_repeat(x: Tensor, factor: int, dims: int) -> Tensor:
 def cropped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The leading corner of the last axes of `x`."""
     for axis in range(-len(shape), 0):
-        x = x.narrow(axis, 0, shape[axis])
+        # The gradient of a slice is a copy, even where it takes all.
+        x = x if x.shape[axis] == shape[axis] else x.narrow(axis, 0, shape[axis])
     return x
 
 
@@ -223,6 +224,7 @@ class FourierSampling(Operator):
             )
         prepared = self.copied()
         prepared.mask = Mask(self.mask.weights_like(y))
+        prepared.is_diagonal_in_basis = len(self.axes) == y.ndim - 2
         return prepared
 
     def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._utils.autodiff import linearised
 from .._utils.internals import is_exporting
-from .._utils.tensors import per_sample
+from .._utils.tensors import per_sample, sample_sum
 
 Function = Callable[[Tensor], Tensor]
 
@@ -58,6 +58,14 @@ class SmoothTerm:
         if self.weight is None:
             return value.detach(), slope
         return (self.weight.flatten() * value).detach(), per_sample(self.weight, slope) * slope
+
+
+class LocalTerm(SmoothTerm):
+    """The sum of a `density` over the pixels. A solver may hand that to the tracer."""
+
+    def __init__(self, density: Function) -> None:
+        super().__init__(lambda image: sample_sum(density(image)))
+        self.density = density
 
 
 def value_and_slope(terms: Sequence[SmoothTerm], image: Tensor) -> tuple[Tensor, Tensor]:

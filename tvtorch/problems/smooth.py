@@ -47,8 +47,11 @@ class SmoothProblem:
         length = self._length(field)
         return Local(field, length, self.conductance(length))
 
+    def density(self, image: Tensor) -> Tensor:
+        return self.weight * self.potential.value_at(self._length(self.stencil(image)), *self.values)
+
     def regulariser(self, image: Tensor) -> Tensor:
-        return sample_sum(self.weight * self.potential.value_at(self._length(self.stencil(image)), *self.values))
+        return sample_sum(self.density(image))
 
     def energy(self, image: Tensor) -> Tensor:
         return self.regulariser(image) + self.observation.misfit(image)

@@ -18,21 +18,28 @@ from .penalties import Penalty
 def gram(matrix: Tensor) -> Tensor:
     """M Mᵀ in full precision. NaN would make `eigh` raise for the whole batch, so it is dropped here; M keeps it."""
     precise = wide(matrix)
-    return torch.nan_to_num(precise @ precise.mT, 0.0, 0.0, 0.0)
+    return torch.nan_to_num(product(precise, precise.mT), 0.0, 0.0, 0.0)
 
 
-def _removed_share(values: Tensor, threshold: Tensor, power: float) -> tuple[Tensor, Tensor, Tensor]:
-    """min(1, (τ/σ)^power) for σ² = `values`, and its derivatives with respect to σ² and τ."""
-    floor = threshold * threshold + 1e-15 * values[..., -1:].abs() + 1e-60
-    above = values > floor
-    inverse = torch.maximum(values, floor).rsqrt()
-    ratio = threshold * inverse
-    share = ratio**power
-    return (
-        share,
-        -power / 2 * share * inverse * inverse * above,
-        power * ratio ** (power - 1) * inverse * above,
-    )
+def _removed_share(values: Tensor, threshold: Tensor, power: float) -> tuple[Tensor, Tensor]:
+    """min(1, (τ/σ)^power) for σ² = `values`, and the least σ² that it takes for above τ²."""
+    floor = torch.addcmul(1e-15 * values[..., -1:].abs() + 1e-60, threshold, threshold)
+    ratio = threshold * torch.maximum(values, floor).rsqrt()
+    return ratio if power == 1 else ratio**power, floor
+
+
+def _jacobian(matrix: Tensor, threshold: Tensor, power: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The eigenvectors, the divided differences of that share over pairs of eigenvalues, and its derivative by τ."""
+    values, vectors = torch.linalg.eigh(matrix)
+    share, floor = _removed_share(values, threshold, power)
+    inverse = torch.where(values > floor, values.rsqrt(), 0)
+    half_slope = share * inverse.square() * (-power / 4)
+    gaps = values[..., :, None] - values[..., None, :]
+    reach = 1e-7 * values.abs() + 1e-60
+    close = gaps.abs() <= reach[..., :, None] + reach[..., None, :]
+    quotients = (share[..., :, None] - share[..., None, :]) / gaps.masked_fill(close, 1)
+    quotients = torch.where(close, half_slope[..., :, None] + half_slope[..., None, :], quotients)
+    return vectors, quotients, inverse if power == 1 else power * (threshold * inverse) ** (power - 1) * inverse
 
 
 class _Clipper(torch.autograd.Function):
@@ -46,7 +53,7 @@ class _Clipper(torch.autograd.Function):
     @staticmethod
     def forward(matrix: Tensor, threshold: Tensor, power: float) -> Tensor:
         values, vectors = torch.linalg.eigh(matrix)
-        return vectors * _removed_share(values, threshold, power)[0][..., None, :] @ vectors.mT
+        return product(vectors * _removed_share(values, threshold, power)[0][..., None, :], vectors.mT)
 
     @staticmethod
     def setup_context(ctx: Context, inputs: tuple, output: Tensor) -> None:
@@ -61,15 +68,11 @@ class _Clipper(torch.autograd.Function):
                 raise RuntimeError("LowPatchRank has second derivatives only for exponent=1")
             return *replayed_gradients(clipping_by_products, saved, grad), None
         # An adjoint run comes back to one step many times.
-        values, vectors = ctx.spectrum = getattr(ctx, "spectrum", None) or torch.linalg.eigh(matrix)
-        share, by_value, by_threshold = _removed_share(values, threshold, ctx.power)
-        rotated = vectors.mT @ (grad + grad.mT) / 2 @ vectors
-        gaps = values[..., :, None] - values[..., None, :]
-        close = gaps.abs() <= 1e-7 * (values[..., :, None].abs() + values[..., None, :].abs()) + 1e-60
-        quotients = (share[..., :, None] - share[..., None, :]) / torch.where(close, 1, gaps)
-        quotients = torch.where(close, (by_value[..., :, None] + by_value[..., None, :]) / 2, quotients)
+        ctx.jacobian = getattr(ctx, "jacobian", None) or _jacobian(matrix, threshold, ctx.power)
+        vectors, quotients, by_threshold = ctx.jacobian
+        rotated = product(product(vectors.mT, torch.lerp(grad, grad.mT, 0.5)), vectors)
         to_threshold = (rotated.diagonal(0, -2, -1) * by_threshold).sum(-1, keepdim=True)
-        return vectors @ (rotated * quotients) @ vectors.mT, to_threshold, None
+        return product(product(vectors, rotated * quotients), vectors.mT), to_threshold, None
 
 
 def clip_singular_values(matrix: Tensor, threshold: Tensor, exponent: float = 1.0) -> Tensor:
@@ -79,13 +82,15 @@ def clip_singular_values(matrix: Tensor, threshold: Tensor, exponent: float = 1.
     """
     if matrix.shape[-2] > matrix.shape[-1]:
         return clip_singular_values(matrix.mT, threshold, exponent).mT
-    threshold = wide(threshold).expand(*matrix.shape[:-2], 1)
+    shape = matrix.shape
+    threshold = wide(threshold).expand(*shape[:-2], 1).reshape(-1, 1)
+    matrix = matrix.reshape(-1, *shape[-2:])
     # On a GPU `eigh` waits for its error code, exporters lack it, and its own derivative fails where values meet.
     if exponent == 1 and (matrix.device.type != "cpu" or is_transformed() or torch.compiler.is_compiling()):
         share = clipping_by_products(gram(matrix), threshold)
     else:
         share = _Clipper.apply(gram(matrix), threshold, 2 - exponent)
-    return product(share.to(matrix.dtype), matrix)
+    return product(share.to(matrix.dtype), matrix).reshape(shape)
 
 
 def threshold_singular_values(matrix: Tensor, threshold: Tensor, exponent: float = 1.0) -> Tensor:
@@ -125,9 +130,8 @@ class PatchNuclearNorm(Penalty):
         parts = []
         for tiling, share in zip(self.tilings, self.shares.unbind(), strict=True):
             matrix = tiling.matrix(point)
-            parts.append(
-                share * tiling.image(clip_singular_values(matrix, self.threshold(matrix), self.exponent), point)
-            )
+            part = tiling.image(clip_singular_values(matrix, self.threshold(matrix), self.exponent), point)
+            parts.append(share * part if len(self.tilings) > 1 else part)
         return sum(parts[1:], parts[0])
 
     def pull(self) -> Tensor:

@@ -6,6 +6,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 
+def _padded(x: Tensor, widths: list[int]) -> Tensor:
+    """Torch copies even where there is nothing to add."""
+    return pad(x, widths) if any(widths) else x
+
+
 class Tiling(NamedTuple):
     """A grid of square patches that starts `offset` pixels above and left of the image. Pixels outside are zero."""
 
@@ -28,7 +33,7 @@ class Tiling(NamedTuple):
     def matrix(self, x: Tensor) -> Tensor:
         """(B, C, H, W) to (B, C, size², patches), or to (B, 1, C·size², patches) if coupled."""
         down, across = self.counts(x)
-        blocks = pad(x, self.margins(x)).reshape(*x.shape[:2], down, self.size, across, self.size)
+        blocks = _padded(x, self.margins(x)).reshape(*x.shape[:2], down, self.size, across, self.size)
         return blocks.permute(0, 1, 3, 5, 2, 4).reshape(
             x.shape[0], 1 if self.coupled else x.shape[1], -1, down * across
         )
@@ -36,7 +41,7 @@ class Tiling(NamedTuple):
     def image(self, matrix: Tensor, like: Tensor) -> Tensor:
         down, across = self.counts(like)
         blocks = matrix.reshape(*like.shape[:2], self.size, self.size, down, across).permute(0, 1, 4, 2, 5, 3)
-        return pad(
+        return _padded(
             blocks.reshape(*like.shape[:2], down * self.size, across * self.size),
             [-m for m in self.margins(like)],
         )

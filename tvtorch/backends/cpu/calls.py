@@ -56,5 +56,5 @@ def _worker() -> Any:
 
 def make_calls(calls: np.ndarray, planes: Sequence[int]) -> None:
     """`calls` is `(thread, call, field, 6)`. The thread that takes a plane makes all its calls on it, in order."""
-    job = np.concatenate([(0, 0, len(planes), calls.shape[1], calls[0, 0].size), planes, calls.ravel()])
+    job = np.concatenate([np.array([0, 0, len(planes), calls.shape[1], calls[0, 0].size, *planes]), calls.ravel()])
     run_natively(_worker().ctypes, job.ctypes.data, len(calls))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 
 from ..._utils.threads import share_out
 from ..stencils.scheme import parse
@@ -123,7 +124,7 @@ class Job:
             fields, _ = self.fields(scratch, planes, self.start, threads)
             Sweeper(self.text, self.all_steps()[planes], self.shape, threads).run("run", fields, range(self.iterations))
             for name, result in zip(_STATE, results, strict=False):
-                volumes(result)[planes] = fields[name]
+                torch.from_numpy(volumes(result)[planes]).copy_(torch.from_numpy(fields[name]))
 
         self.in_chunks(task)
 

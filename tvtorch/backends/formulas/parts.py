@@ -17,8 +17,8 @@ class Part(NamedTuple):
     outputs: tuple[int, ...]
     # The numbers that it reads.
     columns: frozenset[int]
-    # What follows it: each transform's name, the slot of its operand, and that of its result.
-    transforms: tuple[tuple[str, int, int], ...]
+    # What follows it: transforms of one kind, by component, with the slots of their operand and their result.
+    transforms: tuple[tuple[tuple[str, ...], int, int], ...]
 
 
 class Partition:
@@ -42,7 +42,7 @@ class Partition:
                 self.homes[node] = given
                 self.varies.append(given[0] != NUMBERS)
             elif operation in TRANSFORMS:
-                batches[depths[node] - 1, operation].append(node)
+                batches[depths[node] - 1, operation.split()[0]].append(node)
                 self.varies.append(operation not in SUMS)
             else:
                 self.varies.append(not isinstance(operation, str) or any(self.varies[x] for x in operands))
@@ -51,7 +51,8 @@ class Partition:
         transforms = defaultdict(list)
         for (depth, operation), batch in batches.items():
             operand = self._stored(depth, tuple(self.nodes[node][1][0] for node in batch))
-            transforms[depth].append((operation, operand, self._new_slot(tuple(batch))))
+            names = tuple(self.nodes[node][0] for node in batch)
+            transforms[depth].append((names, operand, self._new_slot(tuple(batch))))
             self.homes |= {node: (len(self.slots) - 1, component) for component, node in enumerate(batch)}
             self.sums |= {len(self.slots) - 1} if operation in SUMS else set()
         self.results = [self._stored(max(depths[node] for node in output), output) for output in formula.outputs]

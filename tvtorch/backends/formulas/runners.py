@@ -33,21 +33,37 @@ class Frame(NamedTuple):
     engine: str
     dtype: torch.dtype
     transform: Orthonormal | None = None
+    # A graph's, as a field with a component for each edge.
+    neighbors: Tensor | None = None
 
     @property
     def planes(self) -> int:
         return self.samples * self.per_sample
 
-    def transformed(self, operation: str, x: Tensor) -> Tensor:
-        """One of `TRANSFORMS`, of a field."""
-        if operation in SUMS:
-            return x.flatten(2).sum(2) if operation == "total" else x.detach().flatten(2).amax(2)
-        assert self.transform is not None
-        return self.transform.transformed(x, operation == "inverse").contiguous()
+    def transformed(self, operations: Sequence[str], x: Tensor) -> Tensor:
+        """`TRANSFORMS` of one kind, one for each component of a field."""
+        kind = operations[0].split()[0]
+        if kind in SUMS:
+            return x.flatten(2).sum(2) if kind == "total" else x.detach().flatten(2).amax(2)
+        if kind in ("transform", "inverse"):
+            assert self.transform is not None
+            return self.transform.transformed(x, kind == "inverse").contiguous()
+        assert self.neighbors is not None
+        edges = [int(operation.split()[1]) for operation in operations]
+        index, values = self.neighbors.flatten(2), x.flatten(2)
+        index = index if edges == list(range(index.shape[1])) else torch.stack([index[:, edge] for edge in edges], 1)
+        moved = (
+            values.gather(2, index)
+            if kind == "gather"
+            else values.new_zeros(values.shape).scatter_add_(2, index, values)
+        )
+        return moved.view(x.shape)
 
     def as_field(self, x: Tensor) -> Tensor:
         """From a batch `(B, C, ..., *space)` that may broadcast. What all planes share is not copied for each."""
         leading = x.shape[: -len(self.space)]
+        if x.shape == (self.planes, leading[-1], *self.space) and self.per_sample == 1:
+            return x.contiguous()
         if x.shape[len(leading) :] != self.space:
             x = x.expand(*leading, *self.space)
         if leading[0] == 1 and self.planes > 1 and (self.per_sample == 1 or leading[1] == 1):
@@ -75,7 +91,7 @@ class _Tensors(Site):
 
     def compute(self, operation: Any, *values: Tensor) -> Tensor:
         if operation in TRANSFORMS:
-            result = self.frame.transformed(operation, values[0].expand(self.shape)[:, None])
+            result = self.frame.transformed([operation], values[0].expand(self.shape)[:, None])
             return per_sample(result, values[0].expand(self.shape)) if operation in SUMS else result[:, 0]
         if isinstance(operation, str):
             return OPERATIONS[operation](*values)

@@ -34,8 +34,8 @@ class Steps:
         if engine != "cpu" or math.prod(space) > _LARGEST_ITERATED or (has_transforms and len(space) != 2):
             return None
         if transform is None:
-            return ()
-        if max(space) > _LONGEST_TRANSFORMED:
+            return () if self.frame.neighbors is None else None
+        if max(space) > _LONGEST_TRANSFORMED or self.frame.neighbors is not None:
             return None
         from ..cpu.transforms import factors_of
 
@@ -53,8 +53,8 @@ class Steps:
         passed_on = {index: part.inputs[index - 1] for index in tracked if part.inputs[index - 1] in read_later}
         outputs = run._replace(passed_on=tuple(passed_on))(inputs)
         slots.update(zip((*part.outputs, *passed_on.values()), outputs, strict=True))
-        for operation, operand, result in part.transforms:
-            slots[result] = self.frame.transformed(operation, slots[operand])
+        for operations, operand, result in part.transforms:
+            slots[result] = self.frame.transformed(operations, slots[operand])
 
     def in_parts(self, table: Tensor, fields: list[Tensor], idle: frozenset[int], states: int) -> list[Tensor]:
         """The outputs after a step for each row of the table. In the next, they are the first `states` fields."""

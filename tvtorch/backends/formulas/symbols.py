@@ -16,7 +16,7 @@ from torch import Tensor
 from ..._utils.internals import is_in_custom_function
 from ..._utils.tensors import Orthonormal, Symbolic
 from ...operators.taps import Step
-from ..stencils.sites import Lanes, total
+from ..stencils.sites import MOST_EDGES, Lanes, total
 from . import matrices
 from .arithmetic import POINTWISE, ComplexLanes, Truth, any_power, power, real_linear, root
 
@@ -108,6 +108,15 @@ class Symbol(Symbolic):
             raise Untraceable("a kernel takes one transform, over all spatial axes")
         self.trace.transform = transform
         return self._over_space("inverse" if inverse else "transform")
+
+    def along_edges(self, neighbors: Tensor, is_adjoint: bool) -> "Symbol":
+        is_another = self.trace.neighbors is not None and self.trace.neighbors is not neighbors
+        if is_another or neighbors.shape[2] > MOST_EDGES or (neighbors.shape[1] > 1 and not self.trace.spans[1]):
+            raise Untraceable(f"a kernel takes one graph, of at most {MOST_EDGES} edges a pixel")
+        self.trace.neighbors = neighbors
+        parts = self.unbind(2) if is_adjoint else [self] * neighbors.shape[2]
+        kind = "scatter" if is_adjoint else "gather"
+        return FUNCTIONS["stack"]([part._over_space(f"{kind} {edge}") for edge, part in enumerate(parts)], 2)
 
     def reduced(self, operation: str) -> "Symbol":
         field = _fold(

@@ -41,6 +41,7 @@ class Trace(Graph):
         self.needs_plain_gradients = not is_in_custom_function()
         self.boundaries: set[bool] = set()
         self.transform: Orthonormal | None = None
+        self.neighbors: Tensor | None = None
         # The tensors that the function brings itself, as `(B or 1, C or 1, component, *space or ones)`.
         self.own: list[Tensor] = []
         # Holding a tensor keeps its identity from being reused.

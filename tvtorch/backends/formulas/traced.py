@@ -31,6 +31,8 @@ class Traced:
         frame = self.frame = Frame(
             len(like), channels, tuple(like.shape[2:]), engine, trace.like.dtype, trace.transform
         )
+        if trace.neighbors is not None:
+            frame = self.frame = frame._replace(neighbors=frame.as_field(trace.neighbors))
         self.steps = Steps(text, frame)
         self.are_numbers = [trace.is_number(x) for x in leaves(examples)]
         self.dtypes = [trace.like.dtype.to_complex() if x.is_complex() else trace.like.dtype for x in leaves(examples)]
@@ -45,7 +47,7 @@ class Traced:
         fields: list[Tensor] = []
         for index, x in enumerate(leaves(arguments)):
             # The kernel sees only addresses.
-            for part in real_parts(x.to(self.dtypes[index])):
+            for part in real_parts(x if x.dtype == self.dtypes[index] else x.to(self.dtypes[index])):
                 if self.are_numbers[index]:
                     numbers.append(self.frame.as_columns(part if index in stepped else part[None]))
                 else:
@@ -60,7 +62,7 @@ class Traced:
 
         def result(like: Tensor) -> Tensor:
             planes = torch.complex(next(waiting), next(waiting)) if like.is_complex() else next(waiting)
-            return planes.view(like.shape)
+            return planes if planes.shape == like.shape else planes.view(like.shape)
 
         return tree_map(result, self.results)
 

@@ -158,23 +158,10 @@ def _save_search(ctx: Context, inputs: tuple, output: tuple[Tensor, Tensor]) -> 
     ctx.save_for_backward(*inputs[:2], output[0])
 
 
-def _edge_distances(padded: Tensor, taps: Tensor, index: Tensor) -> Tensor:
-    size = taps.shape[1]
-    width = index.shape[3]
-    corners = (index // width * padded.shape[3] + index % width).flatten(1)[:, None].expand(-1, padded.shape[1], -1)
-    total = torch.zeros_like(index, dtype=padded.dtype)
-    for i in range(size):
-        for j in range(size):
-            there = padded.flatten(2).gather(2, corners + i * padded.shape[3] + j).unflatten(2, index.shape[1:])
-            here = padded[:, :, None, i : i + index.shape[2], j : j + width]
-            total = total + (taps[:, i] * taps[:, j]).view(-1, 1, 1, 1) * (here - there).square().mean(1)
-    return total
-
-
 def _search_backward(ctx: Context, _: Tensor, grad: Tensor) -> tuple[Tensor | None, ...]:
     padded, taps, index = ctx.saved_tensors
     if torch.is_grad_enabled():
-        grads = replayed_gradients(lambda a, b: _edge_distances(a, b, index), [padded, taps], grad)
+        grads = replayed_gradients(lambda a, b: graph.edge_distances(a, b, index), [padded, taps], grad)
     else:
         grads = ops.nearest_patches_backward(padded, taps, index, grad)
     return *grads, None, None, None

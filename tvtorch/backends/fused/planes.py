@@ -51,13 +51,14 @@ class Planes:
 
     def pack(self, field: Tensor) -> Tensor:
         if self.is_complex:
-            field = torch.stack([field.real, field.imag], 2).flatten(1, 2)
+            field = torch.view_as_real(field.resolve_conj()).movedim(-1, 2).flatten(1, 2)
         return field.reshape(self.samples * self.per_sample, self.group * field.shape[2], *field.shape[3:])
 
     def unpack(self, planes: Tensor) -> Tensor:
         if not self.is_complex:
             return planes.reshape(self.samples, self.channels, -1, *planes.shape[2:])
-        return torch.complex(*planes.reshape(self.samples, self.channels, 2, -1, *planes.shape[2:]).unbind(2))
+        parts = planes.reshape(self.samples, self.channels, 2, -1, *planes.shape[2:]).movedim(2, -1)
+        return torch.view_as_complex(parts.clone(memory_format=torch.contiguous_format))
 
     def spread(self, field: Tensor) -> Tensor:
         """A real field that may broadcast over samples and channels, with one entry per plane."""

@@ -19,6 +19,10 @@ REACH = 1
 # and likewise the largest value, which passes no gradient.
 TRANSFORMS = {"transform": "inverse", "inverse": "transform", "total": "total", "peak": None}
 SUMS = ("total", "peak")
+# "gather 3" gives each pixel the value at the end of its edge 3 in a graph.
+MOST_EDGES = 32
+TRANSFORMS |= {f"gather {edge}": f"scatter {edge}" for edge in range(MOST_EDGES)}
+TRANSFORMS |= {f"scatter {edge}": f"gather {edge}" for edge in range(MOST_EDGES)}
 
 
 def three_axes(space: Sequence[int]) -> tuple[int, ...]:

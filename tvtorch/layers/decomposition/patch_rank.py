@@ -169,7 +169,8 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
         shares = patch_sizes.shares(call).repeat_interleave(self.shifts) / self.shifts
         # With the padding in the operator, the proximal map of a single grid is exact for any size.
         first = tilings[0]
-        padding = ZeroPad(first.margins(call.start)) if len(tilings) == 1 and isinstance(first, Tiling) else None
+        margins = first.margins(call.start) if len(tilings) == 1 and isinstance(first, Tiling) else []
+        padding = ZeroPad(margins) if any(margins) else None
         return [
             OperatorTerm(
                 Derivative(self.gradient),

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, rows, safe_divide, spatial_axes, tiny
-from ...engine.loop import iterate
+from ...engine.run import run
 from ...engine.solver import Settings
 from ...problems.level_sets import GRADIENT, blurred, dilated, heaviside
 from ...problems.phase_field import PhaseFieldEnergy
@@ -111,7 +111,8 @@ def open_curve_start(data: Tensor, length_weight: Tensor, smoothness: Tensor, ki
         least_jump = ((2 * length_weight + 1e-8) / (smoothness + 1e-8).sqrt()).sqrt()
         excess = jump / least_jump - 1
     else:
-        excess = 1 - 2 * iterate(solver, first, Settings(_FIELD_STEPS)).state.intact
+        settings = Settings(_FIELD_STEPS, backend="torch" if backend == "compile" else backend)
+        excess = 1 - 2 * run(solver, settings, first).state.intact
     # The second image needs a band of its own beside the curve.
     band = dilated(saturated(_BAND_STEEPNESS * excess), _BAND_REACH)
     # Where ψ < 0 the contour of φ is free of charge, and would start to trace the noise. So φ is negative only

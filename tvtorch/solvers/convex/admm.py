@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..._utils.tensors import is_readable
 from ...backends.dispatch import engine_for, formula_kernel, is_traceable, iterated_kernel, tracing_fallback
+from ...backends.formulas.traced import Iterated
 from ...engine.clock import Clock
 from ...engine.solver import Settings, Solver, next_ages, scheduled
 from ...engine.stopping import distance, relative
@@ -44,6 +45,8 @@ _WARM_UP = 50
 _LAST_GROWTH = 200
 # An edge across a wide hole sharpens at a speed of weight / penalty, so there the penalty stays at this share.
 _ACROSS_HOLES = 0.6
+# The key of the kernel for all local terms.
+_LOCAL = -1
 
 
 def _stage(count: int) -> int:
@@ -62,7 +65,7 @@ class Plan(NamedTuple):
 
     rhos: tuple[Tensor, ...]
     dual_steps: tuple[Tensor, ...]
-    # None where a kernel takes whole steps.
+    # None where a kernel takes the solve.
     descend: Descent | None
 
 
@@ -118,9 +121,9 @@ class Admm(Solver):
         self.relaxation = 1.0 if problem.has_denoiser else _RELAXATION
         self.weighting: Weighting = lambda weights: ()
         self.weights: Unknowns = ()
-        # One kernel for all the terms in `local` and the metric's local work, and one for each other term's penalty.
+        # Where no kernel takes whole steps: one for the terms in `local`, and by its index one for each other's penalty.
         self.local: list[int] = []
-        self.kernels: dict[int | None, Callable[..., Any]] = {}
+        self.kernels: dict[int, Callable[..., Any]] = {}
         self.settings: Settings | None = None
         self.clock = Clock(step, penalty, self.observation.data, *self.rhos)
 
@@ -158,21 +161,28 @@ class Admm(Solver):
         return not (is_measured or term.penalty.is_denoiser)
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
-        """One for whole steps. Failing that, one for all the local work, and one for each other term's penalty."""
+        """One for whole steps. Failing that, one for the rest of a step, and one for each other term's penalty."""
         start = self.observation.start
         self.settings, self.local, self.kernels = settings, [], {}
         if reason := tracing_fallback(start, settings):
             return self._bind(reason)
-        x, duals, number = (start,) * self.unknowns, self._zero_duals(), start.real.new_empty(1)
-        rhos = (number,) * len(self.terms)
-        level = (number,) * any(isinstance(term.penalty, Levelled) for term in self.terms)
         self.local = [index for index, term in enumerate(self.terms) if self._may_be_local(term)]
         self.metric.choose_kernels(None)
-        is_periodic = self.metric.basis is not None and self.metric.basis.boundary == "periodic"
-        if len(self.local) == len(self.terms) and not is_periodic:
-            examples = ((*x, start) if self.spectral else x, duals, level), (rhos, number), self.weights
-            if self._bind(iterated_kernel(self._whole_step, examples, start, settings)) is None:
-                return None
+        x, duals, number = (start,) * self.unknowns, self._zero_duals(), start.real.new_empty(1)
+        level = (number,) * any(isinstance(term.penalty, Levelled) for term in self.terms)
+        # The Fourier transform has another grid than the image, so it stays outside.
+        takes_solve = self.metric.basis is None or self.metric.basis.boundary == "reflect"
+
+        def of_local_terms() -> Any:
+            pulled = {key for index, term in enumerate(self.terms) if index not in self.local for key in term.unknowns}
+            pulls = tuple(start if index in pulled else () for index in range(len(x)))
+            local, rhos = tuple(duals[index] for index in self.local), (number,) * len(self.terms)
+            if not takes_solve:
+                return formula_kernel(
+                    self._local_work, (x, local, pulls, rhos, rhos, level, self.weights), start, settings
+                )
+            examples = ((*x, start) if self.spectral else x, local, level), (rhos, number), self.weights, pulls
+            return iterated_kernel(self._local_step, examples, start, settings)
 
         def term_work(index: int, x: Unknowns, dual: Tensor, step: Tensor, *others: Unknowns) -> Any:
             slopes: dict[int, Tensor] = {}
@@ -182,24 +192,24 @@ class Admm(Solver):
             return relaxed_ascent(self._terms_at(*others)[index], field, dual, step, self.relaxation)
 
         others = number, level, self.weights
-        self.local = [i for i in self.local if is_traceable(partial(term_work, i), (x, duals[i], *others), start)]
-        found: dict[int | None, Any] = {}
+        found = {_LOCAL: of_local_terms()}
+        if isinstance(found[_LOCAL], str):
+            self.local = [i for i in self.local if is_traceable(partial(term_work, i), (x, duals[i], *others), start)]
+            found = {_LOCAL: of_local_terms()}
+        if isinstance(found[_LOCAL], str):
+            self.local = []
+        elif takes_solve and len(self.local) == len(self.terms):
+            return self._bind(found[_LOCAL])
         for index, (term, dual) in enumerate(zip(self.terms, duals, strict=True)):
             if index not in self.local and not term.penalty.is_denoiser:
                 examples = dual, dual, *others
                 found[index] = formula_kernel(partial(penalty_work, index), examples, grid_of(dual, start), settings)
-        if self.local:
-            pulled = {key for i, term in enumerate(self.terms) if i not in self.local for key in term.unknowns}
-            pulls = tuple(start if index in pulled else () for index in range(len(x)))
-            examples = x, tuple(duals[index] for index in self.local), pulls, rhos, rhos, level, self.weights
-            found[None] = formula_kernel(self._local_work, examples, start, settings)
-        self.metric.choose_kernels(settings)
+        self.metric.choose_kernels(None if takes_solve else settings)
         self.step_backend = engine_for(start, settings.backend)
         self.kernels = {key: kernel for key, kernel in found.items() if not isinstance(kernel, str)}
         # Users should hear of their own penalty, whatever else has a kernel.
-        reported = [i for i, term in enumerate(self.terms) if isinstance(term.penalty, GivenPenalty) and i in found]
-        reasons = [found[key] for key in (reported if self.kernels else found) if isinstance(found[key], str)]
-        return reasons[0] if reasons else None if self.kernels else self.step_fallback
+        own = [found.get(index) for index, term in enumerate(self.terms) if isinstance(term.penalty, GivenPenalty)]
+        return next((reason for reason in (own if self.kernels else found.values()) if isinstance(reason, str)), None)
 
     def _zero_duals(self) -> Unknowns:
         x = (self.observation.start.detach(),) * self.unknowns
@@ -242,7 +252,8 @@ class Admm(Solver):
         rhos = self.penalties_at(age)
         fraction = scheduled(self.fraction, age)
         steps = tuple(rho * fraction for rho in rhos)
-        return Plan(tuple(rhos), steps, None if self.leaps else self.descent(rhos))
+        is_solved_in_kernel = self.leaps or isinstance(self.kernels.get(_LOCAL), Iterated)
+        return Plan(tuple(rhos), steps, None if is_solved_in_kernel else self.descent(rhos))
 
     def _plan(self, age: Tensor) -> Plan:
         count = self.clock.count(age)
@@ -251,7 +262,7 @@ class Admm(Solver):
         if not counts or self._is_scheduled:
             return self._new_plan(age)
         stages = tuple(min(_stage(count) * self.growth_rate, _stage(_LAST_GROWTH)) for count in counts)
-        return self.clock.once("plan", (stages, self.leaps), lambda: self._new_plan(age))
+        return self.clock.once("plan", (stages, self.leaps, *self.kernels), lambda: self._new_plan(age))
 
     def dual_steps(self, age: Tensor) -> list[Tensor]:
         """Each term's σ for samples of this age."""
@@ -271,31 +282,32 @@ class Admm(Solver):
         relaxed = tuple(_ascent(terms[index], x, old, steps[index], self.relaxation, slopes) for index, old in pairs)
         return relaxed, self.metric.gathered([slopes[index] for index in range(len(x))], rhos)
 
-    def _next_level(self, x: Unknowns, duals: Sequence[Tensor], level: Unknowns) -> Unknowns:
+    def _next_level(self, x: Unknowns, duals: dict[int, Tensor], level: Unknowns) -> Unknowns:
         """That of the term with a `Levelled` penalty, if there is one."""
-        for term, dual in zip(self.terms, duals, strict=True):
+        for index, dual in duals.items():
+            term = self.terms[index]
             if level and isinstance(term.penalty, Levelled):
                 inside = dual * term.inside if isinstance(term, UnwrappedTerm) else dual
                 return (term.penalty.at(*level).next_level(term(x), inside),)
         return ()
 
-    def _whole_step(self, state: tuple[Unknowns, ...], numbers: tuple, weights: Unknowns) -> tuple[Unknowns, ...]:
-        """A step where all terms are local."""
+    def _local_step(self, state: tuple[Unknowns, ...], numbers: tuple, weights: Unknowns, pulls: tuple) -> tuple:
+        """A step but for the terms that are not local. The state has the duals of the local ones alone."""
         (x, duals, level), (rhos, fraction) = state, numbers
         steps = tuple(rho * fraction for rho in rhos)
-        duals, gathered = self._local_work(x[: self.unknowns], duals, (), steps, rhos, level, weights)
+        duals, gathered = self._local_work(x[: self.unknowns], duals, pulls, steps, rhos, level, weights)
         x = self.descent(rhos)(x, gathered)
-        return x, duals, self._next_level(x, duals, level)
+        return x, duals, self._next_level(x, dict(zip(self.local, duals, strict=True)), level)
 
     def _arguments(self, state: Any, steps: int) -> tuple:
-        """Those of `_whole_step` for the next steps."""
+        """Those of `_local_step` for the next steps, where all terms are local."""
         count = self.clock.count(state.age)
         if count is not None and _stage(count) == _stage(count + steps - 1) and not self._is_scheduled:
             numbers = self._plan(state.age).rhos, self.fraction
         else:
             ages = next_ages(state.age, steps)
             numbers = tuple(self.penalties_at(ages)), scheduled(self.fraction, ages)
-        return (state.primal, state.dual, state[3:]), numbers, self.weights
+        return (state.primal, state.dual, state[3:]), numbers, self.weights, ()
 
     def leap(self, state: Any, steps: int) -> Any:
         """It also serves a solver that has no kernel for whole steps."""
@@ -312,7 +324,7 @@ class Admm(Solver):
             return self.leap(state, 1)
         level = state[3:]
         plan = self._plan(state.age)
-        duals = list(state.dual)
+        duals = dict(enumerate(state.dual))
         slopes: dict[int, Tensor] = {}
         for index, term in enumerate(self._terms_at(level, self.weights)):
             step = plan.dual_steps[index]
@@ -326,13 +338,17 @@ class Admm(Solver):
         x = state.primal[: self.unknowns]
         pulls = tuple(slopes.get(index, ()) for index in range(len(x)))
         local = tuple(duals[index] for index in self.local)
-        work = self.kernels.get(None, self._local_work)
-        relaxed, gathered = work(x, local, pulls, plan.dual_steps, plan.rhos, level, self.weights)
-        for index, dual in zip(self.local, relaxed, strict=True):
-            duals[index] = dual
-        assert plan.descend is not None
-        primal = plan.descend(state.primal, gathered)
-        return type(state)(primal, tuple(duals), self.clock.after(state.age), *self._next_level(primal, duals, level))
+        work = self.kernels.get(_LOCAL, self._local_work)
+        if isinstance(work, Iterated):
+            numbers = plan.rhos, scheduled(self.fraction, state.age)
+            primal, relaxed, level = work(1, (state.primal, local, level), numbers, self.weights, pulls)
+        else:
+            relaxed, gathered = work(x, local, pulls, plan.dual_steps, plan.rhos, level, self.weights)
+            assert plan.descend is not None
+            primal = plan.descend(state.primal, gathered)
+        duals |= zip(self.local, relaxed, strict=True)
+        level = level if isinstance(work, Iterated) else self._next_level(primal, duals, level)
+        return type(state)(primal, tuple(duals.values()), self.clock.after(state.age), *level)
 
     @property
     def settling(self) -> int:  # type: ignore[override]

@@ -1,20 +1,21 @@
 """ADMM between the data and the whole regulariser, which needs few applications of the operator."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, tiny
-from ...backends.dispatch import engine_for, fused
-from ...engine.solver import Settings, Solver, zero_age
+from ...backends.dispatch import engine_for, fused, iterated_kernel
+from ...engine.clock import Clock
+from ...engine.solver import Settings, Solver
 from ...engine.stopping import distance, relative
 from ...operators.base import Composition, Operator
 from ...operators.blur import Blur
 from ...operators.multiplier import Multiplier
 from ...operators.sampling import Mask
+from ...operators.spectral import Basis
 from ...problems.data_terms import Huber, LeastSquares, Poisson
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
@@ -22,7 +23,7 @@ from ...problems.terms import OperatorTerm, StencilTerm, Unknowns, relaxed_ascen
 from ...prox.misfits import Misfit
 from . import warm_prox
 from .coarse_start import coarse_start, suits_coarse_start
-from .linear_steps import Linear, LinearisedStep, LinearStep, SpectralStep
+from .linear_steps import FilteredStep, Linear, LinearisedStep, LinearStep, SpectralStep
 from .penalty_choice import hole_share
 
 # Anything below 2 converges with an exact proximal map. `WarmProx` lags behind on wide regions, and with it some
@@ -161,31 +162,53 @@ class ProxSplitting(Solver[SplitState]):
             self.sigma = if_uneven + (if_even - if_uneven) * operator.even_share(data) ** _EVENNESS_POWER
 
         self.linear: LinearStep
-        self.data_term: OperatorTerm | None = None if is_plain_square else OperatorTerm(None, misfit)
-        if blur is not None:
-            self.linear = SpectralStep(observation, operator, self.rho, None if is_plain_square else self.sigma, blur)
+        start = observation.start
+        if blur is not None and is_plain_square:
+            self.linear = FilteredStep(observation, operator, self.rho, blur.basis, blur.basis.power(blur.transfer))
+        elif blur is not None:
+            self.linear = SpectralStep(observation, operator, self.rho, self.sigma, blur)
+        elif is_plain_square and operator.is_diagonal_in_basis and operator.basis_boundary is not None:
+            basis = Basis(operator.basis_boundary, start, start.ndim - 2)
+            gram = torch.as_tensor(operator.gram_bound(start, basis))
+            self.linear = FilteredStep(observation, operator, self.rho, basis, gram)
         elif is_plain_square and operator.regularised_inverse(data, self.rho) is not None:
             self.linear = LinearStep(observation, operator, self.rho)
         else:
-            self.data_term = OperatorTerm(None, misfit)
             self.linear = LinearisedStep(observation, operator, self.rho, self.sigma)
+        is_split = isinstance(self.linear, SpectralStep | LinearisedStep)
+        self.data_term = OperatorTerm(None, self.linear.for_grid(misfit)) if is_split else None
         self.prox = warm_prox.WarmProx(problem, self.rho)
-        self.data_kernel: Callable[..., tuple[Tensor, Tensor]] | None = None
+        self.kernels: dict[str, Callable[..., Any]] = {}
+        self.clock = Clock()
         is_firm = hold == _FIRM or self.data_term is None
         self.usual_depth = _DEPTH if is_firm else _DEPTH_WITH_GAPS
         self.settling = 1 if is_firm else _SETTLING_WITH_GAPS
         self.decay = _DECAY_WITH_MARGINS if is_cropped else _DECAY
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
-        """No kernel takes the whole run, but from here on `step` hands its proximal maps to kernels."""
+        """No kernel takes the whole run, but from here on `step` hands all but the linear solve to kernels."""
         data = self.problem.observation.data
         self.step_backend = engine_for(data, settings.backend)
         if settings.is_open and not is_warm and suits_coarse_start(self.problem):
             self.coarse_backend = "torch" if settings.backend == "compile" else settings.backend
-        if self.data_term is not None:
-            ascent = partial(relaxed_ascent, self.data_term, step=self.sigma, relaxation=_RELAXATION)
-            self.data_kernel = fused(ascent, (data, data), data, settings)
+        self.kernels = self._traced(settings)
         return self.prox.use_kernel(settings.backend)
+
+    def _traced(self, settings: Settings) -> dict[str, Callable[..., Any]]:
+        start, data = self.problem.observation.start, self.problem.observation.data
+        # Splitting a complex field into planes would take as many passes as the kernel saves.
+        if start.is_complex():
+            return {}
+        space = self.linear.basis.shape if isinstance(self.linear, SpectralStep) else start.shape[2:]
+        u = start.new_empty(()).expand(*start.shape[:2], *space)
+        linear = (u,) if self.data_term is None else (u, u if isinstance(self.linear, SpectralStep) else data)
+        if isinstance(self.linear, FilteredStep) and self.linear.basis.boundary == "reflect":
+            whole = iterated_kernel(lambda state, _: self._linear_half(*state), ((linear, linear, u), ()), u, settings)
+            return {} if isinstance(whole, str) else {"whole": lambda *state: whole(1, state, ())}
+        return {
+            "before": fused(self._before_solve, (linear, linear, u), u, settings),
+            "after": fused(self._after_solve, (linear, linear, u), u, settings),
+        }
 
     def initial(self) -> SplitState:
         if self.coarse_backend is None:
@@ -195,32 +218,41 @@ class ProxSplitting(Solver[SplitState]):
 
     def started_at(self, image: Tensor) -> SplitState:
         problem = self.problem
-        start, data = problem.observation.start, problem.observation.data
-        multipliers = tuple(map(torch.zeros_like, [start] if self.data_term is None else [start, data]))
-        penalty = self.rho.expand(start.shape[0])
+        linear = self.linear.initial(image)
+        multipliers = tuple(map(torch.zeros_like, linear))
         primal = image, *problem.start()[1:]
-        return SplitState(
-            primal, problem.zero_duals(), penalty, self.linear.initial(image), multipliers, zero_age(start)
-        )
+        penalty = self.rho.expand(image.shape[0])
+        return SplitState(primal, problem.zero_duals(), penalty, linear, multipliers, self.clock.start(image))
 
-    def _data_ascent(self, state: SplitState) -> tuple[tuple[Tensor, ...], Tensor | None]:
-        """The next y, and 2p − y, if the data is split off."""
+    def _before_solve(self, linear: Linear, multipliers: Linear, z: Tensor) -> tuple[Linear, Linear]:
+        """What the linear solve takes, and the next multipliers."""
+        apart = self.linear.inside(linear[0] - z)
+        m = torch.add(multipliers[0], apart, alpha=_RELAXATION)
+        slope = torch.add(multipliers[0], apart, alpha=2)
         if self.data_term is None:
-            return (), None
-        ascent = self.data_kernel or partial(relaxed_ascent, self.data_term, step=self.sigma, relaxation=_RELAXATION)
-        relaxed, reflected = ascent(self.linear.prediction(state.linear), state.multipliers[1])
-        return (relaxed,), reflected
+            return self.linear.gathered(linear, slope, None), (m,)
+        y, pull = relaxed_ascent(self.data_term, linear[1], multipliers[1], self.sigma, _RELAXATION)
+        return self.linear.gathered(linear, slope, pull), (m, y)
+
+    def _after_solve(self, linear: Linear, solved: Linear, m: Tensor) -> tuple[Linear, Tensor]:
+        """The next u and v, and where the proximal map is taken."""
+        pairs = zip(linear, solved, strict=True)
+        linear = tuple(torch.addcmul(old, self.length, new - old) for old, new in pairs)
+        return linear, linear[0] + m
+
+    def _linear_half(self, linear: Linear, multipliers: Linear, z: Tensor) -> tuple[Linear, Linear, Tensor]:
+        gathered, multipliers = self.kernels.get("before", self._before_solve)(linear, multipliers, z)
+        after = self.kernels.get("after", self._after_solve)
+        linear, point = after(linear, self.linear(linear, gathered), multipliers[0])
+        return linear, multipliers, point
 
     def step(self, state: SplitState, frozen: bool = False) -> SplitState:
-        y, pull = self._data_ascent(state)
-        apart = self.linear.image(state.linear) - state.primal[0]
-        w = self.linear(state.linear, torch.add(state.multipliers[0], apart, alpha=2), pull)
-        m = torch.add(state.multipliers[0], apart, alpha=_RELAXATION)
-        linear = tuple(
-            torch.lerp(old, new, self.length.to(old.dtype)) for old, new in zip(state.linear, w, strict=True)
+        half = self.kernels.get("whole", self._linear_half)
+        linear, multipliers, point = half(state.linear, state.multipliers, self.linear.on_grid(state.primal[0]))
+        primal, duals = self.prox(self.linear.image(point), state.primal, state.scaled_dual, frozen)
+        return SplitState(
+            primal, duals, self.rho.expand(point.shape[0]), linear, multipliers, self.clock.after(state.age)
         )
-        primal, duals = self.prox(self.linear.image(linear) + m, state.primal, state.scaled_dual, frozen)
-        return SplitState(primal, duals, self.rho.expand(m.shape[0]), linear, (m, *y), state.age + 1)
 
     def frozen_step(self, state: SplitState) -> SplitState:
         return self.step(state, frozen=True)
@@ -231,7 +263,7 @@ class ProxSplitting(Solver[SplitState]):
         def defect(state: SplitState) -> Tensor:
             gap = scale(norm_gap(self.problem.terms, state.primal, state.dual))
             # The primal residual of ADMM.
-            apart = distance(self.linear.image(state.linear), state.primal[0])
+            apart = distance(self.linear.image(state.linear[0]), state.primal[0])
             return torch.maximum(gap, relative(apart, contrast))
 
         return defect

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...engine.solver import Solver
+from ...backends.dispatch import formula_kernel, iterated_kernel
+from ...backends.formulas.traced import Iterated, Traced
+from ...engine.solver import Settings, Solver
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...linalg.systems import DiffusionSystem
 from ...operators.spectral import Basis
@@ -40,6 +42,9 @@ class PhaseField(Solver):
         self.inner = inner
         self.backend = backend
         self.edges = edges
+        self.one = energy.data.new_ones(())
+        self.diffusion: Traced | None = None
+        self.jacobi: Iterated | None = None
         self.basis = Basis("reflect", energy.data, 2)
         self.inverse = 1 / (1 + energy.smoothness * self.basis.laplacian())
 
@@ -55,21 +60,42 @@ class PhaseField(Solver):
     def _precondition(self, residual: Tensor) -> Tensor:
         return self.basis.filter(residual, self.inverse)
 
-    def _moved_image(self, image: Tensor, intact: Tensor) -> Tensor:
+    def _diffused(self, x: Tensor, intact: Tensor) -> Tensor:
         conductance = self.energy.smoothness * intact * intact
-        system = DiffusionSystem(GRADIENT, conductance[:, :, None], image.new_ones(()))
+        return DiffusionSystem(GRADIENT, conductance[:, :, None], self.one)(x)
+
+    def _moved_image(self, image: Tensor, intact: Tensor) -> Tensor:
+        def system(x: Tensor) -> Tensor:
+            return (self.diffusion or self._diffused)(x, intact)
+
         # The plain step carries the gradient on flat images, where conjugate gradients have nothing to do.
         image = image + self._precondition(self.energy.data - system(image))
         residual = self.energy.data - system(image)
         return image + conjugate_gradient(system, residual, self._precondition, self.inner, _TOLERANCE)
 
-    def _moved_field(self, image: Tensor, intact: Tensor) -> Tensor:
+    def _jacobi_step(self, intact: Tensor, _: tuple, mass: Tensor) -> Tensor:
         energy = self.energy
-        mass = energy.strain(image) + energy.closing
         system = DiffusionSystem(GRADIENT, energy.spread[:, :, None], mass)
+        return intact + (energy.closing - system(intact)) / (mass + _JACOBI_DIAGONAL * energy.spread)
+
+    def _moved_field(self, image: Tensor, intact: Tensor) -> Tensor:
+        mass = self.energy.strain(image) + self.energy.closing
+        if self.jacobi is not None:
+            return self.jacobi(self.inner, intact, (), mass)
         for _ in range(self.inner):
-            intact = intact + (energy.closing - system(intact)) / (mass + _JACOBI_DIAGONAL * energy.spread)
+            intact = self._jacobi_step(intact, (), mass)
         return intact
+
+    def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
+        image, field = self.energy.data, self.energy.data[:, :1]
+        diffusion = formula_kernel(self._diffused, (image, field), image, settings)
+        if isinstance(diffusion, str):
+            return diffusion
+        jacobi = iterated_kernel(self._jacobi_step, (field, (), field), field, settings)
+        if isinstance(jacobi, str):
+            return jacobi
+        self.diffusion, self.jacobi, self.step_backend = diffusion, jacobi, jacobi.frame.engine
+        return None
 
     def step(self, state: PhaseFieldState) -> PhaseFieldState:
         image = self._moved_image(state.image, state.intact)

@@ -11,13 +11,13 @@ from torch import Tensor
 from ..._utils.autodiff import linearised, through_inverse
 from ..._utils.tensors import is_transformed, per_sample, rows, sample_dot, tiny, tree_map
 from ..._utils.waiting import can_check, holds_anywhere
-from ...backends.dispatch import engine_for
+from ...backends.dispatch import engine_for, formula_kernel
 from ...engine.loop import iterate, where_running
 from ...engine.solver import Outcome, Settings, Solver, zero_age
 from ...engine.stopping import distance, relative
 from ...operators.base import noise_like
 from ...problems.data_terms import Huber, Poisson
-from ...problems.energies import SmoothTerm, value_and_slope
+from ...problems.energies import LocalTerm, SmoothTerm, value_and_slope
 from ...problems.optimality import GapScale, data_force, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import Unknowns
@@ -100,6 +100,7 @@ class ForwardBackward(Solver[ForwardBackwardState]):
         assert data_term is not None
         self.start = observation.start
         self.unit = observation.unit()
+        self.given = problem.smooth
         self.smooth = list(problem.smooth)
         terms = list(problem.terms)
         self.least_curvature: Tensor | float = tiny(self.start)
@@ -126,12 +127,18 @@ class ForwardBackward(Solver[ForwardBackwardState]):
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         tol = None if settings.tol is None else _ADJOINT_SLACK * settings.tol
         self._adjoint_settings = Settings(settings.iterations, tol, settings.least)
-        if not self.rest.terms:
-            return self.step_fallback
         self.step_backend = engine_for(self.start, settings.backend)
-        reason = WarmProx(self.rest, self.unit.new_ones(1), self.shares).use_kernel(settings.backend)
-        self.backend = settings.backend if reason is None else "torch"
-        return reason
+        reasons: list[str | None] = []
+        for index, term in enumerate(self.given):
+            if isinstance(term, LocalTerm):
+                kernel = formula_kernel(term.density, (self.start,), self.start, settings)
+                reasons.append(kernel if isinstance(kernel, str) else None)
+                self.smooth[index] = term if isinstance(kernel, str) else LocalTerm(kernel)
+        if self.rest.terms:
+            reasons.append(WarmProx(self.rest, self.unit.new_ones(1), self.shares).use_kernel(settings.backend))
+            self.backend = settings.backend if reasons[-1] is None else "torch"
+        self.step_fallback = next(filter(None, reasons), None) if reasons else Solver.step_fallback
+        return self.step_fallback
 
     def initial(self) -> ForwardBackwardState:
         return self.started_at(self.start if self.pilot is None else self.pilot())
@@ -235,7 +242,8 @@ class ForwardBackward(Solver[ForwardBackwardState]):
         end = self.started_at(point.image)._replace(
             probe=_Probe(point.image, point.slope, torch.zeros_like(point.value))
         )
-        return Outcome(point.image, end, ran.iterations, ran.converged, "torch", self.step_fallback, ran.residual)
+        backend = "torch" if self.step_fallback else self.step_backend
+        return Outcome(point.image, end, ran.iterations, ran.converged, backend, self.step_fallback, ran.residual)
 
     def gauge(self, contrast: Tensor) -> Callable[[ForwardBackwardState], Tensor]:
         scale = GapScale.of(self.rest, self.rest.terms, contrast) if self.rest.observation.is_linear else None
