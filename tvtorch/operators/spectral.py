@@ -118,6 +118,9 @@ class _Cosine:
         is_native = is_readable(like) and (not _is_small(like, self.axes) or torch.is_autocast_enabled("cpu"))
         self.portable = None if is_native else [_CosineAxis(like, axis) for axis in self.axes]
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Cosine) and other.axes == self.axes
+
     def matrix(self, length: int, dtype: torch.dtype) -> Tensor:
         return _cosine_matrix(length, dtype)
 

@@ -104,7 +104,7 @@ class Symbol(Symbolic):
         return self._over_space(step)
 
     def transformed(self, transform: Orthonormal, inverse: bool) -> "Symbol":
-        if transform.axes != tuple(range(-len(self.trace.axes), 0)) or self.trace.transform not in (None, transform):
+        if transform.axes != tuple(range(-len(self.trace.axes), 0)) or (self.trace.transform or transform) != transform:
             raise Untraceable("a kernel takes one transform, over all spatial axes")
         self.trace.transform = transform
         return self._over_space("inverse" if inverse else "transform")

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._utils.tensors import is_readable, needs_gradients, per_sample, sample_sum
+from ..._utils.tensors import is_readable, needs_gradients, per_sample, sample_mean, sample_sum
 from ...engine.run import run
 from ...engine.solver import Settings, Solver
-from ...modeling import NON_NEGATIVE, POSITIVE, Call, ConvexOptions, Outcome, Range, Value
+from ...modeling import NON_NEGATIVE, POSITIVE, Call, ConvexOptions, Outcome, Range, Term, Value
 from ...modeling.options import Fixed, OptionalCount
-from ...operators.blur import Blur
+from ...operators.base import Operator
+from ...operators.blur import Blur, frequency_response
 from ...operators.generic import OperatorLike
+from ...operators.multiplier import Multiplier
 from ...prox.norms import safe_norm
 from ...solvers.nonconvex import blur_estimate
 from ...solvers.nonconvex.blur_estimate import FAR_REACH, REACH, STARTS, Estimate
@@ -31,6 +33,9 @@ _GROWTH = 1.4
 _NARROW = 0.21
 # Less noise than this is swamped by the errors in the kernel.
 _LEAST_NOISE = 0.002
+# The penalties fall with this power of the weight's share of the one that suits the noise, down to this share.
+_SOFTENING = 0.5
+_LEAST_SHARE = 1e-3
 # An estimate beyond this share of the search's half-width has been cut off by its end.
 _AT_LIMIT = 0.93
 # The joint energy compares widths after this many steps each. Its kernel penalty is stated for this many pixels.
@@ -148,8 +153,31 @@ class SemiBlindDeblur(WeakTexture):
         return blur_estimate.kernels(self.family, found.width, found.angle, self._size)
 
     def _blurred(self, call: Call, found: Estimate) -> Call:
-        blur = Blur(self._kernel(found), self.boundary).prepared_for(call.data)
+        kernel = self._kernel(found)
+        blur: Operator = Blur(kernel, self.boundary)
+        if self.family == "motion" or self.boundary != "reflect":
+            blur = blur.prepared_for(call.data)
+        else:
+            # A round kernel is symmetric at every width, so the cosine basis diagonalises it and its derivative.
+            basis = call.observation.basis("reflect")
+            blur, stiffness = Multiplier(frequency_response(kernel, basis, "cc"), basis), blur.data_stiffness
+            blur.data_stiffness = stiffness
         return replace(call, observation=replace(call.observation, operator=blur), inputs=call.inputs | {"blur": found})
+
+    def _growth(self, found: Estimate) -> Tensor:
+        """The factor on the default weights that suits each sample's noise and blur."""
+        sharpness = (self._kernel(found).flatten(1).norm(dim=1) / _NARROW).clamp(min=1)
+        return sharpness * (found.sigma.clamp(min=_LEAST_NOISE) / _NOISE) ** _GROWTH
+
+    def terms(self, call: Call) -> list[Term]:
+        # ADMM's penalties assume that the image moves by about its contrast. Under too small a weight the amplified
+        # noise takes it much farther, which would take thousands of steps.
+        suited = _WEIGHTS["weight"] * self._growth(call.inputs["blur"])
+        share = (sample_mean(call["weight"]) / suited).clamp(_LEAST_SHARE, 1)
+        terms = super().terms(call)
+        for term in terms:
+            term.stiffness = term.stiffness * share**_SOFTENING
+        return terms
 
     def _from_spectrum(self, call: Call) -> Estimate:
         if self.family == "motion":
@@ -171,8 +199,7 @@ class SemiBlindDeblur(WeakTexture):
         found = self._from_spectrum(call)
         # A sample with NaN in it must not stop the others.
         found = Estimate(*(None if part is None else part.nan_to_num(1.0).to(call.data.dtype) for part in found))  # type: ignore[arg-type]
-        sharpness = (self._kernel(found).flatten(1).norm(dim=1) / _NARROW).clamp(min=1)
-        growth = per_sample(sharpness * (found.sigma.clamp(min=_LEAST_NOISE) / _NOISE) ** _GROWTH, call.data)
+        growth = per_sample(self._growth(found), call.data)
         for name in self._following_noise:
             if call.leaves_open(self.parameter_slots()[name]):
                 # A value that was set or loaded since stays as it is.

@@ -1,10 +1,13 @@
 """Models whose contours may end anywhere."""
 
+from functools import partial
 from typing import Literal, Unpack
 
 import torch
 from torch import Tensor
 
+from ...backends.dispatch import iterated_kernel
+from ...engine.solver import Settings
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...modeling import NON_NEGATIVE, POSITIVE, Call, Options, Outcome, Solver, Value
 from ...modeling.options import Count, NonNegative
@@ -156,7 +159,8 @@ class FreeEndpointContours(LevelSetLayer):
             return freedom * smoothing(freedom * change) + (1 - freedom) ** 2 * change
 
         pull = freedom * (call.data - smoothing(outcome.image))
-        return outcome.image + freedom * conjugate_gradient(system, pull, lambda x: x, _JOINING_STEPS)
+        trace = partial(iterated_kernel, like=pull, settings=Settings(_JOINING_STEPS, backend=self.backend))
+        return outcome.image + freedom * conjugate_gradient(system, pull, lambda x: x, _JOINING_STEPS, trace=trace)
 
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:
         levels = outcome.state.levels

@@ -15,6 +15,7 @@ from ...backends.formulas.traced import Iterated
 from ...engine.clock import Clock
 from ...engine.solver import Settings, Solver, next_ages, scheduled
 from ...engine.stopping import distance, relative
+from ...operators.multiplier import Multiplier
 from ...operators.spectral import Basis
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
@@ -156,9 +157,11 @@ class Admm(Solver):
         ]
 
     def _may_be_local(self, term: Term) -> bool:
-        """A denoiser and a measurement may do anything, so they are never handed symbols."""
-        is_measured = self.splits_data and term is self.terms[-1] and isinstance(term, OperatorTerm) and term.operator
-        return not (is_measured or term.penalty.is_denoiser)
+        """A denoiser and most measurements may do anything, so they are never handed symbols."""
+        operator = (
+            term.operator if self.splits_data and term is self.terms[-1] and isinstance(term, OperatorTerm) else None
+        )
+        return isinstance(operator, Multiplier | None) and not term.penalty.is_denoiser
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         """One for whole steps. Failing that, one for the rest of a step, and one for each other term's penalty."""
