@@ -29,6 +29,7 @@ SECTIONS = {
     "counts": accuracy.counts,
     "deblurring": deblurring.compare,
     "gpu": gpu.kernels,
+    "launches": gpu.launches,
     "gpu-times": gpu.times,
     "start": process.start,
     "growth": process.growth,

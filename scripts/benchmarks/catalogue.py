@@ -20,8 +20,6 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     # Their parts sum to the input, which depends on no parameter.
     "TVHilbert": {"output": "cartoon"},
     "GradientConstrainedTV": {"output": "cartoon"},
-    # Its default depth, beyond which a call on such noisy data would go on for over a thousand steps.
-    "SemiBlindDeblur": {"iterations": 150},
 }
 
 

@@ -3,6 +3,7 @@
 import re
 import subprocess
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -12,14 +13,16 @@ from unittest.mock import MagicMock, patch
 import torch
 from common import best_time, table
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from tvtorch import TGV, TV, HessianTV, HybridTV
-from tvtorch.backends.stencils.scheme import Scheme
+import tvtorch
+from tvtorch import TGV, TV, HessianTV, HybridTV, Model, Regularizer
+from tvtorch.backends import dispatch
 from tvtorch.backends.stencils.stages import Field
-from tvtorch.backends.triton import launch, trial
+from tvtorch.backends.triton import jobs, launch, trial
 from tvtorch.backends.triton.layout import Survey
 from tvtorch.backends.triton.source import Variant
-from tvtorch.operators import Blur, Mask
+from tvtorch.operators import Blur, FourierSampling, Gradient, Mask, gaussian_kernel
 
 TARGETS = {
     "sm_75": ("cuda", 75, 32),
@@ -38,9 +41,31 @@ _MODELS: dict[str, Callable[..., Tensor]] = {
     "HessianTV": lambda x, **given: HessianTV(**given)(x),
     "HybridTV": lambda x, **given: HybridTV(**given)(x),
     "TGV": lambda x, **given: TGV(**given)(x),
+    "Huber's penalty": lambda x, **given: Model(Regularizer(Gradient(), "huber", 0.1), learn=True, **given)(x),
+    **{
+        name: lambda x, name=name, **given: getattr(tvtorch, name)(learn=True, **given)(x)
+        for name in ("ConstrainedTV", "NonconvexHybridTV", "DictionaryTV", "FilterBankTV", "NonlocalTV", "WeakTexture")
+    },
+}
+# A layer, its default depth, and its operator on 32².
+_COUNTED: dict[str, tuple[str, int | None, Any]] = {
+    "`TV`": ("TV", 160, None),
+    "`TGV`": ("TGV", 360, None),
+    "`TV` under a symmetric blur": ("TV", 20, Blur(gaussian_kernel(1.5), "reflect")),
+    "`TV` with an unknown border": ("TV", 36, Blur(gaussian_kernel(1.5))),
+    "`TV` for MRI": ("TV", 20, FourierSampling(torch.arange(32) % 2 == 0)),
+    "`NonconvexHybridTV`": ("NonconvexHybridTV", None, None),
+    "`NonlocalTV`": ("NonlocalTV", 50, None),
+    "`DictionaryTV`": ("DictionaryTV", 100, None),
+    "`GradientConstrainedTV`": ("GradientConstrainedTV", 150, None),
+    "`WeakTexture`": ("WeakTexture", 150, None),
+    "`ConstrainedTV`": ("ConstrainedTV", 500, None),
+    "`FreeEndpointContours`": ("FreeEndpointContours", 40, None),
+    "`GeneralizedTV`": ("GeneralizedTV", 16, None),
+    "`LowPatchRank`": ("LowPatchRank", 60, None),
 }
 # The tests compile TV and one other model for each target.
-SAMPLED = {"sm_75": "TGV", "sm_80": "TV, Poisson", "sm_90": "HessianTV", "gfx942": "TV, blur"}
+SAMPLED = {"sm_75": "TGV", "sm_80": "TV, Poisson", "sm_90": "Huber's penalty", "gfx942": "TV, blur"}
 _TIMED_STEPS = 100
 # The first is bound by launches, and the second by memory.
 _TIMED_SIDES = (256, 2048)
@@ -98,19 +123,18 @@ def resources(variant: Variant, target: str) -> Resources:
 def _bytes_moved(variant: Variant) -> float:
     """Per pixel, channel and step on a large image, if the cache serves neighbours but not a tile's halo."""
     layout = variant.layout
-    assert isinstance(variant.scheme, Scheme)
     survey = Survey(variant.scheme, variant.mode)
     reads = sum(field not in variant.uniform for field, _ in survey.read_first)
     writes = sum(field in variant.fields and field != Field.TAPE for field, _ in survey.written)
     if layout.tile is None:
         # A later stage reads again what an earlier one wrote.
-        words: float = reads + writes * (2 if variant.scheme.blocks else 1)
+        words: float = reads + writes * 2
     else:
         height, width = layout.tile
         words = (
             reads * height * width / ((height - 2 * layout.halo) * (width - 2 * layout.halo)) + writes
         ) / layout.steps
-    return variant.itemsize * words / variant.scheme.channels
+    return variant.itemsize * words / getattr(variant.scheme, "channels", 1)
 
 
 def _rows() -> Iterator[list[Any]]:
@@ -132,6 +156,47 @@ def _rows() -> Iterator[list[Any]]:
 def kernels() -> None:
     header = ["model", "tile", "steps a launch", "bytes a pixel and step", *TARGETS, "spilled", "shared KB"]
     table("GPU kernels in float32, with the most registers of any forward or backward kernel", header, _rows())
+
+
+class _Counter(TorchDispatchMode):
+    """Counts the torch operations that launch something, inside the custom ops too."""
+
+    count = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, arguments: Any = (), keywords: Any = None) -> Any:
+        if op.namespace == "tvtorch":
+            with self:
+                return getattr(jobs, op.__name__.split(".")[0])(*arguments)
+        self.count += not op.is_view and "empty" not in op.__name__
+        return op(*arguments, **(keywords or {}))
+
+
+def launch_counts(job: str) -> list[int]:
+    """Those of a call and of a training step at a fixed depth, on a device that has no values."""
+    name, depth, operator = _COUNTED[job]
+    layer = getattr(tvtorch, name)(iterations=depth, learn=True).to("meta")
+    x = torch.empty(2, 1, 32, 32, device="meta")
+    given = (x,) if operator is None else (operator(x), operator)
+    counts = []
+    for is_training in (False, True):
+        with (
+            patch.object(launch, "function", MagicMock()) as function,
+            patch.object(trial, "trial_fallback", return_value=None),
+            patch.multiple(dispatch, tensor_fallback=lambda *_: None, can_branch_on=lambda x: True),
+            torch.set_grad_enabled(is_training),
+            _Counter() as counter,
+        ):
+            result = layer(*given)
+            if is_training:
+                result.abs().sum().backward()
+        counts.append(counter.count + function.return_value.__getitem__.return_value.call_count)
+    return counts
+
+
+def launches() -> None:
+    with warnings.catch_warnings(action="ignore"):
+        rows = [[job, *launch_counts(job)] for job in _COUNTED]
+    table("Launches on a GPU, at the default depth", ["model", "call", "training step"], rows)
 
 
 def _training_step(model: Callable[..., Tensor], x: Tensor, backend: str) -> None:

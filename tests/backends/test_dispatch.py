@@ -32,6 +32,11 @@ WITH_KERNEL = [
     "MeyerTV",
     "VeseOsher",
     "WeakTexture",
+    "FilterBankTV",
+    "AmbrosioTortorelli",
+    "PiecewiseSmooth",
+    "FreeEndpointContours",
+    "TVSoftmax",
 ]
 X = rand(2, 2, 7, 19)
 
@@ -70,10 +75,9 @@ def test_a_stated_model_of_stencils_is_fused(parts, options):
 
 @settings(max_examples=6)
 @given(st.dictionaries(st.text("xy", max_size=4), st.sampled_from([1.0, -0.5]), min_size=1, max_size=2))
-def test_any_stencil_is_fused_only_if_it_reaches_one_pixel(output):
+def test_any_stencil_is_fused(output):
     solution = both_backends(lambda **more: Model(Regularizer(Differences(output), "l1", 0.02), **more))
-    is_near = all(letters.count(axis) <= 2 for letters in output for axis in "xy")
-    assert solution.backend == ("cpu" if is_near else "torch")
+    assert solution.backend == "cpu"
 
 
 class Custom(ConvexLayer):
@@ -96,28 +100,38 @@ def stated(*part, **options):
 
 
 @pytest.mark.parametrize(
+    ("build", "keywords"),
+    [
+        (stated(Differences({"xxx": 1}), "l1", 0.02), {}),
+        (stated(Wavelets("haar", 1), "l1", 0.1), {}),
+        (lambda **more: Custom([Norm(RADIUS, (2,), centre=RADIUS)], **more), {}),
+        (lambda **more: Custom([Norm(RADIUS[0, 0, 0, 0, 0], (2,))], **more), {}),
+        (lambda **more: Custom([Norm(RADIUS, (2,)), Norm(RADIUS, (1, 2))], **more), {}),
+        (lambda **more: Custom([Norm(RADIUS, (2,))], lambda u: u.clamp(0.4, 0.6), **more), {}),
+        (lambda **more: TV(learn=["step"], **more), {}),
+        (TV, {"detach_state": False}),
+        (stated(Gradient(), "huber", 0.1), {"operator": Blur(torch.ones(2, 2) / 4, "periodic")}),
+        (stated(Gradient(), "huber", 0.1), {"x": rand(2, 2, 1, 1)}),
+    ],
+)
+def test_what_the_kernel_for_whole_runs_cannot_take_is_traced(build, keywords):
+    solution = both_backends(build, **keywords)
+    assert (solution.backend, solution.fallback) == ("cpu", None)
+
+
+@pytest.mark.parametrize(
     ("build", "keywords", "reason"),
     [
-        (stated(Differences({"xxx": 1}), "l1", 0.02), {}, "reaches further"),
         (
             lambda **more: Model(Regularizer(Gradient(boundary="periodic")), Regularizer(Hessian()), **more),
             {},
             "periodic",
         ),
-        (stated(Gradient(), "huber", 0.1), {}, "HuberNorm"),
-        (stated(Wavelets("haar", 1), "l1", 0.1), {}, "not a stencil"),
-        (lambda **more: Model(Prior(lambda x, s: x / (1 + s)), **more), {}, "no kernel"),
-        (lambda **more: Custom([Norm(RADIUS, (2,), centre=RADIUS)], **more), {}, "centre"),
-        (lambda **more: Custom([Norm(RADIUS, (2, 4))], **more), {}, "several pixels"),
-        (lambda **more: Custom([Norm(RADIUS[0, 0, 0, 0, 0], (2,))], **more), {}, "rank"),
-        (lambda **more: Custom([Norm(RADIUS, (2,)), Norm(RADIUS, (1, 2))], **more), {}, "couple"),
-        (lambda **more: Custom([Norm(RADIUS, (2,))], lambda u: u.clamp(0.4, 0.6), **more), {}, "constrained"),
-        (lambda **more: TV(learn=["step"], **more), {}, "step sizes"),
+        (lambda **more: Model(Prior(lambda x, s: x / (1 + s)), **more), {}, "denoiser"),
+        (lambda **more: Custom([Norm(RADIUS, (2, 4))], **more), {}, "mixes"),
         (lambda **more: TV(channels="coupled", **more), {"x": rand(1, 9, 4, 4)}, "channels"),
         (TV, {"callback": lambda *_: None}, "callback"),
-        (TV, {"detach_state": False}, "state"),
         (TV, {"weight": PerIteration([0.1] * 9)}, "step to step"),
-        (stated(Gradient(), "huber", 0.1), {"operator": Blur(torch.ones(2, 2) / 4, "periodic")}, "HuberNorm"),
     ],
 )
 def test_what_a_kernel_cannot_take_falls_back_with_the_reason(build, keywords, reason):

@@ -13,11 +13,13 @@ import tvtorch
 from tvtorch._utils.tensors import per_sample, sample_peak, sample_sum
 from tvtorch.backends.dispatch import formula_kernel, iterated_kernel
 from tvtorch.backends.fused.planes import SideBySide, planes_for
+from tvtorch.engine.solver import Settings
 from tvtorch.operators import Gradient, Hessian
 from tvtorch.operators.spectral import Basis
 
 # Neither side is a multiple of a vector, nor of a block of the cosine transform.
 SPACE = (23, 27)
+AUTO = Settings(1)
 
 
 def with_gradients(function, *inputs):
@@ -38,11 +40,11 @@ def test_elementary_functions_are_exact_to_rounding_over_their_range(dtype):
     expected = [*functions(wide)]
     # Torch's softplus is linear beyond 20.
     expected[3] = torch.logaddexp(wide, 0 * wide)
-    for found, exact in zip(formula_kernel(functions, (x,), x, "auto")(x), expected, strict=True):
+    for found, exact in zip(formula_kernel(functions, (x,), x, AUTO)(x), expected, strict=True):
         # Softplus rounds 1 + t down to where it takes the series, and a logarithm is near zero around 1.
         torch.testing.assert_close(found.double(), exact, rtol=1e-4 if dtype == torch.float32 else 1e-10, atol=0)
     close(
-        formula_kernel(functions, (x,), x, "auto")(x)[0] / expected[0],
+        formula_kernel(functions, (x,), x, AUTO)(x)[0] / expected[0],
         torch.ones_like(wide),
         3 * torch.finfo(dtype).eps,
     )
@@ -66,24 +68,30 @@ def test_differences_of_computed_values_with_maps_and_numbers(shape, boundary, t
         return slope, hessian.adjoint(bent / (bent * bent + 1).sqrt())[0]
 
     inputs = rand(*shape), rand(1, shape[1], *[1] * (len(shape) - 3), shape[-1]), rand(shape[0])
-    kernel = formula_kernel(function, inputs, inputs[0], "auto")
+    kernel = formula_kernel(function, inputs, inputs[0], AUTO)
     torch.testing.assert_close(with_gradients(kernel, *inputs), with_gradients(function, *inputs))
+
+
+class Own(torch.Tensor):
+    pass
 
 
 @pytest.mark.parametrize(
     ("function", "reason"),
     [
-        (lambda x: x.sum(1, keepdim=True), "mixes"),
+        (lambda x: x.sum(0, keepdim=True), "mixes"),
+        (lambda x: x + x.transpose(0, 1), "mixes"),
+        (lambda x: x.reshape(2, 2, 27, 23), "mixes"),
         (lambda x: x - x.sum((2, 3), keepdim=True), "mixes"),
         (lambda x: x[:, :, 1:], "mixes"),
         (lambda x: x.sin(), "sin"),
-        (lambda x: x * torch.ones(1), "another kind"),
-        (lambda x: x.clamp(max=math.inf), "finite"),
+        (lambda x: x * torch.ones(1).as_subclass(Own), "another kind"),
+        (lambda x: x + math.inf, "finite"),
     ],
 )
 def test_what_is_not_local_arithmetic_is_refused(function, reason):
-    x = rand(1, 2, *SPACE)
-    assert reason in formula_kernel(function, (x,), x, "auto")
+    x = rand(2, 2, *SPACE)
+    assert reason in formula_kernel(function, (x,), x, AUTO)
 
 
 @pytest.mark.parametrize("steps", [1, 5])
@@ -99,7 +107,7 @@ def test_iterated_steps_with_transforms_sums_and_second_derivatives(steps, two_t
 
         state = x, level
         if fused:
-            return iterated_kernel(step, state, (sizes[0],), x, "auto", coupled=True)(state, (sizes,), steps)
+            return iterated_kernel(step, (state, (sizes[0],)), x, AUTO)(steps, state, (sizes,))
         for size in sizes:
             state = step(state, (size,))
         return state

@@ -128,18 +128,16 @@ def test_every_op_passes_opcheck():
         x = rand(2, 1, 6, 7).requires_grad_()
         for layer in (TV(iterations=3), NonlocalTV(iterations=3), TV(spatial_dims=1)):
             layer(x if layer.spatial_dims == 2 else x[0])
-        for name, options in (("tv", {"tol": 0.1}), ("reweighted", {}), ("admm", {}), ("nonlocal", {})):
+        for name, options in (("tv", {"tol": 0.1}), ("nonlocal", {})):
             outputs_and_gradients(name, "auto", **options)
-    assert len(recorder.calls) == 13
+    assert len(recorder.calls) == 9
     # The checked graph kernel reads its depths on the host in backward, so it is never compiled.
     differentiable = (
         ops.primal_dual,
         ops.primal_dual_checked,
-        ops.split_step,
         ops.nearest_patches,
         ops.graph_fista,
         ops.signal_tv,
-        ops.ascend,
     )
     for op, arguments in recorder.calls.items():
         fresh = [

@@ -25,6 +25,10 @@ def stated(**options):
     return Model(*parts, **options)
 
 
+def huber(**options):
+    return Model(Regularizer(Gradient(), "huber"), **options)
+
+
 def holes(shape):
     return Mask(torch.rand(shape[2:]) > 0.3)
 
@@ -56,6 +60,10 @@ CASES = {
     "splitting": (TGV, {"iterations": 1}, (1, 1, 5, 7), lambda shape: Blur(torch.rand(3, 2), "periodic")),
     "complex reweighted": (tvtorch.NonconvexTV, {"iterations": 1, "inner_iterations": 1}, (1, 1, 5, 7), None),
     "formula": (tvtorch.VeseOsher, {"iterations": 1}, (2, 2, 3, 7), None),
+    "traced": (huber, {"iterations": 2}, (1, 1, 29, 31), None),
+    "unknown border": (TV, {"iterations": 1}, (1, 1, 5, 9), lambda shape: Blur(torch.rand(3, 3))),
+    "graph": (tvtorch.NonlocalTV, {"iterations": 2, "neighbors": 2, "search_size": 3}, (1, 1, 5, 7), None),
+    "wavelets": (tvtorch.DictionaryTV, {"iterations": 2}, (1, 1, 4, 8), None),
     "softmax": (tvtorch.TVSoftmax, {"iterations": 2}, (2, 3, 3, 7), None),
     "reweighted": (tvtorch.NonconvexTV, {"iterations": 1, "inner_iterations": 2}, (1, 1, 5, 7), None),
 }
@@ -100,7 +108,7 @@ def test_offsets_beyond_31_bits_reach_the_right_plane():
     [
         ("tl.rsqrt(", "1.1 * tl.rsqrt("),
         ("tl.gather(", "tl.no_such_thing("),
-        ("plane * plane_1", "0"),
+        ("plane * plane_in_1", "0"),
         ("+= tl.where(is_own", "-= tl.where(is_own"),
     ],
 )

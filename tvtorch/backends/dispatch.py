@@ -35,6 +35,7 @@ from .triton import trial
 _MOST_COUPLED = 8
 # So are a stencil's outputs. The Hessian of a volume, with its gradient, has twelve.
 _MOST_OUTPUTS = 16
+NEVER_TRACED = "a denoiser is never traced"
 
 Kernel = TypeVar("Kernel", bound=Traced)
 
@@ -130,6 +131,13 @@ def tracing_fallback(like: Tensor, settings: Settings) -> str | None:
     if like.ndim - 2 not in AXES or not like.numel():
         return "a kernel takes a batch of signals, images or volumes"
     return None if can_branch_on(like) else "the compiler fuses such work itself"
+
+
+def steps_fallback(problem: Problem, settings: Settings, no_run_kernel: str = "") -> str | None:
+    """Why not to trace the steps of a solver, which for that reason has no kernel for whole runs."""
+    if no_run_kernel.startswith(trial.FAILURE):
+        return no_run_kernel
+    return NEVER_TRACED if problem.has_denoiser else tracing_fallback(problem.observation.data, settings)
 
 
 def _traced(

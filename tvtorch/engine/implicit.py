@@ -123,7 +123,8 @@ class _Adjoint(Solver[_Series]):
     def leap(self, state: _Series, steps: int) -> _Series:
         ages = next_ages(state.age, steps)
         momenta = self.linearised.solver.momentum(ages) if self.has_momentum else ages.to(self.grads[0].real.dtype)
-        return _Series(*self.series(state[:2], momenta, self.running), state.age + steps)
+        current, previous = self.series(state[:2], momenta, self.running)
+        return _Series(current, previous, state.age + steps)
 
     def step(self, state: _Series) -> _Series:
         ahead = state.ahead(self.linearised.solver)

@@ -208,7 +208,9 @@ def relaxed_ascent(term: Term, field: Tensor, dual: Tensor, step: Tensor, relaxa
 
 def grid_of(field: Tensor, image: Tensor) -> Tensor:
     """A batch of images with the pixels of a term's field, which may have several values at each."""
-    return field[(slice(None), slice(None), *[0] * max(field.ndim - image.ndim, 0))] if field.ndim > 2 else field
+    while field.ndim > image.ndim:
+        field = field[:, :, 0]
+    return field
 
 
 class UnwrappedTerm(StencilTerm):

@@ -10,6 +10,7 @@ from ..formulas.schedule import FIRST_FIELD, scheduled
 from ..stencils.sites import three_axes
 from ..stencils.stages import Field
 from .calls import make_calls
+from .interpreter import INSTRUCTIONS, instructions, interpreter
 from .native import compiled_stages, slabs_at_once
 from .scratch import Scratch
 from .simd import ADDRESS, COMPONENT, PLANE, RING, VECTOR_BYTES
@@ -18,8 +19,8 @@ from .transforms import MATRICES, Factors
 
 # Below this many operations, waking a second thread takes as long as it saves.
 _SMALLEST_SHARED = 1 << 17
-# Optimising the machine code takes seconds, which a plane of fewer pixels does not repay.
-_FEWEST_OPTIMISED = 512
+# Compiling takes seconds, which a plane of fewer pixels does not repay.
+_FEWEST_COMPILED = 512
 
 
 def _strides(shape: Sequence[int], itemsize: int) -> list[int]:
@@ -47,31 +48,48 @@ class BoundFormula:
         self, text: str, planes: int, space: tuple[int, ...], are_shared: Sequence[bool], itemsize: int, threads: int
     ) -> None:
         formula = self.formula = parse_formula(text)
-        schedule = self.schedule = scheduled(formula)
         self.shape = three_axes(space)
         self.text = text
         self.dtype = np.dtype(f"f{itemsize}")
         self.planes = planes
         threads = threads if planes * math.prod(space) * len(formula.nodes) >= _SMALLEST_SHARED else 1
-        self.has_bands = math.prod(space) >= SMALLEST_SPLIT and planes % threads != 0 and schedule.is_pipelined
+        self.table = np.zeros((FIRST_FIELD + len(formula.inputs) + len(formula.outputs), 6), np.int64)
+        if math.prod(space) < _FEWEST_COMPILED:
+            self._interpret()
+        else:
+            self._compile(threads)
         self.threads = threads if self.has_bands else min(threads, planes)
-        block = slabs_at_once(self.shape) if schedule.is_pipelined else self.shape[0]
-        # Each stage trails the one before by a block, and looks one slab to either side.
-        ring = 1 << (block * len(schedule.stages) + 1).bit_length()
-        has_ring = schedule.is_pipelined and not self.has_bands and ring < self.shape[0]
-        self.spare_shape = (ring if has_ring else self.shape[0], *self.shape[1:])
-        self.sums_shape = (planes, schedule.sums, self.shape[0] if self.has_bands else 1, 1, VECTOR_BYTES // itemsize)
-
+        sums = sum(
+            len(output) * is_summed for output, is_summed in zip(formula.outputs, formula.is_summed, strict=True)
+        )
+        self.sums_shape = (planes, sums, self.shape[0] if self.has_bands else 1, 1, VECTOR_BYTES // itemsize)
         components = [*formula.inputs, *map(len, formula.outputs)]
-        self.table = np.zeros((FIRST_FIELD + len(components), 6), np.int64)
-        self.table[Field.SPARE, RING] = ring - 1 if has_ring else -1
         self.table[Field.SUMS, PLANE:] = _strides(self.sums_shape[1:], itemsize)
         for index, is_uniform in enumerate([*formula.is_uniform, *formula.is_summed]):
             shape = (components[index], *((1, 1, 1) if is_uniform else self.shape))
             self.table[FIRST_FIELD + index, PLANE:] = _strides(shape, itemsize)
             if index < len(are_shared) and are_shared[index]:
                 self.table[FIRST_FIELD + index, PLANE] = 0
-        function, stages = compiled_stages(text, "formula", itemsize, math.prod(space) >= _FEWEST_OPTIMISED)
+
+    def _interpret(self) -> None:
+        listed = instructions(self.text)
+        self.has_bands = False
+        self.spares, self.spare_shape = len(self.formula.nodes) + 1, (1, 1, math.prod(self.shape))
+        self.table[INSTRUCTIONS, :2] = listed.ctypes.data, len(listed)
+        self.table[0] = interpreter(self.dtype.itemsize).address, 1, self.shape[0], *self.shape
+
+    def _compile(self, threads: int) -> None:
+        schedule = scheduled(self.formula)
+        self.has_bands = (
+            math.prod(self.shape) >= SMALLEST_SPLIT and self.planes % threads != 0 and schedule.is_pipelined
+        )
+        block = slabs_at_once(self.shape) if schedule.is_pipelined else self.shape[0]
+        # Each stage trails the one before by a block, and looks one slab to either side.
+        ring = 1 << (block * len(schedule.stages) + 1).bit_length()
+        has_ring = schedule.is_pipelined and not self.has_bands and ring < self.shape[0]
+        self.spares, self.spare_shape = schedule.spares, (ring if has_ring else self.shape[0], *self.shape[1:])
+        self.table[Field.SPARE, RING] = ring - 1 if has_ring else -1
+        function, stages = compiled_stages(self.text, "formula", self.dtype.itemsize)
         self.table[0] = function.address, stages, block, *self.shape
 
     def calls(
@@ -84,8 +102,8 @@ class BoundFormula:
         sums = np.zeros((steps, *self.sums_shape), self.dtype)
         if sums.size:
             calls[:, :, Field.SUMS, ADDRESS] = sums.ctypes.data + sums.strides[0] * np.arange(steps)
-        if self.schedule.spares:
-            spare = scratch.field(self.planes if self.has_bands else threads, 1, self.schedule.spares)
+        if self.spares:
+            spare = scratch.field(self.planes if self.has_bands else threads, 1, self.spares)
             _each_thread_its_own(calls[:, :, Field.SPARE], spare[:threads])
             calls[:, :, Field.SPARE, PLANE] = spare.strides[0] * self.has_bands
         return calls, sums

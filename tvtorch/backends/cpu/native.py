@@ -21,7 +21,7 @@ from .simd import Slab
 
 FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of x86's MXCSR
 # The stage, the iteration, the plane, the first slab and the one after the last, and the plane's three sides.
-_WHERE = types.UniTuple(types.int64, 8)
+WHERE = types.UniTuple(types.int64, 8)
 # A call takes about as long as the work on a tenth of these.
 _PIXELS_AT_ONCE = 512
 _I64 = ir.IntType(64)
@@ -43,12 +43,10 @@ class Stages(NamedTuple):
 def _emit_stages(_: object, variant: types.Type, table: types.Type, where: types.Type) -> tuple | None:
     if not isinstance(variant, types.StringLiteral):
         return None
-    text, mode, itemsize, is_optimised = ast.literal_eval(variant.literal_value)
+    text, mode, itemsize = ast.literal_eval(variant.literal_value)
     program = program_of(text, mode)
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> None:
-        if not is_optimised:
-            builder.function.attributes.update(("noinline", "optnone"))
         which, iteration, plane, first, stop, *shape = cgutils.unpack_tuple(builder, arguments[2])
         for index, stage in enumerate(stages_of(program, mode)):
             with (
@@ -62,19 +60,19 @@ def _emit_stages(_: object, variant: types.Type, table: types.Type, where: types
                 else:
                     slab.emit(stage)
 
-    return types.void(variant, table, _WHERE), emit
+    return types.void(variant, table, WHERE), emit
 
 
 @cache
-def compiled_stages(text: str, mode: str, itemsize: int, is_optimised: bool = True) -> Stages:
-    variant = repr((text, mode, itemsize, is_optimised))
+def compiled_stages(text: str, mode: str, itemsize: int) -> Stages:
+    variant = repr((text, mode, itemsize))
 
     def stages(
         table: Any, stage: int, step: int, plane: int, first: int, stop: int, slabs: int, rows: int, columns: int
     ) -> None:
         _emit_stages(variant, table, (stage, step, plane, first, stop, slabs, rows, columns))
 
-    function = compiled_for_c(stages, (types.CPointer(types.int64), *_WHERE), variant)
+    function = compiled_for_c(stages, (types.CPointer(types.int64), *WHERE), variant)
     return Stages(function, len(stages_of(program_of(text, mode), mode)))
 
 
@@ -84,12 +82,12 @@ def run_stage(_: object, address: types.Type, table: types.Type, where: types.Ty
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> None:
         data = context.make_array(signature.args[1])(context, builder, arguments[1]).data
-        kind = ir.FunctionType(ir.VoidType(), [data.type, *[_I64] * len(_WHERE)])
+        kind = ir.FunctionType(ir.VoidType(), [data.type, *[_I64] * len(WHERE)])
         builder.call(
             builder.inttoptr(arguments[0], kind.as_pointer()), [data, *cgutils.unpack_tuple(builder, arguments[2])]
         )
 
-    return types.void(types.int64, table, _WHERE), emit
+    return types.void(types.int64, table, WHERE), emit
 
 
 @intrinsic

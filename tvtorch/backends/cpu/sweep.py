@@ -33,7 +33,7 @@ def sweep_plane(
     schedule: tuple[int, ...],
     band: tuple[int, ...],
 ) -> None:
-    """Run those iterations of a schedule that come before `last` on a band of a plane. Each stage trails the one before."""
+    """Run a schedule's iterations before `last` on a band of a plane. Each stage trails the one before."""
     address, stages, lag, block = program
     slabs, rows, columns = shape
     blocks = -(-slabs // block)

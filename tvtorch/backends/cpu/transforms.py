@@ -1,4 +1,4 @@
-"""What acts on a whole small plane inside a formula's kernel: sums, and a separable transform as two matrix products."""
+"""What acts on a whole small plane in a formula's kernel: sums, and a separable transform as two matrix products."""
 
 import math
 from collections.abc import Iterator, Sequence

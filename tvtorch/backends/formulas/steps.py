@@ -80,6 +80,6 @@ class Steps:
         states = len(self.partition.results)
         if self._factors is None:
             return self.in_parts(table, fields, idle, states)
-        planes = None if running is None else running.repeat_interleave(self.frame.per_sample).nonzero()[:, 0].numpy()
+        planes = None if running is None else running.repeat_interleave(self.frame.per_sample).nonzero()[:, 0].tolist()
         run = Pass(self.text, self.frame, states, idle, factors=self._factors, planes=planes)
         return Iteration.apply(run, table.contiguous(), *[x.contiguous() for x in fields[:states]], *fields[states:])

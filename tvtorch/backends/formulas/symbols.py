@@ -191,7 +191,8 @@ def _power(x: Symbol, exponent: Any) -> Symbol:
     if not isinstance(exponent, Tensor) and exponent and exponent % 0.5 == 0:
         return _each(power, x, exponent=exponent)
     exponent = exponent if isinstance(exponent, Tensor) else x.trace.like.new_full((), exponent)
-    return _each(any_power, x, exponent, 0.0 ** exponent.detach(), (-1.0) ** exponent.detach())
+    of_zero, of_minus_one = (torch.full_like(exponent, base) ** exponent.detach() for base in (0, -1))
+    return _each(any_power, x, exponent, of_zero, of_minus_one)
 
 
 def _clamp(x: Any, min: Any = None, max: Any = None) -> Symbol:
@@ -260,7 +261,7 @@ def _matmul(a: Any, b: Any) -> Symbol:
 
 def _diag_embed(x: Symbol) -> Symbol:
     identity = np.frompyfunc(x.trace.lanes, 1, 1)(np.eye(x.shape[x.held(-1)[0]]))
-    return x[..., None] * Symbol(x.trace, identity, ((), ()))
+    return x[..., None].mul(Symbol(x.trace, identity, ((), ())))
 
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {

@@ -50,8 +50,12 @@ class Trace(Graph):
 
     def traced(self, function: Callable[..., Any], examples: tuple) -> tuple[str, Any]:
         """The formula's text, and for each of the function's results a tensor with its shape and type."""
+
+        def symbol(x: Tensor) -> Any:
+            return self._symbol(x, x.shape, self._field_spans(x.shape))
+
         try:
-            returned = function(*tree_map(lambda x: self._symbol(x, x.shape, self._field_spans(x.shape)), examples))
+            returned = function(*tree_map(symbol, examples))
         finally:
             # These symbols refer back to the trace, and such a cycle would keep the tensors alive.
             self.known.clear()

@@ -15,6 +15,9 @@ from .steps import Steps
 from .symbols import Symbol, Untraceable
 from .trace import Trace, real_parts
 
+# As `Steps` takes them.
+Inputs = tuple[Tensor, list[Tensor], frozenset[int]]
+
 
 class Traced:
     """`function` as kernels, for arguments shaped like `examples`: tensors, or nested tuples of them.
@@ -41,7 +44,7 @@ class Traced:
         self.own_are_idle = [not x.requires_grad for x in numbers for _ in range(x.shape[3])]
         self.own_numbers = torch.cat(numbers, 3) if numbers else trace.like.new_empty(1, *frame[:2], 0)
 
-    def _inputs(self, arguments: tuple, steps: int, stepped: range) -> tuple[Tensor, list[Tensor], frozenset[int]]:
+    def _inputs(self, arguments: tuple, steps: int, stepped: range) -> Inputs:
         """The numbers of each step, the fields, and which numbers are idle. `stepped` leaves have an axis of steps."""
         numbers: list[Tensor] = []
         fields: list[Tensor] = []
@@ -98,14 +101,14 @@ class Iterated(Traced):
         """A number is kept at every pixel."""
         return x if x.ndim > 1 else x.reshape(-1, 1, *[1] * len(self.space)).expand(-1, 1, *self.space)
 
-    def _step_inputs(self, steps: int, state: tuple, numbers: tuple, *fixed: Any) -> tuple:
+    def _step_inputs(self, steps: int, state: Any, numbers: tuple, *fixed: Any) -> Inputs:
         first = len(leaves(state))
         arguments = tree_map(self._as_field, state), tree_map(torch.atleast_2d, numbers), fixed
         return self._inputs(arguments, steps, range(first, first + len(leaves(numbers))))
 
-    def __call__(self, steps: int, state: tuple, numbers: tuple, *fixed: Any) -> Any:  # type: ignore[override]
+    def __call__(self, steps: int, state: Any, numbers: tuple, *fixed: Any) -> Any:  # type: ignore[override]
         """The state after that many. Each of `numbers` is `(step, sample)`, `(sample,)` or one for all."""
-        outputs = self.steps(*self._step_inputs(steps, state, numbers, *fixed), self.running)
+        outputs = self.steps(*self._step_inputs(steps, state, numbers, *fixed), running=self.running)
         found = iter(leaves(self._shaped(outputs)))
         return tree_map(lambda x: next(found) if x.ndim > 1 else next(found).flatten(1)[:, 0], state)
 

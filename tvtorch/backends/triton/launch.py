@@ -52,8 +52,8 @@ class Launcher:
     """Runs one scheme on planes like `like`.
 
     A field is a tensor `(plane, component, *space)` whose planes are contiguous. It may have one pixel in place of
-    the space. The tape has the steps before those axes. The table is `(plane or 1, step, column)`, and `counts` has each
-    plane's last step. A formula needs neither.
+    the space. The tape has the steps before those axes. The table is `(plane or 1, step, column)`, and `counts` has
+    each plane's last step. A formula needs neither.
     """
 
     def __init__(

@@ -114,7 +114,8 @@ class _Writer(Site):
         return f"({start} + {component} * size) + {self._pixels(offset)[0]}"
 
     def _read(self, field: int, component: int, offset: Offset = HERE) -> str:
-        mask = "" if field in self.variant.uniform else f", {self._pixels(offset)[1]}, 0.0"
+        # Beyond the border any value will do, but a formula may divide by it.
+        mask = "" if field in self.variant.uniform else f", {self._pixels(offset)[1]}, {float(not self.is_repeated)}"
         return f"tl.load({self._address('in', field, component, offset)}{mask})"
 
     def _write(self, place: Place, value: str) -> str:

@@ -28,6 +28,8 @@ _SHAPES = {1: (150,), 2: (5, 70), 3: (3, 5, 11)}
 _PLANES = 2
 _STEPS = 3
 _TOLERANCE = 1e-3
+# How the reason for a failed trial begins.
+FAILURE = "a Triton kernel"
 
 
 @constant_when_compiled
@@ -140,12 +142,12 @@ def _verdict(text: str, op: str, is_uniform: bool, device: torch.device, dtype: 
     try:
         with recording(), torch.autocast(device.type, enabled=False):
             error = _disagreement(text, op, is_uniform, device, dtype)
-        failure = None if error <= _TOLERANCE else f"a Triton kernel differs from torch by {error:.1e}"
+        failure = None if error <= _TOLERANCE else f"{FAILURE} differs from torch by {error:.1e}"
     except torch.OutOfMemoryError:
         # That says nothing about the kernel, and an error is not remembered.
         raise
     except Exception as problem:  # compilers and drivers raise all kinds
-        failure = f"a Triton kernel failed with {type(problem).__name__}: {str(problem).strip()[-200:]}"
+        failure = f"{FAILURE} failed with {type(problem).__name__}: {str(problem).strip()[-200:]}"
     if failure is not None:
         warnings.warn(f"{failure}; this model takes the torch path on {device}, as backend='torch' does", stacklevel=2)
     return failure

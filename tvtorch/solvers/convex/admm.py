@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import is_readable
-from ...backends.dispatch import engine_for, formula_kernel, is_traceable, iterated_kernel, tracing_fallback
+from ...backends.dispatch import (
+    NEVER_TRACED,
+    engine_for,
+    formula_kernel,
+    is_traceable,
+    iterated_kernel,
+    tracing_fallback,
+)
 from ...backends.formulas.traced import Iterated
 from ...engine.clock import Clock
 from ...engine.solver import Settings, Solver, next_ages, scheduled
@@ -29,7 +36,7 @@ from ...problems.terms import (
     relaxed_ascent,
     squared_norms,
 )
-from ...prox.given import GivenPenalty
+from ...prox.given import DenoiserPenalty, GivenPenalty
 from ...prox.levelled import Levelled
 from ...prox.misfits import Bounded, Box
 from ...prox.penalties import Penalty
@@ -122,7 +129,7 @@ class Admm(Solver):
         self.relaxation = 1.0 if problem.has_denoiser else _RELAXATION
         self.weighting: Weighting = lambda weights: ()
         self.weights: Unknowns = ()
-        # Where no kernel takes whole steps: one for the terms in `local`, and by its index one for each other's penalty.
+        # Without a kernel for whole steps: one for the terms in `local`, and by its index one for each other's penalty.
         self.local: list[int] = []
         self.kernels: dict[int, Callable[..., Any]] = {}
         self.settings: Settings | None = None
@@ -211,7 +218,12 @@ class Admm(Solver):
         self.step_backend = engine_for(start, settings.backend)
         self.kernels = {key: kernel for key, kernel in found.items() if not isinstance(kernel, str)}
         # Users should hear of their own penalty, whatever else has a kernel.
-        own = [found.get(index) for index, term in enumerate(self.terms) if isinstance(term.penalty, GivenPenalty)]
+        found |= {index: NEVER_TRACED for index, term in enumerate(self.terms) if term.penalty.is_denoiser}
+        own = [
+            found.get(index)
+            for index, term in enumerate(self.terms)
+            if isinstance(term.penalty, GivenPenalty | DenoiserPenalty)
+        ]
         return next((reason for reason in (own if self.kernels else found.values()) if isinstance(reason, str)), None)
 
     def _zero_duals(self) -> Unknowns:

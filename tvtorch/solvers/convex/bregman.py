@@ -47,7 +47,7 @@ class OuterBregman(Solver):
 
     def step(self, state: BregmanState) -> BregmanState:
         admm = self.admm.with_data(self.admm.observation.data + state.added)
-        inner = admm.leap(PrimalDualState(*state[:3]), self.inner)
+        inner: PrimalDualState = admm.leap(PrimalDualState(*state[:3]), self.inner)
         moved = BregmanState(*inner, state.added + self._residual(inner.primal[0]))
         done = (state.age > 0) & (sample_sum(squared(self._residual(state.primal[0]))) <= self.noise_energy)
         return tree_map(lambda old, new: torch.where(per_sample(done, old), old, new), state, moved)

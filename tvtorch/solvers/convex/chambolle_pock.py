@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.dispatch import RunKernel, formula_kernel, iterated_kernel, primal_dual_kernel, tracing_fallback
+from ...backends.dispatch import RunKernel, formula_kernel, iterated_kernel, primal_dual_kernel, steps_fallback
 from ...backends.formulas.traced import Traced
 from ...backends.fused.planes import Coefficients
 from ...backends.fused.primal_dual import KernelState
@@ -16,7 +16,7 @@ from ...engine.solver import Outcome, Settings, Solver, next_ages, scheduled, ze
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import Unknowns, ascend, pull_back, squared_norms
-from .fista import ACCELERATED_DECAY, CHEAP_SETTLING, NEVER_TRACED
+from .fista import ACCELERATED_DECAY, CHEAP_SETTLING
 
 # The inverse primal step is _FIRST + _GROWTH · k. Growth up to 0.7 is safe for the 1-strongly convex data term.
 _FIRST = 1.0
@@ -132,7 +132,7 @@ class ChambollePock(Solver):
         moves = zip(primal, lengths, pull_back(self.terms, extrapolated, onto=primal[0] - self.data), strict=True)
         return tuple(torch.addcmul(x, per_sample(c, x), slope, value=-1) for x, c, slope in moves), tuple(duals)
 
-    def _whole_step(self, state: tuple[Unknowns, ...], numbers: Unknowns) -> tuple[Unknowns, Unknowns]:
+    def _whole_step(self, state: tuple[Unknowns, Unknowns], numbers: Unknowns) -> tuple[Unknowns, Unknowns]:
         (image, *others), duals = (self.kernel or self._moved)(*state, numbers)
         return (self.problem.projected(image), *others), duals
 
@@ -175,13 +175,13 @@ class ChambollePock(Solver):
 
     def _trace_steps(self, settings: Settings, no_run_kernel: str) -> str | None:
         self.kernel = None
-        if reason := tracing_fallback(self.data, settings) or (self.problem.has_denoiser and NEVER_TRACED):
+        if reason := steps_fallback(self.problem, settings, no_run_kernel):
             return self._bind(reason)
         state = self.initial()
         numbers = self._step_sizes(state.age).numbers()
-        reason = self._bind(iterated_kernel(self._whole_step, (state[:2], numbers), self.data, settings))
-        if reason is None or self.problem.constraint is None:
-            return reason
+        fallback = self._bind(iterated_kernel(self._whole_step, (state[:2], numbers), self.data, settings))
+        if fallback is None or self.problem.constraint is None:
+            return fallback
         kernel = formula_kernel(self._moved, (*state[:2], numbers), self.data, settings)
         if isinstance(kernel, str):
             return kernel

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...backends.dispatch import RunKernel, iterated_kernel, primal_dual_kernel, tracing_fallback
+from ...backends.dispatch import RunKernel, iterated_kernel, primal_dual_kernel, steps_fallback
 from ...backends.fused.planes import Coefficients
 from ...backends.fused.primal_dual import KernelState
 from ...engine.clock import Clock
@@ -34,7 +34,6 @@ _LONGEST_UNROLLED = 1200
 ACCELERATED_DECAY = 4.0
 # In torch, a step without gradients costs a third of one with them, which leaves time to settle for longer.
 CHEAP_SETTLING = 2
-NEVER_TRACED = "a denoiser is never traced"
 
 
 class DualState(NamedTuple):
@@ -105,7 +104,9 @@ class DualFista(Solver):
         x = (self.primal_of(ahead),)
         return tuple(ascend(term, y, x, size) for term, y, size in zip(self.terms, ahead, sizes, strict=True))
 
-    def _whole_step(self, duals: tuple[Unknowns, ...], sizes: Sequence[Any], data: Tensor) -> tuple[Unknowns, Unknowns]:
+    def _whole_step(
+        self, duals: tuple[Unknowns, Unknowns], sizes: Sequence[Any], data: Tensor
+    ) -> tuple[Unknowns, Unknowns]:
         return self._with_data(data)._ascended(_extrapolated(*duals, sizes[0]), sizes[1:]), duals[0]
 
     def step(self, state: DualState) -> DualState:
@@ -113,8 +114,8 @@ class DualFista(Solver):
         return DualState(*duals, self.clock.after(state.age))
 
     def leap(self, state: DualState, steps: int) -> DualState:
-        duals = self.iterated(steps, state[:2], tuple(self._sizes(next_ages(state.age, steps))), self.data)
-        return DualState(*duals, self.clock.after(state.age, steps))
+        dual, previous = self.iterated(steps, state[:2], tuple(self._sizes(next_ages(state.age, steps))), self.data)
+        return DualState(dual, previous, self.clock.after(state.age, steps))
 
     def _frozen_arguments(self, state: DualState) -> tuple:
         # The first step has no momentum.
@@ -156,10 +157,10 @@ class DualFista(Solver):
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         kernel = primal_dual_kernel(self.problem, settings, [self.fraction], is_fista=True, is_warm=is_warm)
         self.run_kernel = None if isinstance(kernel, str) else kernel
-        return self._trace_steps(settings) if isinstance(kernel, str) else None
+        return self._trace_steps(settings, kernel) if isinstance(kernel, str) else None
 
-    def _trace_steps(self, settings: Settings) -> str | None:
-        if reason := tracing_fallback(self.data, settings) or (self.problem.has_denoiser and NEVER_TRACED):
+    def _trace_steps(self, settings: Settings, no_run_kernel: str = "") -> str | None:
+        if reason := steps_fallback(self.problem, settings, no_run_kernel):
             return self._bind(reason)
         duals = self.problem.zero_duals()
         examples = (duals, duals), (self.data.real.new_empty(1),) * (1 + len(duals)), self.data

@@ -114,7 +114,7 @@ class _Measured(Penalty):
 
 
 class SpectralStep(LinearStep):
-    """Exact, for a blur whose data is split off: four transforms. Its grid may be larger than the image and the data."""
+    """Exact, for a blur whose data is split off: four transforms, on a grid that may be larger than the image."""
 
     def __init__(
         self, observation: Observation, operator: Operator, rho: Tensor, sigma: Tensor, blur: Diagonal

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._utils.tensors import per_sample
 from ...backends.dispatch import formula_kernel, fused, iterated_kernel, tracing_fallback
+from ...backends.formulas.traced import Traced
 from ...engine.solver import Settings, Solver, zero_age
 from ...operators.spectral import Basis
 from ...problems.terms import StencilTerm, Term, Unknowns
@@ -123,6 +124,7 @@ class ReweightedAdmm(Solver):
         state = self.initial()
         weigh = self._weights if self.eta is None else fused(self._weights, (self.data,), self.data, settings)
         weights = weigh(self.data)
+        kernel: Traced | str
         if self.basis.boundary == "reflect":
             name, kernel = "steps", iterated_kernel(self._inner_step, (state, (), weights), self.data, settings)
         else:
