@@ -1,7 +1,7 @@
 """tvtorch's backends and solvers against each other."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,8 @@ from common import best_time, best_times, noisy, table, timed
 from torch import Tensor
 
 import tvtorch
-from tvtorch import TV
+from tvtorch import TV, Model, Regularizer
+from tvtorch.operators import Gradient
 
 from .problems import camera, depth_for, kept_for_backward, training_step
 
@@ -21,13 +22,18 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "TVHilbert": {"output": "cartoon"},
     "GradientConstrainedTV": {"output": "cartoon"},
 }
+# These search for a blur, which takes minutes on the larger batch.
+_SEARCHES = ("BlindDeblur", "SemiBlindDeblur")
 
 
-def _crops() -> Tensor:
+class _ElasticNet:
+    def prox(self, x: Tensor, t: Tensor) -> Tensor:
+        return x.sign() * (x.abs() - t).clamp(min=0) / (1 + 2 * t)
+
+
+def _crops(side: int, tops: Sequence[int], lefts: Sequence[int]) -> Tensor:
     picture = camera()[0]
-    return noisy(
-        torch.stack([picture[:, y : y + 64, x : x + 64] for y in (100, 300) for x in (120, 200, 280, 360)]), 0.1
-    )
+    return noisy(torch.stack([picture[:, y : y + side, x : x + side] for y in tops for x in lefts]), 0.1)
 
 
 def _in_turns(run: Callable[[], Any], rival: Callable[[], Any]) -> list[float]:
@@ -47,21 +53,35 @@ def _against_tv(make: Callable[..., Any], x: Tensor, **of_tv: Any) -> list[str]:
     return [*times, f"{kept_for_backward(layer, x):.0f}×"]
 
 
+def _stated(penalty: object, **options: Any) -> Model:
+    return Model(Regularizer(Gradient(), penalty, 0.1), iterations=50, **options)
+
+
 def _layer_rows() -> Iterator[list[Any]]:
-    x = _crops()
+    small, large = _crops(64, (100, 300), (120, 200, 280, 360)), _crops(256, (0, 256), (0, 256))
+
+    def on_large(make: Callable[..., Any]) -> str:
+        step = training_step(make(learn=True), large)
+        step()
+        return f"{1000 * timed(step)[1]:.0f}"
+
     kinds = {name: getattr(tvtorch, name) for name in tvtorch.__all__}
     for name, kind in kinds.items():
         if isinstance(kind, type) and issubclass(kind, tvtorch.Layer) and name not in ("Layer", "Model", "TVSoftmax"):
+            make = partial(kind, **_OPTIONS.get(name, {}))
             with warnings.catch_warnings(action="ignore"):
-                yield [f"`{name}`", *_against_tv(partial(kind, **_OPTIONS.get(name, {})), x)]
+                yield [f"`{name}`", *_against_tv(make, small), "–" if name in _SEARCHES else on_large(make)]
+    for name, penalty in (('`"huber"`, 50 steps', "huber"), ("a user's elastic net, 50 steps", _ElasticNet())):
+        yield [name, *_against_tv(partial(_stated, penalty), small, iterations=50), on_large(partial(_stated, penalty))]
     scores, maps = 2 * torch.randn(4, 21, 96, 96), torch.randn(8, 256, 7, 7)
-    yield ["`TVSoftmax`, 4×21×96×96", *_against_tv(partial(tvtorch.TVSoftmax, iterations=20), scores, iterations=20)]
-    yield ["`TVBlock`, 8×256×7×7", *_against_tv(partial(tvtorch.learning.TVBlock, 256), maps, iterations=20)]
+    softmax, block = partial(tvtorch.TVSoftmax, iterations=20), partial(tvtorch.learning.TVBlock, 256)
+    yield ["`TVSoftmax`, 4×21×96×96", *_against_tv(softmax, scores, iterations=20), "–"]
+    yield ["`TVBlock`, 8×256×7×7", *_against_tv(block, maps, iterations=20), "–"]
 
 
 def layers() -> None:
     header = ["layer", "call, ms", "of `TV`'s", "training step, ms", "of `TV`'s", "input kept for backward"]
-    table("Every layer at its default depth, on 8×1×64×64", header, _layer_rows())
+    table("Every layer at its default depth, on 8×1×64×64", [*header, "step on 4×1×256×256, ms"], _layer_rows())
 
 
 def _fused_rows() -> Iterator[list[Any]]:

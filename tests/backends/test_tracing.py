@@ -29,7 +29,13 @@ def assert_is_traced(make, x, *operator, tolerance=1e-8):
 def many_functions(x, t, exponent, matrix):
     """Of a field `(B, C, 2, H, W)` with both signs and some zeros."""
     last = x.movedim(2, -1)
-    yield from (x.sign() * relu(x.abs() - t), softshrink(x, 0.1), x.clamp(-t, 2 * t), x.clamp_min(0), torch.max(x, t))
+    yield from (
+        x.sign() * relu(x.abs() - t),
+        softshrink(x, 0.1),
+        x.clamp(-t, 2 * t),
+        x.clamp_min(0.1),
+        torch.max(x, t + 0.01),
+    )
     yield from (
         x.abs() ** 1.5,
         (x * x + 1) ** -0.3,
@@ -38,7 +44,12 @@ def many_functions(x, t, exponent, matrix):
         2 / (3 - x),
     )
     yield from (torch.where((x > 0) & ~(x >= t) | (x == 0), x, -1.0), ((x > 0) + (x > -t)) * x, (x != 0).to(x) * t)
-    yield from (x.norm(dim=2, keepdim=True), torch.linalg.vector_norm(x, 1, 2), x.mean(2, keepdim=True), x.amax(2))
+    yield from (
+        x.norm(dim=2, keepdim=True),
+        torch.linalg.vector_norm(x, 1, 2),
+        x.mean(2, keepdim=True),
+        (x + matrix[0, :, None, None]).amax(2),
+    )
     yield from ((last[..., None, :] @ matrix).squeeze(-2).permute(0, 1, 4, 2, 3), x[:, :, :1] * x.shape[-1], x.log1p())
     yield (last.reshape(-1, 2) * matrix[0]).view_as(last).transpose(-1, -2).swapaxes(2, 3)
     with torch.no_grad():

@@ -53,7 +53,7 @@ def is_in_custom_function() -> bool:
 
 def is_batched(x: Tensor) -> bool:
     """Whether `autograd.grad(is_grads_batched=True)` has hidden an axis of `x`, which then has no memory of its own."""
-    return not torch._C._has_storage(x)
+    return not getattr(torch._C, "_has_storage", lambda x: True)(x)
 
 
 def needed_gradients(ctx: Any) -> list[bool]:

@@ -28,6 +28,7 @@ from .fused.primal_dual import Fusion, fidelity_in
 from .fused.resumed import ResumedRun
 from .fused.signals import DirectSolve
 from .fused.softmax import SoftmaxRun
+from .programs import FEWEST_COMPILED
 from .stencils.sites import AXES, REACH
 from .triton import trial
 
@@ -286,7 +287,9 @@ def softmax_kernel(term: StencilTerm, scores: Tensor, settings: Settings) -> Sof
         return None
     if tracing_fallback(scores, settings) or engine_for(scores, settings.backend) != "cpu":
         return None
-    if scores.ndim != 4 or _stencil_fallback(term.stencil, term.penalty, scores):
+    if scores.ndim != 4 or scores.shape[2:].numel() < FEWEST_COMPILED:
+        return None
+    if _stencil_fallback(term.stencil, term.penalty, scores):
         return None
     assert isinstance(term.penalty, Norm)
     return None if 1 in term.penalty.axes else SoftmaxRun(term.stencil, term.penalty)

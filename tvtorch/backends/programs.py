@@ -8,6 +8,8 @@ from .stencils.scheme import Scheme, parse
 from .stencils.stages import iteration_stages
 
 Program = Scheme | Formula
+# Compiling takes seconds, which a plane of fewer pixels does not repay. The CPU interprets its formulas instead.
+FEWEST_COMPILED = 512
 
 
 def program_of(text: str, mode: str) -> Program:

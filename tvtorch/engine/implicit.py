@@ -108,14 +108,14 @@ class _Adjoint(Solver[_Series]):
         self.leaps = self.replays = solver.iterated is not None and is_plain_backward(grads)
         if self.leaps:
             self.series = solver.iterated.series(
-                self.grads, self.has_momentum, *solver._frozen_arguments(linearised.before)
+                self.grads, self.has_momentum, *solver.frozen_arguments(linearised.before)
             )
 
     def initial(self) -> _Series:
         previous = tree_map(torch.zeros_like, self.grads) if self.has_momentum else ()
         return _Series(self.grads, previous, zero_age(self.grads[0]) + 1)
 
-    def _among(self, running: Tensor) -> Solver:
+    def among(self, running: Tensor) -> Solver:
         changed = copy.copy(self)
         changed.running = running
         return changed
@@ -220,13 +220,13 @@ def _settled(solver: Solver, state: Variables, settings: Settings, residual: Ten
     goes_on = further_steps(settings, residual) > 0
     if not holds_anywhere(goes_on):
         return state
-    later = iterate(solver._among(goes_on), state, Settings(solver.settling * settings.least)).state
+    later = iterate(solver.among(goes_on), state, Settings(solver.settling * settings.least)).state
     return tree_map(Tensor.detach, where_running(goes_on, later, state))
 
 
 def attach(solver: Solver, outcome: Outcome, settings: Settings, start: tuple | None = None) -> Outcome:
     """`outcome`, found without gradients from `start`, as a differentiable function of the solver's problem."""
-    state = solver._resumed(tree_map(Tensor.detach, outcome.state))
+    state = solver.resumed(tree_map(Tensor.detach, outcome.state))
     values, shared = _continuous(state), None
     if carries_derivative(*leaves(solver.frozen_step(state))):
         point = _settled(solver, state, settings, outcome.residual)

@@ -90,7 +90,7 @@ def iterate(solver: Solver, state: tuple, settings: Settings, watch: Watch | Non
                 # Backward keeps every state within a leap.
                 steps = min(steps, _segment(settings, done)) if solver.replays and torch.is_grad_enabled() else steps
                 skips = progress.still_running == "some" and solver.replays and not torch.is_grad_enabled()
-                state = (solver._among(progress.running) if skips else solver).leap(progress.state, steps)
+                state = (solver.among(progress.running) if skips else solver).leap(progress.state, steps)
             else:
                 steps, due = 1, solver.at(done)
                 step = _compiled(type(due).step) if is_compiled(settings) else None

@@ -144,7 +144,7 @@ class Solver(Generic[Variables]):
         """The last state as a run returns it. It has the same values, and may have other gradients."""
         return state
 
-    def _resumed(self, state: Variables) -> Variables:
+    def resumed(self, state: Variables) -> Variables:
         """A `finished` state in the form that the steps work on."""
         return state
 
@@ -159,11 +159,11 @@ class Solver(Generic[Variables]):
         """A step without schedule or momentum, which leaves the minimiser in place."""
         return self.step(state)
 
-    def _frozen_arguments(self, state: Variables) -> tuple:
+    def frozen_arguments(self, state: Variables) -> tuple:
         """Those with which `iterated` takes that step."""
         raise NotImplementedError
 
-    def _among(self, running: Tensor) -> "Solver":
+    def among(self, running: Tensor) -> "Solver":
         """This solver for a leap without gradients, in which only the running samples count."""
         changed = copy.copy(self)
         changed.iterated = self.iterated and self.iterated.among(running)
@@ -185,7 +185,7 @@ class Solver(Generic[Variables]):
         """Bind the kernels for a run, from a given state if `is_warm`. Returns why there are none, or else None."""
         return self.step_fallback
 
-    def _bind(self, iterated: Any) -> str | None:
+    def bind_steps(self, iterated: Any) -> str | None:
         """Take what `dispatch.iterated_kernel` gave. Returns that if it is the reason why there is no kernel."""
         if isinstance(iterated, str):
             self.iterated, self.leaps, self.replays = None, False, False

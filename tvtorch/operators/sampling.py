@@ -224,7 +224,6 @@ class FourierSampling(Operator):
             )
         prepared = self.copied()
         prepared.mask = Mask(self.mask.weights_like(y))
-        prepared.is_diagonal_in_basis = len(self.axes) == y.ndim - 2
         return prepared
 
     def stacked_with(self, others: Sequence[Operator], rank: int) -> Operator | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..formulas.graph import NUMBERS, parse_formula
 from ..formulas.schedule import FIRST_FIELD, scheduled
+from ..programs import FEWEST_COMPILED
 from ..stencils.sites import three_axes
 from ..stencils.stages import Field
 from .calls import make_calls
@@ -19,8 +20,6 @@ from .transforms import MATRICES, Factors
 
 # Below this many operations, waking a second thread takes as long as it saves.
 _SMALLEST_SHARED = 1 << 17
-# Compiling takes seconds, which a plane of fewer pixels does not repay.
-_FEWEST_COMPILED = 512
 
 
 def _strides(shape: Sequence[int], itemsize: int) -> list[int]:
@@ -54,7 +53,7 @@ class BoundFormula:
         self.planes = planes
         threads = threads if planes * math.prod(space) * len(formula.nodes) >= _SMALLEST_SHARED else 1
         self.table = np.zeros((FIRST_FIELD + len(formula.inputs) + len(formula.outputs), 6), np.int64)
-        if math.prod(space) < _FEWEST_COMPILED:
+        if math.prod(space) < FEWEST_COMPILED:
             self._interpret()
         else:
             self._compile(threads)
@@ -74,7 +73,8 @@ class BoundFormula:
     def _interpret(self) -> None:
         listed = instructions(self.text)
         self.has_bands = False
-        self.spares, self.spare_shape = len(self.formula.nodes) + 1, (1, 1, math.prod(self.shape))
+        self.spares = len(self.formula.nodes) + 1
+        self.spare_shape: tuple[int, ...] = (1, 1, math.prod(self.shape))
         self.table[INSTRUCTIONS, :2] = listed.ctypes.data, len(listed)
         self.table[0] = interpreter(self.dtype.itemsize).address, 1, self.shape[0], *self.shape
 

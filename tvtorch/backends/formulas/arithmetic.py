@@ -92,11 +92,11 @@ def _log1p(x: Lanes) -> Lanes:
 
 
 def power(x: Lanes, exponent: float) -> Lanes:
-    """For a multiple of ½ that is not zero."""
+    """For ±½, or a whole exponent that is not zero."""
+    if abs(exponent) == 0.5:
+        return x.apply("sqrt" if exponent > 0 else "rsqrt")
     if exponent < 0:
-        return x.rsqrt() if exponent == -0.5 else x.site.lanes(1) / power(x, -exponent)
-    if exponent % 1:
-        return power(x.apply("sqrt"), 2 * exponent)
+        return x.site.lanes(1) / power(x, -exponent)
     if exponent == 1:
         return x
     half = power(x, exponent // 2)
@@ -111,7 +111,7 @@ def any_power(x: Lanes, exponent: Lanes, of_zero: Lanes, of_minus_one: Lanes) ->
     return magnitude * x.site.select(is_zero, of_zero, _if_below(x, 0, of_minus_one, 1))
 
 
-# By torch's names. Each has torch's gradient at its kinks, except that a tie of `maximum` or `minimum` is not shared.
+# By torch's names. Each has torch's gradient at its kinks, except that a tie goes to the first operand.
 POINTWISE: dict[str, Callable[..., Any]] = {
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a - b * alpha,

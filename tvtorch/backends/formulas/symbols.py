@@ -7,7 +7,7 @@ or pixels raises `Untraceable`, as does any function that is not in `FUNCTIONS`.
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,9 +20,6 @@ from ..stencils.sites import MOST_EDGES, Lanes, total
 from . import matrices
 from .arithmetic import POINTWISE, ComplexLanes, Truth, any_power, power, real_linear, root
 
-if TYPE_CHECKING:
-    from .trace import Trace
-
 # For each axis of a symbol, the image's axes that it runs over. It holds all the entries of an axis that has none.
 Spans = tuple[tuple[int, ...], ...]
 
@@ -34,9 +31,9 @@ class Untraceable(Exception):
 
 
 class Symbol(Symbolic):
-    """`values` is an array of `Lanes`, with length one along the axes that have `spans`."""
+    """`values` is an array of `Lanes` of a `Trace`, with length one along the axes that have `spans`."""
 
-    def __init__(self, trace: "Trace", values: Any, spans: Spans) -> None:
+    def __init__(self, trace: Any, values: Any, spans: Spans) -> None:
         if not torch.is_grad_enabled():
             if trace.needs_plain_gradients and is_in_custom_function():
                 raise Untraceable("the function has a gradient of its own")
@@ -188,7 +185,7 @@ def _linalg_norm(x: Symbol, ord: Any = None, dim: Any = None, keepdim: bool = Fa
 def _power(x: Symbol, exponent: Any) -> Symbol:
     if isinstance(exponent, Symbol):
         raise Untraceable("an exponent changes within the run")
-    if not isinstance(exponent, Tensor) and exponent and exponent % 0.5 == 0:
+    if not isinstance(exponent, Tensor) and exponent and (exponent % 1 == 0 or abs(exponent) == 0.5):
         return _each(power, x, exponent=exponent)
     exponent = exponent if isinstance(exponent, Tensor) else x.trace.like.new_full((), exponent)
     of_zero, of_minus_one = (torch.full_like(exponent, base) ** exponent.detach() for base in (0, -1))

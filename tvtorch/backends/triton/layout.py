@@ -20,6 +20,8 @@ _TILES = {7: (64, 64), 15: (32, 64), 32: (32, 32)}
 # tile would be spoilt.
 _FORMULA_TILE = (32, 32)
 _WIDEST_FORMULA_HALO = 6
+# A longer formula would spill its registers.
+_MOST_NODES = 260
 # A data term's proximal map has this many more temporaries than the square's.
 _FIDELITY_WORDS = 3
 # A launch takes as many steps as leave this share of each side of the tile unspoilt.
@@ -102,7 +104,7 @@ def layout(scheme: Program, mode: str, itemsize: int, uniform: frozenset[int]) -
         return Layout(None)
     survey = Survey(scheme, mode)
     if not isinstance(scheme, Scheme):
-        has_tile = len(survey.stages) > 1 and survey.halo <= _WIDEST_FORMULA_HALO
+        has_tile = len(survey.stages) > 1 and survey.halo <= _WIDEST_FORMULA_HALO and len(scheme.nodes) <= _MOST_NODES
         return Layout(_FORMULA_TILE, survey.halo) if has_tile else Layout(None)
     places = {place for place in (*survey.written, *survey.read_first) if place[0] not in uniform}
     # The tape passes through registers too, and each part of it needs addresses.

@@ -170,11 +170,13 @@ class SemiBlindDeblur(WeakTexture):
         return sharpness * (found.sigma.clamp(min=_LEAST_NOISE) / _NOISE) ** _GROWTH
 
     def terms(self, call: Call) -> list[Term]:
+        terms = super().terms(call)
+        if call.depth is not None:
+            return terms
         # ADMM's penalties assume that the image moves by about its contrast. Under too small a weight the amplified
-        # noise takes it much farther, which would take thousands of steps.
+        # noise takes it much farther, which an open run would follow for thousands of steps.
         suited = _WEIGHTS["weight"] * self._growth(call.inputs["blur"])
         share = (sample_mean(call["weight"]) / suited).clamp(_LEAST_SHARE, 1)
-        terms = super().terms(call)
         for term in terms:
             term.stiffness = term.stiffness * share**_SOFTENING
         return terms

@@ -175,7 +175,7 @@ class Admm(Solver):
         start = self.observation.start
         self.settings, self.local, self.kernels = settings, [], {}
         if reason := tracing_fallback(start, settings):
-            return self._bind(reason)
+            return self.bind_steps(reason)
         self.local = [index for index, term in enumerate(self.terms) if self._may_be_local(term)]
         self.metric.choose_kernels(None)
         x, duals, number = (start,) * self.unknowns, self._zero_duals(), start.real.new_empty(1)
@@ -209,7 +209,7 @@ class Admm(Solver):
         if isinstance(found[_LOCAL], str):
             self.local = []
         elif takes_solve and len(self.local) == len(self.terms):
-            return self._bind(found[_LOCAL])
+            return self.bind_steps(found[_LOCAL])
         for index, (term, dual) in enumerate(zip(self.terms, duals, strict=True)):
             if index not in self.local and not term.penalty.is_denoiser:
                 examples = dual, dual, *others
@@ -370,7 +370,7 @@ class Admm(Solver):
         # The decompositions of a plain picture have settled by their default depth.
         return int(not self.leaps or self.unknowns == 1)
 
-    def _frozen_arguments(self, state: Any) -> tuple:
+    def frozen_arguments(self, state: Any) -> tuple:
         return self._arguments(state, 1)
 
     def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:

@@ -155,7 +155,7 @@ class ChambollePock(Solver):
         first_primal = 2 + len(self.terms)
         return self._advance(state, StepSizes(row[0], row[1], row[2:first_primal], row[first_primal:]))
 
-    def _frozen_arguments(self, state: PrimalDualState) -> tuple:
+    def frozen_arguments(self, state: PrimalDualState) -> tuple:
         return state[:2], self._step_sizes(state.age, frozen=True).numbers()
 
     def frozen_step(self, state: PrimalDualState) -> PrimalDualState:
@@ -171,15 +171,15 @@ class ChambollePock(Solver):
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         kernel = primal_dual_kernel(self.problem, settings, [self.fraction, self.penalty], False, is_warm)
         self.run_kernel = None if isinstance(kernel, str) else kernel
-        return self._trace_steps(settings, kernel) if isinstance(kernel, str) else None
+        return self.trace_steps(settings, kernel) if isinstance(kernel, str) else None
 
-    def _trace_steps(self, settings: Settings, no_run_kernel: str) -> str | None:
+    def trace_steps(self, settings: Settings, no_run_kernel: str) -> str | None:
         self.kernel = None
         if reason := steps_fallback(self.problem, settings, no_run_kernel):
-            return self._bind(reason)
+            return self.bind_steps(reason)
         state = self.initial()
         numbers = self._step_sizes(state.age).numbers()
-        fallback = self._bind(iterated_kernel(self._whole_step, (state[:2], numbers), self.data, settings))
+        fallback = self.bind_steps(iterated_kernel(self._whole_step, (state[:2], numbers), self.data, settings))
         if fallback is None or self.problem.constraint is None:
             return fallback
         kernel = formula_kernel(self._moved, (*state[:2], numbers), self.data, settings)

@@ -78,7 +78,7 @@ class DiscrepancyFista(DualFista):
         return defect
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
-        return self._trace_steps(settings)
+        return self.trace_steps(settings)
 
     def fused(self, state: DualState | None, settings: Settings) -> Outcome | None:
         """The minimiser's derivative takes two adjoint runs in the kernel of `TV`."""

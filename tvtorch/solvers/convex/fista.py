@@ -117,12 +117,12 @@ class DualFista(Solver):
         dual, previous = self.iterated(steps, state[:2], tuple(self._sizes(next_ages(state.age, steps))), self.data)
         return DualState(dual, previous, self.clock.after(state.age, steps))
 
-    def _frozen_arguments(self, state: DualState) -> tuple:
+    def frozen_arguments(self, state: DualState) -> tuple:
         # The first step has no momentum.
         return state[:2], tuple(self._sizes(0 * state.age)), self.data
 
     def frozen_step(self, state: DualState) -> DualState:
-        duals, sizes, data = self._frozen_arguments(state._replace(previous=state.dual))
+        duals, sizes, data = self.frozen_arguments(state._replace(previous=state.dual))
         dual = self.iterated(1, duals, sizes, data)[0] if self.leaps else self._ascended(state.dual, sizes[1:])
         return DualState(dual, state.dual, zero_age(data) + 1)
 
@@ -157,14 +157,14 @@ class DualFista(Solver):
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         kernel = primal_dual_kernel(self.problem, settings, [self.fraction], is_fista=True, is_warm=is_warm)
         self.run_kernel = None if isinstance(kernel, str) else kernel
-        return self._trace_steps(settings, kernel) if isinstance(kernel, str) else None
+        return self.trace_steps(settings, kernel) if isinstance(kernel, str) else None
 
-    def _trace_steps(self, settings: Settings, no_run_kernel: str = "") -> str | None:
+    def trace_steps(self, settings: Settings, no_run_kernel: str = "") -> str | None:
         if reason := steps_fallback(self.problem, settings, no_run_kernel):
-            return self._bind(reason)
+            return self.bind_steps(reason)
         duals = self.problem.zero_duals()
         examples = (duals, duals), (self.data.real.new_empty(1),) * (1 + len(duals)), self.data
-        return self._bind(iterated_kernel(self._whole_step, examples, self.data, settings))
+        return self.bind_steps(iterated_kernel(self._whole_step, examples, self.data, settings))
 
     def fused(self, state: DualState | None, settings: Settings) -> Outcome | None:
         if (kernel := self.run_kernel) is None:

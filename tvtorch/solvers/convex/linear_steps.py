@@ -40,12 +40,12 @@ class LinearStep:
         """The data term, as a function of v."""
         return misfit
 
-    def image(self, x: Tensor) -> Tensor:
-        """The adjoint of `on_grid` for an image."""
+    def off_grid(self, x: Tensor, is_data: bool = False) -> Tensor:
+        """The adjoint of `on_grid`."""
         return x
 
     def inside(self, x: Tensor) -> Tensor:
-        """That and `on_grid` in turn."""
+        """That and `on_grid` in turn, for an image."""
         return x
 
     def initial(self, image: Tensor) -> Linear:
@@ -131,10 +131,12 @@ class SpectralStep(LinearStep):
         self.is_image = None if self.shape == basis.shape else self.on_grid(start.real.new_ones(1, 1, *self.shape))
 
     def on_grid(self, x: Tensor, is_data: bool = False) -> Tensor:
+        if x.shape[2:] == self.basis.shape:
+            return x
         offsets = self.blur.offsets if is_data else [0] * len(self.shape)
         sizes = zip(offsets, x.shape[2:], self.basis.shape, strict=True)
         widths = [width for first, n, full in reversed(list(sizes)) for width in (first, full - n - first)]
-        return functional.pad(x, widths) if any(widths) else x
+        return functional.pad(x, widths)
 
     def for_grid(self, misfit: Penalty) -> Penalty:
         space = self.data.shape[2:]
@@ -146,8 +148,12 @@ class SpectralStep(LinearStep):
                 setattr(padded, name, self.on_grid(value.expand(-1, -1, *space), is_data=True))
         return _Measured(padded, self.on_grid(self.data.real.new_ones(1, 1, *space), is_data=True))
 
-    def image(self, x: Tensor) -> Tensor:
-        return cropped(x, self.shape)
+    def off_grid(self, x: Tensor, is_data: bool = False) -> Tensor:
+        if not is_data:
+            return cropped(x, self.shape)
+        for axis, first in zip(self.basis.axes, self.blur.offsets, strict=True):
+            x = x.narrow(axis, first, self.data.shape[axis])
+        return x
 
     def inside(self, x: Tensor) -> Tensor:
         return x if self.is_image is None else x * self.is_image

@@ -90,7 +90,7 @@ class PointwisePrimalDual(ChambollePock):
         image = torch.lerp(state.primal[0], nearest, _RELAXATION)
         return PrimalDualState((image, *others), duals, self.clock.after(state.age))
 
-    def _trace_steps(self, settings: Settings, no_run_kernel: str) -> str:
+    def trace_steps(self, settings: Settings, no_run_kernel: str) -> str:
         return no_run_kernel
 
     def _rescaled(self, state: PrimalDualState, power: int) -> PrimalDualState:

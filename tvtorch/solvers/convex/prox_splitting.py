@@ -14,7 +14,7 @@ from ...engine.stopping import distance, relative
 from ...operators.base import Composition, Operator
 from ...operators.blur import Blur
 from ...operators.multiplier import Multiplier
-from ...operators.sampling import Mask
+from ...operators.sampling import FourierSampling, Mask
 from ...operators.spectral import Basis
 from ...problems.data_terms import Huber, LeastSquares, Poisson
 from ...problems.optimality import GapScale, norm_gap
@@ -167,8 +167,8 @@ class ProxSplitting(Solver[SplitState]):
             self.linear = FilteredStep(observation, operator, self.rho, blur.basis, blur.basis.power(blur.transfer))
         elif blur is not None:
             self.linear = SpectralStep(observation, operator, self.rho, self.sigma, blur)
-        elif is_plain_square and operator.is_diagonal_in_basis and operator.basis_boundary is not None:
-            basis = Basis(operator.basis_boundary, start, start.ndim - 2)
+        elif is_plain_square and type(operator) is FourierSampling and len(operator.axes) == start.ndim - 2:
+            basis = Basis("periodic", start, start.ndim - 2)
             gram = torch.as_tensor(operator.gram_bound(start, basis))
             self.linear = FilteredStep(observation, operator, self.rho, basis, gram)
         elif is_plain_square and operator.regularised_inverse(data, self.rho) is not None:
@@ -219,10 +219,19 @@ class ProxSplitting(Solver[SplitState]):
     def started_at(self, image: Tensor) -> SplitState:
         problem = self.problem
         linear = self.linear.initial(image)
-        multipliers = tuple(map(torch.zeros_like, linear))
+        multipliers = tuple(map(torch.zeros_like, (image, problem.observation.data)[: len(linear)]))
         primal = image, *problem.start()[1:]
         penalty = self.rho.expand(image.shape[0])
         return SplitState(primal, problem.zero_duals(), penalty, linear, multipliers, self.clock.start(image))
+
+    def resumed(self, state: SplitState) -> SplitState:
+        """During a run the multipliers lie on the linear step's grid, so that one kernel takes them all."""
+        return state._replace(multipliers=tuple(map(self.linear.on_grid, state.multipliers, (False, True))))
+
+    def finished(self, state: SplitState) -> SplitState:
+        return state._replace(
+            multipliers=tuple(map(self.linear.off_grid, self.resumed(state).multipliers, (False, True)))
+        )
 
     def _before_solve(self, linear: Linear, multipliers: Linear, z: Tensor) -> tuple[Linear, Linear]:
         """What the linear solve takes, and the next multipliers."""
@@ -247,9 +256,10 @@ class ProxSplitting(Solver[SplitState]):
         return linear, multipliers, point
 
     def step(self, state: SplitState, frozen: bool = False) -> SplitState:
+        state = self.resumed(state)
         half = self.kernels.get("whole", self._linear_half)
         linear, multipliers, point = half(state.linear, state.multipliers, self.linear.on_grid(state.primal[0]))
-        primal, duals = self.prox(self.linear.image(point), state.primal, state.scaled_dual, frozen)
+        primal, duals = self.prox(self.linear.off_grid(point), state.primal, state.scaled_dual, frozen)
         return SplitState(
             primal, duals, self.rho.expand(point.shape[0]), linear, multipliers, self.clock.after(state.age)
         )
@@ -263,7 +273,7 @@ class ProxSplitting(Solver[SplitState]):
         def defect(state: SplitState) -> Tensor:
             gap = scale(norm_gap(self.problem.terms, state.primal, state.dual))
             # The primal residual of ADMM.
-            apart = distance(self.linear.image(state.linear[0]), state.primal[0])
+            apart = distance(self.linear.off_grid(state.linear[0]), state.primal[0])
             return torch.maximum(gap, relative(apart, contrast))
 
         return defect

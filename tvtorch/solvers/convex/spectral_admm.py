@@ -39,14 +39,14 @@ class SpectralAdmm(Admm):
             return False
         return operator.basis_boundary == basis.boundary == "reflect"
 
-    def _resumed(self, state: PrimalDualState) -> PrimalDualState:
+    def resumed(self, state: PrimalDualState) -> PrimalDualState:
         if len(state.primal) == self.unknowns:
             return state
         primal = state.primal[0], self.basis.forward(state.primal[0])
         return PrimalDualState(primal, (*state.dual[:-1], self.basis.forward(state.dual[-1])), state.age)
 
     def finished(self, state: PrimalDualState) -> PrimalDualState:
-        state = self._resumed(state)
+        state = self.resumed(state)
         return PrimalDualState(state.primal[:1], (*state.dual[:-1], self.basis.inverse(state.dual[-1])), state.age)
 
     def descent(self, rhos: Sequence[Tensor]) -> Descent:
@@ -59,11 +59,11 @@ class SpectralAdmm(Admm):
         return descend
 
     def leap(self, state: PrimalDualState, steps: int) -> PrimalDualState:
-        return super().leap(self._resumed(state), steps)
+        return super().leap(self.resumed(state), steps)
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
-        return super().step(self._resumed(state))
+        return super().step(self.resumed(state))
 
     def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         defect = super().gauge(contrast)
-        return lambda state: defect(self._resumed(state))
+        return lambda state: defect(self.resumed(state))

@@ -181,7 +181,7 @@ class RegionDescent(Solver):
         data = self.energy.data
         images = (data,) * (2 if self.energy.open_curves else 2 ** self.levels.shape[1])
         examples = RegionState(images, self.levels, data.new_empty(len(data))), ()
-        return self._bind(iterated_kernel(lambda state, _: self.step(state), examples, data, settings))
+        return self.bind_steps(iterated_kernel(lambda state, _: self.step(state), examples, data, settings))
 
     def leap(self, state: RegionState, steps: int) -> RegionState:
         return self.iterated(steps, state, ())
