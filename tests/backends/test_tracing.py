@@ -13,6 +13,13 @@ from tvtorch.engine.solver import Settings
 from tvtorch.operators import Blur, Gradient, Hessian, Multiply, gaussian_kernel
 
 
+@pytest.fixture(params=["in one call", "in parts"])
+def either_way(request, monkeypatch):
+    """Large images and GPUs take a step in parts, with a library's transforms between them."""
+    if request.param == "in parts":
+        monkeypatch.setattr("tvtorch.backends.formulas.steps._LARGEST_ITERATED", 0)
+
+
 def trained(layer, x, *operator):
     x = x.clone().requires_grad_()
     solution = layer.solve(x, *operator)
@@ -133,7 +140,7 @@ PARTS = {
         ("potential", {"tol": 1e-9}),
     ],
 )
-def test_a_stated_model_runs_in_kernels(name, options):
+def test_a_stated_model_runs_in_kernels(name, options, either_way):
     def make(backend):
         torch.manual_seed(1)
         return Model(PARTS[name](), learn=True, backend=backend, **options).double()
@@ -178,9 +185,13 @@ def test_what_cannot_be_traced_runs_in_torch_and_says_why(prox, reason, solver):
 @pytest.mark.parametrize(
     ("name", "options", "shape"),
     [
-        # Beyond a side of 160 the transforms are a library's, between the parts of a step.
-        ("VeseOsher", {"tol": 0.05, "iterations": 12, "grad": "implicit"}, (2, 1, 161, 3)),
-        ("DictionaryTV", {"iterations": 5}, (1, 2, 3, 162)),
+        ("VeseOsher", {"tol": 0.05}, (2, 2, 6, 7)),
+        ("WeakTexture", {"k": 5.0, "iterations": 4}, (1, 1, 161, 3)),
+        ("InfConvTV", {"tol": 0.05}, (2, 1, 6, 7)),
+        ("TV", {"tol": 0.02, "solver": "admm", "fidelity": "l1"}, (2, 1, 6, 7)),
+        ("ConstrainedTV", {"iterations": 5}, (2, 2, 6, 7)),
+        ("FreeEndpointContours", {"iterations": 2}, (1, 1, 9, 8)),
+        ("NonlocalTV", {"solver": "admm", "tol": 0.05, "neighbors": 3}, (1, 1, 6, 7)),
         ("DictionaryTV", {"tol": 0.02}, (2, 1, 8, 12)),
         ("GradientConstrainedTV", {"tol": 0.05, "output": "cartoon"}, (2, 1, 6, 7)),
         ("FilterBankTV", {"tol": 0.02}, (2, 1, 6, 7)),
@@ -189,11 +200,10 @@ def test_what_cannot_be_traced_runs_in_torch_and_says_why(prox, reason, solver):
         ("AmbrosioTortorelli", {"iterations": 2}, (1, 3, 6, 7)),
     ],
 )
-def test_a_layer_and_its_adjoint_run_take_the_steps_of_the_torch_path(name, options, shape, monkeypatch):
+def test_a_layer_and_its_adjoint_run_take_the_steps_of_the_torch_path(name, options, shape, monkeypatch, either_way):
     # Only the torch path of a decomposition goes on before it is linearised.
     monkeypatch.setattr("tvtorch.solvers.convex.admm.Admm.settling", 0)
-    with pytest.warns() if name == "VeseOsher" else torch.enable_grad():
-        assert_is_traced(lambda backend: getattr(tvtorch, name)(learn=True, backend=backend, **options), rand(*shape))
+    assert_is_traced(lambda backend: getattr(tvtorch, name)(learn=True, backend=backend, **options), rand(*shape))
 
 
 @pytest.mark.parametrize("boundary", ["reflect", "periodic", "unknown"])
@@ -203,6 +213,11 @@ def test_complex_images_and_blurs_take_the_steps_of_the_torch_path(name, boundar
     x = torch.complex(rand(1, 1, 6, 7), rand(1, 1, 6, 7))
     blur = Blur(gaussian_kernel(0.5, 3), boundary)
     assert_is_traced(lambda backend: getattr(tvtorch, name)(learn=True, backend=backend, **options), x, blur)
+
+
+def test_wavelets_take_the_parts_of_a_complex_image_apart(either_way):
+    x = torch.complex(rand(1, 1, 8, 6), rand(1, 1, 8, 6))
+    assert_is_traced(lambda backend: tvtorch.DictionaryTV(iterations=4, learn=True, backend=backend), x)
 
 
 def test_a_step_in_parts_has_second_derivatives():

@@ -28,7 +28,7 @@ from .fused.primal_dual import Fusion, fidelity_in
 from .fused.resumed import ResumedRun
 from .fused.signals import DirectSolve
 from .fused.softmax import SoftmaxRun
-from .programs import FEWEST_COMPILED
+from .programs import is_interpreted
 from .stencils.sites import AXES, REACH
 from .triton import trial
 
@@ -168,7 +168,10 @@ def _kernel(
         return kernel
     variant = "formula", False, like.device, like.real.dtype
     return next(
-        filter(None, (trial.trial_fallback(part.text, *variant) for part in kernel.steps.partition.parts)), kernel
+        filter(
+            None, (trial.trial_fallback(part.text, *variant) for part in kernel.steps.partition.parts if part.outputs)
+        ),
+        kernel,
     )
 
 
@@ -287,7 +290,7 @@ def softmax_kernel(term: StencilTerm, scores: Tensor, settings: Settings) -> Sof
         return None
     if tracing_fallback(scores, settings) or engine_for(scores, settings.backend) != "cpu":
         return None
-    if scores.ndim != 4 or scores.shape[2:].numel() < FEWEST_COMPILED:
+    if scores.ndim != 4 or is_interpreted(scores.shape[:2].numel(), scores.shape[2:].numel()):
         return None
     if _stencil_fallback(term.stencil, term.penalty, scores):
         return None

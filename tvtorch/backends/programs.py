@@ -8,8 +8,9 @@ from .stencils.scheme import Scheme, parse
 from .stencils.stages import iteration_stages
 
 Program = Scheme | Formula
-# Compiling takes seconds, which a plane of fewer pixels does not repay. The CPU interprets its formulas instead.
-FEWEST_COMPILED = 512
+# Compiling takes seconds, which a few small planes do not repay.
+_LARGEST_INTERPRETED = 511
+_MOST_INTERPRETED = 4096
 
 
 def program_of(text: str, mode: str) -> Program:
@@ -19,3 +20,8 @@ def program_of(text: str, mode: str) -> Program:
 def stages_of(program: Program, mode: str) -> list[Any]:
     """Each is a `Stage`, or for the CPU alone `AcrossRows` or `Transforms`."""
     return scheduled(program).stages if isinstance(program, Formula) else iteration_stages(program, mode)
+
+
+def is_interpreted(planes: int, pixels: int) -> bool:
+    """Whether the CPU interprets a formula on these planes, and compiles nothing for it."""
+    return pixels <= _LARGEST_INTERPRETED and planes * pixels <= _MOST_INTERPRETED

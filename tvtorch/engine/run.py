@@ -23,9 +23,10 @@ def _resolved(solver: Solver, settings: Settings, state: tuple | None) -> Settin
     return replace(settings, differentiates_state=settings.differentiates_state or has_history)
 
 
-def _stepped(
+def stepped(
     solver: Solver, settings: Settings, state: tuple | None, watch: Watch | None, fallback: str | None
 ) -> Outcome:
+    """The run by the loop, with the kernels that are bound, or with none for the reason `fallback`."""
     progress = iterate(solver, solver.initial() if state is None else state, settings, watch)
     backend = "compile" if is_compiled(settings) else solver.step_backend if fallback is None else "torch"
     last = solver.at(-1).finished(progress.state)
@@ -44,12 +45,12 @@ def run(solver: Solver, settings: Settings, state: tuple | None = None, watch: W
         solver.refuse_failures(fused.state)
         return fused
     if settings.grad != "implicit":
-        return _stepped(solver, settings, state, watch, fallback)
+        return stepped(solver, settings, state, watch, fallback)
     plain = replace(settings, grad="unroll", keeps_state=True, differentiates_state=False)
     with torch.no_grad():
         if fallback is None:
             # Binding the kernels again would lose their gradients.
-            outcome = solver.fused(state, plain) or _stepped(solver, plain, state, watch, None)
+            outcome = solver.fused(state, plain) or stepped(solver, plain, state, watch, None)
         else:
             outcome = run(solver, plain, state, watch)
     return attach(solver, outcome, settings, start=state)

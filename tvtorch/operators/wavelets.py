@@ -99,7 +99,7 @@ class WaveletPackets(Operator):
         for axis in (-1, -2):
             matrix = self._matrices.get(x.shape[axis])
             if matrix is not None:
-                matrix = matrix.T if inverse else matrix
+                matrix = (matrix.T if inverse else matrix).to(x.dtype)
                 x = product(x, matrix) if axis == -1 else product(matrix.T, x)
             else:
                 along = (_synthesise if inverse else _analyse)(x.movedim(axis, -1), self._filters(x), depth)
@@ -107,7 +107,7 @@ class WaveletPackets(Operator):
         return x
 
     def matrix(self, length: int, dtype: torch.dtype) -> Tensor | None:
-        return self._matrices.get(length)
+        return self._matrices[length].to(dtype) if length in self._matrices else None
 
     def transformed(self, x: Tensor, inverse: bool) -> Tensor:
         if isinstance(x, Symbolic):
@@ -132,6 +132,7 @@ class WaveletPackets(Operator):
         return prepared
 
     def prepared_for(self, y: Tensor) -> Operator:
+        y = y.real
         prepared = self._with_filters(y)
         prepared._matrices = {}
         for n in y.shape[-2:]:
@@ -166,4 +167,4 @@ class Wavelets(WaveletPackets):
         return self._pyramid(x, inverse, depth)
 
     def prepared_for(self, y: Tensor) -> Operator:
-        return self._with_filters(y)
+        return self._with_filters(y.real)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..formulas.graph import NUMBERS, parse_formula
 from ..formulas.schedule import FIRST_FIELD, scheduled
-from ..programs import FEWEST_COMPILED
+from ..programs import is_interpreted
 from ..stencils.sites import three_axes
 from ..stencils.stages import Field
 from .calls import make_calls
@@ -53,7 +53,7 @@ class BoundFormula:
         self.planes = planes
         threads = threads if planes * math.prod(space) * len(formula.nodes) >= _SMALLEST_SHARED else 1
         self.table = np.zeros((FIRST_FIELD + len(formula.inputs) + len(formula.outputs), 6), np.int64)
-        if math.prod(space) < FEWEST_COMPILED:
+        if is_interpreted(planes, math.prod(space)):
             self._interpret()
         else:
             self._compile(threads)

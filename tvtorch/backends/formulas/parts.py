@@ -9,7 +9,10 @@ from .graph import LEAVES, NUMBERS, Graph, parse_formula
 
 
 class Part(NamedTuple):
-    """A formula without transforms. Tensors are known by their slots, of which the whole's inputs are the first."""
+    """A formula without transforms. It may have no outputs.
+
+    Tensors are known by their slots, of which the whole's inputs are the first.
+    """
 
     text: str
     # Beside the numbers, which come first.
@@ -64,7 +67,7 @@ class Partition:
             carried = later - {node for slot in stores for node in self.slots[slot]}
             stores += [self._new_slot(tuple(sorted(carried)))] if carried else []
             self.homes |= {x: (slot, i) for slot in stores for i, x in enumerate(self.slots[slot]) if x in later}
-        self.parts = [self._part(i, nodes, tuple(transforms[i])) for i, nodes in enumerate(needed) if nodes]
+        self.parts = [self._part(i, nodes, tuple(transforms[i])) for i, nodes in enumerate(needed)]
 
     def _new_slot(self, nodes: tuple[int, ...]) -> int:
         self.slots.append(nodes)

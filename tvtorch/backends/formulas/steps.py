@@ -51,7 +51,7 @@ class Steps:
         inputs = [row, *[slots[slot] for slot in part.inputs]]
         tracked = [index for index, x in enumerate(inputs) if x.ndim > 2 and needs_gradients(x)]
         passed_on = {index: part.inputs[index - 1] for index in tracked if part.inputs[index - 1] in read_later}
-        outputs = run._replace(passed_on=tuple(passed_on))(inputs)
+        outputs = run._replace(passed_on=tuple(passed_on))(inputs) if part.outputs else ()
         slots.update(zip((*part.outputs, *passed_on.values()), outputs, strict=True))
         for operations, operand, result in part.transforms:
             slots[result] = self.frame.transformed(operations, slots[operand])

@@ -6,7 +6,7 @@ or pixels raises `Untraceable`, as does any function that is not in `FUNCTIONS`.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from .arithmetic import POINTWISE, ComplexLanes, Truth, any_power, power, real_l
 # For each axis of a symbol, the image's axes that it runs over. It holds all the entries of an axis that has none.
 Spans = tuple[tuple[int, ...], ...]
 
+# A step is traced in every call, and meets the same few shapes each time.
+_MOST_LAYOUTS = 4096
 _MIXES = "the function mixes samples, channels or pixels"
 
 
@@ -41,6 +43,7 @@ class Symbol(Symbolic):
         self.trace = trace
         self.values = np.asarray(values)
         self.spans = spans
+        self.layout = spans, self.values.shape
         self.ndim = len(spans)
         self.device = trace.like.device
 
@@ -128,14 +131,15 @@ def _function(name: str) -> Callable[..., Any]:
     return FUNCTIONS[name]
 
 
-def _common_spans(symbols: Sequence[Symbol], ndim: int) -> Spans:
-    """Those of the result of broadcasting."""
+@lru_cache(_MOST_LAYOUTS)
+def _common_spans(layouts: tuple[tuple[Spans, tuple[int, ...]], ...], ndim: int) -> Spans:
+    """Those of the result of broadcasting, from each operand's `layout`."""
     found: list[tuple[int, ...]] = []
     for dim in range(-ndim, 0):
-        spans = {x.spans[dim] for x in symbols if x.ndim >= -dim and x.shape[dim] > 1}
-        if len(spans) > 1:
+        options = {spans[dim] for spans, held in layouts if len(held) >= -dim and (spans[dim] or held[dim] > 1)}
+        if len(options) > 1:
             raise Untraceable(_MIXES)
-        found.append(spans.pop() if spans else ())
+        found.append(options.pop() if options else ())
     if len(set(sum(found, ()))) < sum(map(len, found)):
         raise Untraceable(_MIXES)
     return tuple(found)
@@ -144,9 +148,11 @@ def _common_spans(symbols: Sequence[Symbol], ndim: int) -> Spans:
 def _as_symbols(operands: Sequence[Any]) -> tuple[list[Symbol], Spans]:
     """Tensors and numbers among the operands join the trace. Also returns the spans of them all."""
     ndim = max(getattr(x, "ndim", 0) for x in operands)
-    partner = max((x for x in operands if isinstance(x, Symbol)), key=lambda x: x.shape.numel())
-    symbols = [x if isinstance(x, Symbol) else partner.trace.captured(x, partner, ndim) for x in operands]
-    return symbols, _common_spans(symbols, ndim)
+    symbols = [x for x in operands if isinstance(x, Symbol)]
+    if len(symbols) < len(operands):
+        partner = max(symbols, key=lambda x: x.shape.numel()) if len(symbols) > 1 else symbols[0]
+        symbols = [x if isinstance(x, Symbol) else partner.trace.captured(x, partner, ndim) for x in operands]
+    return symbols, _common_spans(tuple([x.layout for x in symbols]), ndim)
 
 
 def _each(function: Callable[..., Any], *operands: Any, **options: float) -> Symbol:
@@ -208,33 +214,42 @@ def _converted(x: Symbol, *kinds: Any, **named: Any) -> Symbol:
     return x if x.is_complex() else _each(lambda lanes: Lanes(lanes.site, lanes.value), x)
 
 
+@lru_cache(_MOST_LAYOUTS)
 def _on_meta(name: str, shape: Sequence[int], *given: Any, **named: Any) -> torch.Size:
     """The shape that a method makes of another."""
     return getattr(torch.empty(tuple(shape), device="meta"), name)(*given, **named).shape
 
 
+def _hashable(argument: Any) -> Any:
+    return tuple(argument) if isinstance(argument, list) else argument
+
+
 def _permuted(name: str, x: Symbol, *given: Any, **named: Any) -> Symbol:
-    order = list(_on_meta(name, range(x.ndim), *given, **named))
+    order = list(_on_meta(name, range(x.ndim), *map(_hashable, given), **named))
     return Symbol(x.trace, x.values.transpose(order), tuple(x.spans[axis] for axis in order))
 
 
-def _reshaped(name: str, x: Symbol, *given: Any, **named: Any) -> Symbol:
-    """Each new axis must be made of whole axes of the image, or of held entries alone."""
-    sizes = x.trace.like.shape
-    # For each of the image's axes, how many entries of x the axes before it have.
+@lru_cache(_MOST_LAYOUTS)
+def _regrouped(spans: Spans, before: torch.Size, after: torch.Size, sizes: torch.Size) -> Spans:
+    """Those after a change of shape. Each new axis must be whole axes of the image, or held entries alone."""
+    # For each of the image's axes, how many entries the axes before it have.
     starts = {}
-    for axis, span in enumerate(x.spans):
+    for axis, span in enumerate(spans):
         for place, spanned in enumerate(span):
-            starts[spanned] = math.prod(x.shape[:axis]) * math.prod(sizes[other] for other in span[:place])
-    shape = _on_meta(name, x.shape, *given, **named)
-    spans = []
-    for axis, length in enumerate(shape):
-        first = math.prod(shape[:axis])
-        spans.append(tuple(spanned for spanned, start in starts.items() if first <= start < first * length))
-        if spans[-1] and (starts[spans[-1][0]], math.prod(sizes[other] for other in spans[-1])) != (first, length):
+            starts[spanned] = math.prod(before[:axis]) * math.prod(sizes[other] for other in span[:place])
+    found = []
+    for axis, length in enumerate(after):
+        first = math.prod(after[:axis])
+        found.append(tuple(spanned for spanned, start in starts.items() if first <= start < first * length))
+        if found[-1] and (starts[found[-1][0]], math.prod(sizes[other] for other in found[-1])) != (first, length):
             raise Untraceable(_MIXES)
-    lengths = [1 if span else length for span, length in zip(spans, shape, strict=True)]
-    return Symbol(x.trace, x.values.reshape(lengths), tuple(spans))
+    return tuple(found)
+
+
+def _reshaped(name: str, x: Symbol, *given: Any, **named: Any) -> Symbol:
+    shape = _on_meta(name, x.shape, *map(_hashable, given), **named)
+    spans = _regrouped(x.spans, x.shape, shape, x.trace.like.shape)
+    return Symbol(x.trace, x.values.reshape([1 if span else n for span, n in zip(spans, shape, strict=True)]), spans)
 
 
 def _expanded(x: Symbol, like: Symbol) -> Symbol:
@@ -242,7 +257,7 @@ def _expanded(x: Symbol, like: Symbol) -> Symbol:
 
 
 def _cat(parts: Sequence[Symbol], dim: int = 0) -> Symbol:
-    spans = _common_spans(parts, parts[0].ndim)
+    spans = _common_spans(tuple([x.layout for x in parts]), parts[0].ndim)
     (axis,) = {part.held(dim)[0] for part in parts}
     return Symbol(parts[0].trace, np.concatenate([part.values for part in parts], axis), spans)
 
@@ -250,6 +265,11 @@ def _cat(parts: Sequence[Symbol], dim: int = 0) -> Symbol:
 def _split(x: Symbol, size: int, dim: int = 0) -> list[Symbol]:
     cuts = range(size, x.shape[dim], size)
     return [Symbol(x.trace, part, x.spans) for part in np.split(x.values, cuts, x.held(dim)[0])]
+
+
+def _unbind(x: Symbol, dim: int = 0) -> tuple[Symbol, ...]:
+    (axis,) = x.held(dim)
+    return tuple(Symbol(x.trace, part, x.spans[:axis] + x.spans[axis + 1 :]) for part in np.rollaxis(x.values, axis))
 
 
 def _matmul(a: Any, b: Any) -> Symbol:
@@ -284,8 +304,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "cat": _cat,
     "stack": lambda parts, dim=0: _cat([part.unsqueeze(dim) for part in parts], dim),
     "split": _split,
-    "select": lambda x, dim, index: x[(*[slice(None)] * (dim % x.ndim), index)],
-    "unbind": lambda x, dim=0: tuple(x.select(dim, index) for index in range(x.shape[dim])),
+    "select": lambda x, dim, index: _unbind(x, dim)[index],
+    "unbind": _unbind,
     "mT": lambda x: x.transpose(-2, -1),
     "mH": lambda x: x.mT.conj(),
     "matmul": _matmul,

@@ -12,7 +12,7 @@ from ..._utils.tensors import needs_gradients, per_sample, rows, safe_divide, sa
 from ...backends.dispatch import engine_for, primal_dual_kernel
 from ...backends.fused.primal_dual import Fusion, KernelState
 from ...engine.implicit import attach
-from ...engine.run import run
+from ...engine.run import stepped
 from ...engine.solver import Outcome, Settings
 from ...engine.stopping import relative
 from ...problems.observation import Observation
@@ -78,7 +78,8 @@ class DiscrepancyFista(DualFista):
         return defect
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
-        return self.trace_steps(settings)
+        self.step_fallback = self.trace_steps(settings)
+        return self.step_fallback
 
     def fused(self, state: DualState | None, settings: Settings) -> Outcome | None:
         """The minimiser's derivative takes two adjoint runs in the kernel of `TV`."""
@@ -89,7 +90,7 @@ class DiscrepancyFista(DualFista):
         if isinstance(primal_dual_kernel(self.problem, Settings(1, backend=settings.backend), [], True, False), str):
             return None
         with torch.no_grad():
-            outcome = run(self, settings, state)
+            outcome = stepped(self, settings, state, None, self.step_fallback)
         image, self.final_weight = _Minimiser.apply(self.data, self.radius, self, settings, outcome)
         return outcome._replace(image=image)
 
