@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import torch
 from common import best_time, noisy, table, timed
@@ -12,7 +11,6 @@ from torch import Tensor
 
 import tvtorch
 from tvtorch import operators
-from tvtorch.operators.spectral import Basis
 
 from .problems import camera, depth_for, training_step
 
@@ -64,21 +62,9 @@ def _jobs(solver: Any) -> dict[str, Job]:
     }
 
 
-def _timed_with_transforms(run: Callable[[], Tensor]) -> tuple[float, int]:
-    """Seconds, and how many cosine or Fourier transforms the forward pass takes."""
-    count = 0
-
-    def counted(transform: Callable[[Basis, Tensor], Tensor]) -> Callable[[Basis, Tensor], Tensor]:
-        def call(basis: Basis, x: Tensor) -> Tensor:
-            nonlocal count
-            count += 1
-            return transform(basis, x)
-
-        return call
-
-    with mock.patch.multiple(Basis, forward=counted(Basis.forward), inverse=counted(Basis.inverse)):
-        seconds = timed(run)[1]
-    return (seconds if seconds > _LONG else best_time(run, 0.3, calls=1)), count
+def _seconds(run: Callable[[], Tensor]) -> float:
+    seconds = timed(run)[1]
+    return seconds if seconds > _LONG else best_time(run, 0.3, calls=1)
 
 
 @torch.no_grad()
@@ -89,13 +75,13 @@ def _rows() -> Iterator[list[Any]]:
         goal = None if name in _AT_DEFAULTS else jobs[1](_GOAL_DEPTH)
         depths = [None if goal is None else depth_for(job, goal, _ACCURACY) for job in jobs]
         runs = [partial(job, depth) for job, depth in zip(jobs, depths, strict=True)]
-        turns = [list(map(_timed_with_transforms, runs))]
-        if turns[0][0][0] < _LONG:
-            turns += [list(map(_timed_with_transforms, runs)) for _ in range(_ROUNDS - 1)]
+        turns = [list(map(_seconds, runs))]
+        if turns[0][0] < _LONG:
+            turns += [list(map(_seconds, runs)) for _ in range(_ROUNDS - 1)]
         best = [min(column) for column in zip(*turns, strict=True)]
-        cells = [f"{1000 * seconds:.0f} ({transforms})" for seconds, transforms in best]
-        yield [name, *cells, f"{best[0][0] / best[1][0]:.1f}×"]
+        cells = [f"{1000 * seconds:.0f}" for seconds in best]
+        yield [name, *cells, f"{best[0] / best[1]:.1f}×"]
 
 
 def compare() -> None:
-    table("Deblurring: ms (transforms)", ["job", '`solver="admm"`', "default", "faster by"], _rows())
+    table("Deblurring: ms", ["job", '`solver="admm"`', "default", "faster by"], _rows())
