@@ -1,9 +1,6 @@
 """The public names of `tvtorch`."""
 
 from . import filters, io, learning, losses, metrics, modeling, operators, plot, potentials
-from .inference.denoiser import Denoiser
-from .inference.noise.model import Noise, estimate_noise
-from .inference.tiling.blending import tiled
 from .layers.blind import BlindDeblur
 from .layers.constrained import ConstrainedTV
 from .layers.data_consistency import DataConsistency
@@ -26,9 +23,12 @@ from .layers.segmentation.softmax import TVSoftmax
 from .layers.sharpening import GraduatedNonconvexity, L0Smoothing, PeronaMalik
 from .layers.tv import TV
 from .modeling import Energy, Layer, Model, PerIteration, Prior, Regularizer
+from .restore.adapter import Report
+from .restore.denoiser import Denoiser
+from .restore.functions import Parts, Segmentation, deblur, decompose, denoise, inpaint, segment, upscale
+from .restore.measure.noise import Noise, estimate_noise
+from .restore.run.tiled import tiled
 from .solution import ConvergenceWarning, Findings, RestorationWarning, Solution, State
-from .tasks.adapter import Report
-from .tasks.functions import Parts, Segmentation, deblur, decompose, denoise, inpaint, segment, upscale
 
 __all__ = [
     "TGV",

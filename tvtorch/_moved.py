@@ -14,25 +14,27 @@ FIRST_PROCESS = os.getpid()
 
 MOVED = {
     "tvtorch._parameters": "tvtorch._utils.parameters",
-    "tvtorch.denoiser": "tvtorch.inference.denoiser",
+    "tvtorch.denoiser": "tvtorch.restore.denoiser",
     "tvtorch.layers.base": "tvtorch.modeling.layer",
     "tvtorch.layers.convex": "tvtorch.modeling.convex_layer",
     "tvtorch.layers.geometry": "tvtorch.modeling.grid_layer",
-    "tvtorch.noise": "tvtorch.inference.noise.white",
-    "tvtorch.tiling": "tvtorch.inference.tiling",
-    "tvtorch.inference.risk": "tvtorch.inference.restore.risk",
-    "tvtorch.inference.signature": "tvtorch.learned.signature",
-    "tvtorch.inference.tiles": "tvtorch.inference.tiling.tiles",
-    "tvtorch.inference.weights_file": "tvtorch.inference.map_denoiser",
-    "tvtorch.inference.white": "tvtorch.inference.noise.white",
-    "tvtorch.inference.arrays": "tvtorch.tasks.functions",
-    "tvtorch.inference.learned": "tvtorch.inference.map_denoiser",
-    "tvtorch.inference.learned.map_denoiser": "tvtorch.inference.map_denoiser",
-    "tvtorch.inference.learned.signature": "tvtorch.learned.signature",
-    "tvtorch.inference.learned.weights_file": "tvtorch.inference.map_denoiser",
+    "tvtorch.inference.denoiser": "tvtorch.restore.denoiser",
+    "tvtorch.inference.learned": "tvtorch.layers.map_denoiser",
+    "tvtorch.inference.learned.map_denoiser": "tvtorch.layers.map_denoiser",
+    "tvtorch.inference.map_denoiser": "tvtorch.layers.map_denoiser",
     "tvtorch.layers.restorer.network": "tvtorch.learned.prior",
-    "tvtorch.layers.restorer.weights_file": "tvtorch.learned.restorer",
     "tvtorch.layers.unet": "tvtorch.learned.unet",
+    # Records that functions return, and public functions that a stored module may hold.
+    "tvtorch.tiling": "tvtorch.restore.run.tiled",
+    "tvtorch.inference.arrays": "tvtorch.restore.functions",
+    "tvtorch.inference.noise": "tvtorch.restore.measure.noise",
+    "tvtorch.inference.noise.model": "tvtorch.restore.measure.noise",
+    "tvtorch.inference.risk": "tvtorch.learning.risk",
+    "tvtorch.inference.restore.risk": "tvtorch.learning.risk",
+    "tvtorch.inference.tiling": "tvtorch.restore.run.tiled",
+    "tvtorch.inference.tiling.blending": "tvtorch.restore.run.tiled",
+    "tvtorch.tasks.adapter": "tvtorch.restore.adapter",
+    "tvtorch.tasks.functions": "tvtorch.restore.functions",
     # A stored `Solution` names its solver's state.
     "tvtorch.solvers.bregman": "tvtorch.solvers.convex.bregman",
     "tvtorch.solvers.chambolle_pock": "tvtorch.solvers.convex.chambolle_pock",
@@ -73,14 +75,6 @@ _RENAMED = {
 }
 
 
-# Class attributes that a user's subclass may set under the name that they had in 0.2.
-_SETTINGS = {"penalty_growth": "penalty_haste"}
-
-
-def released_setting(layer: object, name: str) -> int:
-    return getattr(layer, _SETTINGS[name], getattr(layer, name))
-
-
 def renamed(kind: type, state: dict[str, object]) -> dict[str, Any]:
     """A pickled object's attributes under today's names."""
     names = {old: new for base in kind.__mro__ for old, new in _RENAMED.get(base.__name__, {}).items()}
@@ -93,9 +87,11 @@ def renamed(kind: type, state: dict[str, object]) -> dict[str, Any]:
 class _Redirect(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         is_package = any(old.startswith(f"{name}.") for old in MOVED)
-        return ModuleSpec(name, self, is_package=is_package) if name in MOVED else None
+        return ModuleSpec(name, self, is_package=is_package) if name in MOVED or is_package else None
 
     def exec_module(self, module: ModuleType) -> None:
+        if module.__name__ not in MOVED:
+            return
         target = importlib.import_module(MOVED[module.__name__])
         if hasattr(module, "__path__"):
             # It stays a package, so that the old paths below it can be imported.

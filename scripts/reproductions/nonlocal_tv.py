@@ -9,9 +9,9 @@ from common import noisy, table
 from torch import Tensor
 
 from tvtorch import TV, Denoiser, DictionaryTV, NonlocalTV
-from tvtorch.inference.denoiser import MODELS
 from tvtorch.metrics import psnr
 from tvtorch.operators import Blur, box_kernel, gaussian_kernel, motion_kernel
+from tvtorch.restore.models import MODELS
 
 from .images import Images
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tvtorch._utils.tensors import sample_mean, tree_map
-from tvtorch.inference.map_denoiser import MapDenoiser
+from tvtorch.layers.map_denoiser import MapDenoiser
 from tvtorch.layers.reweighted_filter_bank import starting_filters, unit_filters
 from tvtorch.learned.signature import Signature, signature
 from tvtorch.operators.colour import to_opponent

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from tvtorch.inference.prepare.missing import mirrored_into_gaps
 from tvtorch.learned import cells
 from tvtorch.learned.gauge import KINDS, Gauge, Kind
 from tvtorch.operators.colour import to_opponent
+from tvtorch.restore.measure.missing import mirrored_into_gaps
 
 from . import scenes
 from .chance import blurred, chance, integer, log_uniform, pick, uniform

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 import tvtorch
-from tvtorch.inference.map_denoiser import MapDenoiser
+from tvtorch.layers.map_denoiser import MapDenoiser
 from tvtorch.learning import WeightMaps
 from tvtorch.metrics import psnr
 

@@ -14,10 +14,10 @@ from tvtorch import TV
 from tvtorch import operators as ops
 from tvtorch._utils import devices
 from tvtorch.engine import loop
-from tvtorch.inference import series
-from tvtorch.inference.prepare import layouts
 from tvtorch.prox.low_rank import gram
 from tvtorch.prox.newton_schulz import clipping_by_products
+from tvtorch.restore.measure import layouts
+from tvtorch.restore.plans import series
 
 
 def short(name, **options):

@@ -10,8 +10,8 @@ from tvtorch import io
 from tvtorch.learning import WeightMaps
 from tvtorch.metrics import psnr
 from tvtorch.operators import Blur, disc_kernel, gaussian_kernel, motion_kernel
-from tvtorch.tasks import task
-from tvtorch.tasks.options import DECOMPOSERS, RESTORERS, SEGMENTERS
+from tvtorch.restore import sizes
+from tvtorch.restore.options import DECOMPOSERS, RESTORERS, SEGMENTERS
 
 CLEAN = photo(size=64)
 
@@ -74,7 +74,7 @@ def test_twelve_bit_data_is_restored_at_its_own_scale(option):
 
 
 def test_volumes_and_large_images_are_tiled(monkeypatch):
-    monkeypatch.setattr(task, "LARGEST_WHOLE", 100)
+    monkeypatch.setitem(sizes.CLASSICAL_TILES, 2, sizes.CLASSICAL_TILES[2]._replace(largest_whole=100))
     np.save("stack.npy", stack := torch.rand(6, 150, 10))
     assert run("denoise stack.npy -o out.npy --volume --weight 0.05") == 0
     close(torch.tensor(np.load("out.npy")), tvtorch.TV(0.05, spatial_dims=3)(stack), 1e-4)

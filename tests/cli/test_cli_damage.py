@@ -16,7 +16,7 @@ from tvtorch import io
 from tvtorch._utils import progress
 from tvtorch.metrics import psnr
 from tvtorch.operators import Blur, gaussian_kernel, motion_kernel
-from tvtorch.tasks.denoise import Denoise
+from tvtorch.restore.run import pictures
 
 pytestmark = pytest.mark.usefixtures("in_scratch")
 MODELS = pytest.mark.parametrize("model", ["", "--model tv"])
@@ -161,16 +161,16 @@ def test_scattered_holes_are_no_error(command, shape, share):
 def test_no_error_in_one_file_ends_a_folder(monkeypatch, capsys):
     for name, width in (("a", 9), ("b", 10)):
         io.write(f"in/{name}.png", CLEAN[..., :width])
-    check = Denoise.check
-    monkeypatch.setattr(Denoise, "check", lambda job, x: [][0] if x.shape[-1] == 9 else check(job, x))
+    restore = pictures.restore_page
+    monkeypatch.setattr(pictures, "restore_page", lambda x: [][0] if x.page.shape[-1] == 9 else restore(x))
     assert run("denoise in -o out") == 1 and os.listdir("out") == ["b.png"]
     assert "a.png: unexpected IndexError" in capsys.readouterr().err
 
 
 def test_one_long_picture_shows_progress(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setitem(progress._IN_LOGS, "delay", 0)
     io.write("large.npy", rand(512, 512, dtype=torch.float32))
-    assert run("denoise large.npy -o a.npy --weight 0.1") == 0 and "working on page 1" in capsys.readouterr().err
+    assert run("denoise large.npy -o a.npy --weight 0.1") == 0 and "page/s" in capsys.readouterr().err
     assert run("denoise large.npy -o b.npy --weight 0.1 --quiet") == 0 and not capsys.readouterr().err
 
 

@@ -17,8 +17,8 @@ from helpers import close, noisy, photo, python, run, same
 import tvtorch
 from tvtorch import TV, operators, tiled
 from tvtorch.cli.arguments import parse
-from tvtorch.tasks.pictures import task_for
-from tvtorch.tasks.streaming import work
+from tvtorch.restore.choose import check_options
+from tvtorch.restore.run.streaming import work
 
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
@@ -165,9 +165,9 @@ def test_a_scheduler_in_another_process_works_from_a_shell(volume):
 
 def test_only_the_workers_of_a_cluster_need_the_device():
     arguments = parse(f"{LINE} --device cuda:7 --scheduler tcp://127.0.0.1:1".split())
-    job = task_for(arguments.options)
+    check_options(arguments.options)
     with pytest.raises(ValueError, match="cuda:7.: not usable here"):
-        job.on_device()
+        work.prepare(arguments.options, *[None] * 4)
     sealed = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(work.Sealed([1, 2])))))
     assert sealed.content is None and sealed.opened() == [1, 2]
 

@@ -17,6 +17,7 @@ from tvtorch.learning import fit
 from tvtorch.metrics import psnr
 from tvtorch.modeling import Call
 from tvtorch.problems.data_step import DataStep
+from tvtorch.restore import sizes
 
 SIDE = 96
 GREY = photo(size=SIDE, top=90, left=210)
@@ -231,10 +232,7 @@ def test_upscaling_keeps_alpha_and_the_printed_size_and_has_no_seams(monkeypatch
     whole = io.read("whole.png")
     assert whole.pixels.shape == (1, 3, 80, 192) and whole.dpi == pytest.approx((200, 200), abs=0.1)
     assert not whole.alpha[..., :16].any() and (whole.alpha[..., 18:] == 1).all()
-    monkeypatch.setattr(
-        "tvtorch.tasks.inverse.InverseTask.in_learned_tiles",
-        lambda _, tiling, *more: tiling._replace(tile=64, overlap=40, multiple=8),
-    )
+    monkeypatch.setattr(sizes, "inverse_tiles", lambda *_: sizes.Tiles(2, 64, 40, 8, largest_whole=0))
     assert run("upscale in.png -o tiled.png") == 0
     close(io.read("tiled.png").pixels, whole.pixels, 1.5 / 255)
 

@@ -10,7 +10,6 @@ from scipy import fft, ndimage
 import tvtorch
 from tvtorch import TV, HybridTV, Restorer, io, tiled
 from tvtorch import operators as ops
-from tvtorch.inference.noise.jpeg import find_compression
 from tvtorch.io.jpeg import COMPRESSION
 from tvtorch.layers.restorer import jpeg as measurement
 from tvtorch.layers.restorer import splitting
@@ -18,6 +17,7 @@ from tvtorch.learning import fit
 from tvtorch.metrics import psnr
 from tvtorch.modeling import Call
 from tvtorch.problems.data_step import DataStep
+from tvtorch.restore.measure.jpeg import find_compression
 
 pytestmark = pytest.mark.slow
 GREY = photo(size=96, top=90, left=210)

@@ -8,7 +8,7 @@ from helpers import ROOT, close, colour_photo, needs_recent_torch, noisy, photo,
 
 import tvtorch
 from tvtorch import TV, io
-from tvtorch.inference import map_denoiser
+from tvtorch.layers import map_denoiser
 from tvtorch.learning import TVBlock, WeightMaps, fit, sure
 from tvtorch.learning.noise import blocks as blocks_of
 from tvtorch.metrics import psnr

@@ -192,17 +192,13 @@ def test_a_layer_stored_without_an_option_gets_its_default():
     assert (pickle.loads(pickle.dumps(layer)).prefilter, copy.deepcopy(layer).bounds) == (0.0, None)
 
 
-def test_a_subclass_may_still_set_the_growth_under_its_released_name():
-    class Released(TV):
-        penalty_haste = 12
-
+def test_a_subclass_may_set_the_growth_of_the_penalty():
     class Current(TV):
         penalty_growth = 12
 
     x = rand(6, 7)
-    released, current, plain = (kind(solver="admm", iterations=25)(x) for kind in (Released, Current, TV))
-    assert torch.equal(released, current) and not torch.equal(current, plain)
-    assert "solver" in inspect.signature(Released).parameters
+    assert not torch.equal(*(kind(solver="admm", iterations=25)(x) for kind in (Current, TV)))
+    assert "solver" in inspect.signature(Current).parameters
 
 
 def test_a_type_checker_sees_the_real_arguments(tmp_path):

@@ -189,7 +189,7 @@ def test_a_layer_in_double_precision_takes_physics_in_single():
 def test_arrays_follow_scikit_image():
     picture = data.astronaut()[100:124, 200:220]
     expected = denoise_tv_chambolle(picture, 0.1, eps=0, max_num_iter=3000, channel_axis=-1)
-    found = tvtorch.denoise(picture, "tv", weight=0.1, channel_axis=-1)
+    found = tvtorch.denoise(picture, "tv", weight=0.1, channel_axis=-1, channels="independent")
     assert found.dtype == np.float64 and rms(found, expected) < 1e-3
     for dtype in ("int8", ">u2", "bool", "float32"):
         volume = (picture[::-4, ::4] // 2).astype(dtype)

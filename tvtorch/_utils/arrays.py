@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .checks import floating
+
 
 class Array(Protocol):
     """A tensor, or an array of NumPy, Dask, Zarr or HDF5."""
@@ -57,3 +59,26 @@ def from_batch(batch: Tensor, channel_axis: int | None) -> np.ndarray:
 def refuse_channel_axis(channel_axis: int | None) -> None:
     if channel_axis is not None:
         raise ValueError("a tensor is (B, C, ...), as for the layers; leave out channel_axis=, or pass a NumPy array")
+
+
+def as_tensor(piece: Array) -> Tensor:
+    """A tensor from any array of floats, which is read now if it is lazy. A mask becomes NaN."""
+    if not isinstance(piece, Tensor) and hasattr(piece, "__array__"):
+        array = np.asanyarray(piece)
+        array = np.ma.filled(array, np.nan) if array.dtype.kind in "fc" else array
+        piece = torch.from_numpy(np.array(array, array.dtype.newbyteorder("=")))
+    return floating("the input", piece)
+
+
+def dtype_of(f: Array) -> torch.dtype:
+    return as_tensor(f if isinstance(f, Tensor) else np.empty(0, f.dtype)).dtype
+
+
+def masked_like(original: object, result: np.ndarray) -> np.ndarray:
+    """`result`, with the mask of `original` and its values under that, if it is a masked array."""
+    if not np.ma.isMaskedArray(original):
+        return result
+    mask = np.ma.getmaskarray(original).copy()
+    return np.ma.masked_array(
+        np.where(mask, original.data, result).astype(result.dtype), mask, fill_value=original.fill_value
+    )

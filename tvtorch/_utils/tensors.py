@@ -10,6 +10,9 @@ from .internals import has_forward_mode, has_transform, is_fake, wrappings
 
 Tree = TypeVar("Tree")
 
+# The median absolute value of a Gaussian, over its deviation.
+MEDIAN_ABSOLUTE = 0.6745
+
 
 class Orthonormal(Protocol):
     """A real orthonormal transform that keeps the shape, as a traced kernel calls it."""
@@ -144,3 +147,8 @@ def is_plain(*tensors: Tensor) -> bool:
 def is_readable(x: Tensor) -> bool:
     """Whether Python can look at the values of `x` for free."""
     return x.device.type == "cpu" and can_branch_on(x)
+
+
+def has_gaps(x: Tensor) -> bool:
+    """Whether any value is NaN or infinite. A sum is the quicker first look."""
+    return not (x.sum().isfinite() or x.isfinite().all())

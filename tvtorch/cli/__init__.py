@@ -3,8 +3,8 @@
 import sys
 from collections.abc import Sequence
 
+from ..restore.notes import cause_of
 from .arguments import parse
-from .wording import as_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             from .batch import run
         return run(arguments)
     except (ValueError, OSError) as error:
-        print(f"tvtorch: {as_flags(str(error))}", file=sys.stderr)
+        print(f"tvtorch: {cause_of(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

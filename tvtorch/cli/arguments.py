@@ -10,8 +10,18 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..tasks.options import BOUNDARIES, DECOMPOSERS, HEADER, IMPULSES, LEARNED, NOISES, RESTORERS, SEGMENTERS, Options
-from .wording import as_flags
+from ..restore.notes import cause_of
+from ..restore.options import (
+    BOUNDARIES,
+    DECOMPOSERS,
+    HEADER,
+    IMPULSE_POLICIES,
+    LEARNED,
+    NOISES,
+    RESTORERS,
+    SEGMENTERS,
+    Options,
+)
 
 _EXAMPLES = {
     "denoise": [
@@ -155,7 +165,7 @@ def _command(commands: Any, name: str, summary: str, models: tuple[str, ...] = (
         command.add_argument(
             "--impulses",
             type=str.lower,
-            choices=IMPULSES,
+            choices=IMPULSE_POLICIES,
             help="single bright or dark pixels: auto (default) replaces evident defects, remove all that stand out",
         )
         command.add_argument("--nonnegative", action="store_true", help="keep the result at or above zero")
@@ -247,5 +257,5 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     try:
         arguments.options = Options(**{name: value for name, value in given.items() if value is not None})
     except ValueError as error:
-        root.error(as_flags(str(error)))
+        root.error(cause_of(error))
     return arguments

@@ -3,7 +3,6 @@
 import argparse
 import os
 import sys
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,16 +14,18 @@ from .. import io, plot
 from ..io import dicom, tiff
 from ..io.files import holds_floats, read_stored, write_with
 from ..io.formats import WRITERS, check_suffix, suffix_of
+from ..io.picture import full_scale
+from ..io.resizing import nearest
 from ..io.targets import check_target, naming
 from ..io.zarr_store import is_store
-from ..solution import RestorationWarning
-from ..tasks.accounts import Summary
-from ..tasks.pictures import restore, task_for
-from ..tasks.streaming import stream, streamable
-from ..tasks.task import Task
-from ..tasks.upscale import nearest
-from .sources import Source, find
-from .wording import as_flags, line
+from ..restore.check import IMPULSES
+from ..restore.choose import check_options
+from ..restore.notes import cause_of, for_command
+from ..restore.options import Options
+from ..restore.plan import Result
+from ..restore.run.pictures import restore
+from ..restore.run.streaming import stream, streamable
+from .sources import Input, find
 
 _TABLES = (".csv", ".txt")
 
@@ -34,7 +35,7 @@ def _texture_path(target: Path) -> Path:
     return target.with_name(f"{target.name.removesuffix(suffix)}_texture{suffix}")
 
 
-def _targets(arguments: argparse.Namespace, source: Source, target: Path) -> dict[str, Path]:
+def _targets(arguments: argparse.Namespace, source: Input, target: Path) -> dict[str, Path]:
     targets = {"image": target}
     targets |= {f"part {part.name}": target.with_name(part.name) for part in source.dataset if part != source.path}
     if arguments.command == "decompose":
@@ -61,7 +62,7 @@ def _compare(arguments: argparse.Namespace, picture: io.Picture, after: Tensor, 
     plot.images(panels, path, width=min(max(before.shape[-1], 256), 1024), overwrite=arguments.force)
 
 
-def _read(arguments: argparse.Namespace, source: Source) -> io.Picture:
+def _read(arguments: argparse.Namespace, source: Input) -> io.Picture:
     limit = arguments.max_pixels or io.MAX_PIXELS
     if not source.series:
         return io.read(
@@ -76,7 +77,7 @@ def _read(arguments: argparse.Namespace, source: Source) -> io.Picture:
         return dicom.read_series(source.series, limit).picture(arguments.volume, arguments.axes, arguments.nodata)
 
 
-def _write(path: Path, picture: io.Picture, overwrite: bool, source: Source | None = None) -> list[str]:
+def _write(path: Path, picture: io.Picture, overwrite: bool, source: Input | None = None) -> list[str]:
     """Returns a note on what was not kept."""
     writers = {path.name: WRITERS[suffix_of(path)]}
     if source is not None and source.dataset:
@@ -119,19 +120,21 @@ def _texture(picture: io.Picture, cartoon: Tensor, path: Path) -> io.Picture:
     return picture.with_pixels(torch.where(picture.known, texture, picture.pixels))
 
 
-def _in_memory(arguments: argparse.Namespace, task: Task, source: Source, targets: dict[str, Path]) -> Summary:
+def _in_memory(
+    arguments: argparse.Namespace, options: Options, source: Input, targets: dict[str, Path]
+) -> tuple[Result, int]:
     picture = _read(arguments, source)
     if "kernel" in targets and len(picture.pixels) > 1:
         raise ValueError("each of its pages has a kernel of its own, and --save-kernel writes one; leave it out")
-    output, summary = restore(task, picture)
+    output, result = restore(picture, options)
     losses = _write(targets["image"], output, arguments.force, source)
     if "texture" in targets:
         _write(targets["texture"], _texture(picture, output.pixels, targets["texture"]), arguments.force)
-    if "kernel" in targets and (kernel := summary.accounts[0].kernel) is not None:
+    if "kernel" in targets and (kernel := result.plans[0].kernel) is not None:
         _write_kernel(targets["kernel"], kernel[0], arguments.force)
     if "compare" in targets:
         _compare(arguments, picture, output.pixels, targets["compare"])
-    return summary._replace(notes=[*picture.notes, *losses, *summary.notes])
+    return replace(result, notes=[*picture.notes, *losses, *result.notes]), full_scale(picture.dtype, picture.bits)
 
 
 def _check_apart(source: Path, target: Path) -> None:
@@ -143,8 +146,10 @@ def _check_apart(source: Path, target: Path) -> None:
         raise ValueError(f"it lies inside the output {target}, which would replace it; choose another output")
 
 
-def _process(arguments: argparse.Namespace, task: Task, source: Source, targets: dict[str, Path]) -> Summary:
-    options = task.options
+def _process(
+    arguments: argparse.Namespace, options: Options, source: Input, targets: dict[str, Path]
+) -> tuple[Result, int]:
+    """The result, and the stored value that stands for 1."""
     for name, target in targets.items():
         if name != "kernel" or target.suffix.lower() not in _TABLES:
             check_suffix(target)
@@ -152,7 +157,7 @@ def _process(arguments: argparse.Namespace, task: Task, source: Source, targets:
         check_target(target, arguments.force)
     is_local = arguments.command in ("denoise", "deblur") and len(targets) == 1 and not options.series
     if is_local and (stored := streamable(options, source.path, targets["image"])) is not None:
-        return stream(task, stored, source.path, targets["image"], arguments.force)
+        return stream(options, stored, source.path, targets["image"], arguments.force), full_scale(stored.array.dtype)
     for option in ("scheduler", "tile", "overlap"):
         if getattr(options, option) is not None:
             files = "" if option == "scheduler" else ", or between FITS, MRC or HDF5 files of one format"
@@ -160,18 +165,33 @@ def _process(arguments: argparse.Namespace, task: Task, source: Source, targets:
                 f"--{option} applies only from one Zarr store to another{files}, without --compare or --series; "
                 "leave it out"
             )
-    return _in_memory(arguments, task, source, targets)
+    return _in_memory(arguments, options, source, targets)
+
+
+def _line(result: Result, full: int) -> str:
+    """What was found and chosen, each once, and as a range if the pages differ."""
+    words = [f"model={','.join(result.models)}"]
+    for name in dict.fromkeys(name for plan in result.plans for name in plan.found):
+        words.append(f"{name}={'/'.join(result.found(name)).replace(' ', '')}")
+    if IMPULSES in result.marks:
+        words.append(f"impulses={result.counts[IMPULSES]}")
+    for name in dict.fromkeys(name for plan in result.plans for name in plan.chosen):
+        values = result.chosen(name)
+        words.append(f"{name}=" + "..".join(dict.fromkeys(f"{end:.4g}" for end in (min(values), max(values)))))
+    scale = result.plans[0].scale
+    return " ".join(words + [f"scale={scale * full:.6g}"] * (scale != 1))
 
 
 def _tell(path: Path, message: str) -> None:
-    tqdm.write(f"tvtorch: {path}: {as_flags(message)}", sys.stderr)
+    tqdm.write(f"tvtorch: {path}: {for_command(message)}", sys.stderr)
 
 
 @torch.no_grad()
 def run(arguments: argparse.Namespace) -> int:
     pairs, skipped = find(arguments.input, arguments.output)
     work = [(source, _targets(arguments, source, target)) for source, target in pairs]
-    task = task_for(replace(arguments.options, known=_known(arguments)))
+    options = replace(arguments.options, known=_known(arguments))
+    check_options(options)
     failures = 0
     claimed = set()
     for path in (path for _, targets in work for path in targets.values()):
@@ -185,22 +205,20 @@ def run(arguments: argparse.Namespace) -> int:
         _tell(path, "skipped, since it is hidden or its suffix is not an image's")
     for source, targets in tqdm(work, unit="file", leave=False, disable=arguments.quiet or None):
         try:
-            # The notes say the same, with the file's name.
-            with warnings.catch_warnings(action="ignore", category=RestorationWarning):
-                summary = _process(arguments, task, source, targets)
+            result, full = _process(arguments, options, source, targets)
         except io.FileError as error:
-            tqdm.write(f"tvtorch: {as_flags(str(error))}", sys.stderr)
+            tqdm.write(f"tvtorch: {cause_of(error)}", sys.stderr)
             failures += 1
         except Exception as error:
             is_explained = isinstance(
                 error, ValueError | TypeError | OSError | MemoryError | RuntimeError | ImportError
             )
-            cause = " ".join(str(error).split()) or "out of memory"
+            cause = " ".join(cause_of(error).split()) or "out of memory"
             _tell(source.path, cause if is_explained else f"unexpected {error!r}; please report it")
             failures += 1
         else:
-            for note in summary.notes:
+            for note in result.notes:
                 _tell(source.path, note)
             if not arguments.quiet:
-                tqdm.write(line(source.path, targets["image"], summary))
+                tqdm.write(f"{source.path} -> {targets['image']}: {_line(result, full)}")
     return int(failures > 0)

@@ -8,9 +8,9 @@ from importlib import metadata
 import torch
 
 from .. import __version__
+from ..restore.models import usable_device
 from ..selfcheck.cases import cases
 from ..selfcheck.comparison import check
-from ..tasks.models import device
 
 
 def _version(package: str) -> str:
@@ -25,7 +25,7 @@ def _cell(value: float | None, style: str) -> str:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    place = torch.device(device(arguments.device))
+    place = usable_device(arguments.device)
     words = [word.strip().casefold() for word in arguments.only]
     chosen = [case for case in cases() if not words or any(word in case.name.casefold() for word in words)]
     if not chosen:

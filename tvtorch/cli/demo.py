@@ -8,12 +8,12 @@ import torch
 from torch import Tensor, nn
 
 from .. import io, plot
-from ..inference.denoiser import Denoiser
 from ..io.targets import check_target
 from ..layers.tv import TV
 from ..learning import TVBlock, fit
 from ..metrics import psnr
-from ..tasks.models import device
+from ..restore.functions import denoise
+from ..restore.models import usable_device
 
 _NOISE = 0.1
 # How many photons a white pixel catches.
@@ -32,7 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
     check_target(arguments.output, arguments.force)
     torch.manual_seed(0)
     with as_file(files("tvtorch") / "assets" / "astronaut.png") as path:
-        clean = io.read(path).pixels.to(device(arguments.device))
+        clean = io.read(path).pixels.to(usable_device(arguments.device))
     print("Photograph: Eileen Collins, by NASA (public domain). The first run compiles the kernels.")
     crops = clean[0].unfold(1, 64, 64).unfold(2, 64, 64).permute(1, 2, 0, 3, 4).flatten(0, 1)
     layer = TV(0.5, channels="coupled", iterations=60, learn=True).to(clean.device)
@@ -44,9 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"TV inside a network: the loss falls from {losses[0]:.4f} to {losses[-1]:.4f} in {len(losses)} steps")
 
     noisy = _in_dim_light(clean)
-    denoiser = Denoiser("learned").to(clean.device)
     began = time.perf_counter()
-    restored = denoiser(noisy).clamp(0, 1)
+    restored = denoise(noisy).clamp(0, 1)
     seconds = time.perf_counter() - began
     before = psnr(noisy, clean).item()
     after = psnr(restored, clean).item()

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from ..io import dicom, tiff
 from ..io.formats import READ_ONLY, STORES, SUFFIXES, TIFFS, suffix_of
 from ..io.zarr_store import is_store
-from ..tasks.streaming.ledger import UNFINISHED
+from ..restore.run.streaming.ledger import UNFINISHED
 
 
-class Source(NamedTuple):
+class Input(NamedTuple):
     """One image, which may lie in several files: a DICOM series, or an OME dataset that `path` describes."""
 
     path: Path
@@ -55,28 +55,28 @@ def _dataset(path: Path) -> tuple[Path, ...]:
     return ()
 
 
-def _grouped(names: dict[Path, Path]) -> list[Source]:
+def _grouped(names: dict[Path, Path]) -> list[Input]:
     taken = set(names.values())
     slices = [path for path in names if _is_dicom(path)]
     sources = []
     for parent in sorted({path.parent for path in slices}):
         for series in dicom.series_among(path for path in slices if path.parent == parent):
-            sources.append(Source(series[0], _writable(names[series[0]], ".nii.gz", taken), series=tuple(series)))
+            sources.append(Input(series[0], _writable(names[series[0]], ".nii.gz", taken), series=tuple(series)))
     used = set(slices)
     for path in names:
         dataset = () if path in used or len(names) == 1 else _dataset(path)
         if dataset and set(dataset) <= names.keys() - used:
-            sources.append(Source(path, names[path], dataset=dataset))
+            sources.append(Input(path, names[path], dataset=dataset))
             used |= set(dataset)
     for path in names:
         if path not in used:
-            sources.append(Source(path, _writable(names[path], ".zarr" if path.is_dir() else ".tif", taken)))
+            sources.append(Input(path, _writable(names[path], ".zarr" if path.is_dir() else ".tif", taken)))
             taken.add(sources[-1].name)
     order = {path: index for index, path in enumerate(names)}
     return sorted(sources, key=lambda source: order[source.path])
 
 
-def find(inputs: list[Path], output: Path) -> tuple[list[tuple[Source, Path]], list[Path]]:
+def find(inputs: list[Path], output: Path) -> tuple[list[tuple[Input, Path]], list[Path]]:
     """Each image with its result's path, and the files in folders that are no images."""
     names = {}
     skipped = []

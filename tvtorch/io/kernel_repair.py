@@ -5,7 +5,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from ..inference.noise.gauging import MEDIAN_ABSOLUTE
+from .._utils.tensors import MEDIAN_ABSOLUTE
 
 # A kernel needs this many entries along an axis to have a frame that is apart from its middle.
 _LEAST_SIDE = 5

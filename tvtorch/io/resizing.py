@@ -1,12 +1,14 @@
 """A file's description for the same scene in pixels of another size: the same place in the world."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
+from torch.nn import functional
 
 from . import axes as layout
 from . import fits, mrc, nifti, photo, zarr_store
@@ -177,6 +179,15 @@ _RESIZED: dict[str, Callable[[Any, Picture, Factors], Any]] = {
     mrc.HEADER: _mrc_header,
     zarr_store.PLACEMENT: _ome_zarr,
 }
+
+
+def nearest(x: Tensor, size: Sequence[int]) -> Tensor:
+    """Each pixel of `(B, C, H, W)` repeated, to a height and width."""
+    if x.is_complex():
+        return torch.complex(nearest(x.real, size), nearest(x.imag, size))
+    return functional.interpolate(x.byte() if x.dtype == torch.bool else x, list(size), mode="nearest-exact").to(
+        x.dtype
+    )
 
 
 def resized(picture: Picture, pixels: Tensor, alpha: Tensor | None) -> tuple[Picture, list[str]]:

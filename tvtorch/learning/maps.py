@@ -12,12 +12,11 @@ from .._utils.checks import choice, count
 from .._utils.parameters import Extent
 from .._utils.tensors import per_sample
 from .._utils.tracing import as_leaf
-from ..inference.noise.white import NOMINAL_NOISE
 from ..layers.higher_order import TGV, HessianTV, HybridTV, InfConvTV
 from ..layers.tv import TV
 from ..modeling.call import Call
 from ..modeling.layer import Layer
-from ..modeling.options import Dimensions
+from ..modeling.options import NOMINAL_NOISE, Dimensions
 from ..modeling.wrapper import Wrapper
 from ..operators.generic import OperatorLike
 from ..operators.padding import trimmed

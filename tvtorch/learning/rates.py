@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._utils.parameters import POSITIVE, REAL, Parametrised, Slot
-from ..inference.map_denoiser import MapDenoiser
+from ..layers.map_denoiser import MapDenoiser
 from ..learned.restorer import Weights
 from .pattern import SamplingPattern, is_pattern
 

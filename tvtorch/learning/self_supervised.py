@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import per_sample, rows, safe_divide, sample_mean, sample_sum, squared
-from ..inference.restore.risk import sure
 from ..modeling.call import Call
 from ..operators.base import Composition, Operator
 from ..operators.padding import mirrored
 from ..operators.sampling import FourierSampling, Mask
+from .risk import sure
 
 # The share of the measurements that splitting holds out. More would train on a harder problem than the real one.
 _HELD_OUT = 0.15

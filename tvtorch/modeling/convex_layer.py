@@ -7,7 +7,6 @@ from typing import ClassVar, Unpack, cast
 import torch
 from torch import Tensor
 
-from .._moved import released_setting
 from .._utils.parameters import POSITIVE, POSITIVE_FRACTION, Extent, PerIteration, Value, learned_names
 from .._utils.tensors import is_readable, sample_dot
 from ..backends.dispatch import is_signal_tv
@@ -320,7 +319,7 @@ class ConvexLayer(RestorationLayer):
         """ADMM in `basis`, or without one Chambolle–Pock with fixed steps."""
         kind = SpectralAdmm if SpectralAdmm.suits(problem, basis) else Admm
         admm = kind(problem, basis, call["step"], call["penalty"])
-        admm.growth_rate = released_setting(self, "penalty_growth")
+        admm.growth_rate = self.penalty_growth
         return admm
 
     def rough_minimiser(self, call: Call, terms: list[Term]) -> Tensor:

@@ -14,6 +14,9 @@ from .._utils.waiting import can_check, holds_anywhere
 from ..operators.stencil import Spacing
 from ..problems.data_terms import DataTerm
 
+# The noise level that the layers' default parameters are meant for.
+NOMINAL_NOISE = 0.1
+
 _Type = TypeVar("_Type")
 FIXED = "the constructor builds on it"
 Fixed = Annotated[_Type, FIXED]

@@ -56,9 +56,6 @@ with torch.device("cpu"), torch.inference_mode(False):
 # A hole is wide if a square of this side fits in. It is first filled at half the size, up to this many times over.
 _WIDE = 7
 _HALVINGS = 3
-# A tile of this side takes under 1 GB. The prior's influence has faded within the overlap.
-TILE = 1024
-OVERLAP = 32
 # The largest ratio within `spacing` that it is good for.
 MOST_UNEQUAL = 6.0
 _LEVELS = Declaration(NON_NEGATIVE, Extent.FREE, of_model=True)

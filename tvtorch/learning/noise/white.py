@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.parameters import NON_NEGATIVE, Declaration, Extent
-from ..._utils.tensors import per_sample
-from ...inference.prepare.missing import has_gaps
+from ..._utils.tensors import has_gaps, per_sample
 from ...modeling.call import Call
 from .blocks import cut, power, usable
 

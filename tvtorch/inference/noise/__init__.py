@@ -1,4 +1,0 @@
-"""The second step: what is measured."""
-
-# Pickles name it here.
-from .model import Noise as Noise

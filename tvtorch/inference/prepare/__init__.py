@@ -1,1 +1,0 @@
-"""The first step: excerpts, missing data, lamps, colour mosaics and measured kernels."""

@@ -1,1 +1,0 @@
-"""The third step: plans, which hold every decision about a picture, and the search for their weights."""

@@ -1,0 +1,111 @@
+"""The one place that picks a model."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._utils.arrays import dtype_of
+from ..layers.map_denoiser import shipped_with
+from ..layers.restorer.layer import MOST_UNEQUAL, Restorer
+from ..layers.tv import TV
+from . import models, sizes
+from .measure.blur import named_kernels
+from .measure.measurement import Measurement
+from .options import LEARNED, MODEL_NAMES, RICIAN, Options
+from .plan import Plan
+from .plans import deblurring, denoising, inverse, parts
+from .plans.classical import Classical
+
+_PLANNERS: dict[str, Callable[[Any, Measurement], Iterator[Plan]]] = {
+    "denoise": denoising.plans,
+    "deblur": deblurring.plans,
+    "inpaint": inverse.inpainting_plans,
+    "upscale": inverse.upscaling_plans,
+    "decompose": parts.decomposition_plans,
+    "segment": parts.segmentation_plans,
+}
+# The share of white noise that a kernel passes. The prior has learned on volumes down to about this. Under the cones
+# of a wide-field microscope, which pass less, TV does better.
+_LEAST_BANDWIDTH = 1e-3
+
+
+def _is_left_open(options: Options) -> bool:
+    """Whether no option speaks against the learned model. A depth that suits a solver means nothing to its stages."""
+    has_level_of_counts = options.has_counts and options.sigma is not None
+    is_steered = options.model is not None or options.iterations is not None or bool(options.layer_options)
+    return LEARNED in MODEL_NAMES[options.task] and options.is_automatic and not (is_steered or has_level_of_counts)
+
+
+def _is_on_cpu(options: Options) -> bool:
+    return torch.device(options.device).type == "cpu"
+
+
+def _suits_restorer(measured: Measurement) -> bool:
+    page, options, source = measured.page, measured.options, measured.source
+    if page.ndim == 3 or min(page.shape[2:]) < sizes.LEAST_LEARNED_SIDE or dtype_of(page).is_complex:
+        return False
+    if page.ndim == 4:
+        return (options.series or page.shape[1] in (1, 3)) and source.spacing is None
+    if options.task == "deblur" and (kernel := measured.blur.kernel) is not None:
+        bandwidth = len(kernel) * kernel.square().sum() / kernel.sum() ** 2
+        if bandwidth < _LEAST_BANDWIDTH:
+            return False
+    is_quick = source.size <= sizes.LARGEST_LEARNED_VOLUME or not _is_on_cpu(options)
+    return is_quick and max(source.spacing or [1]) <= MOST_UNEQUAL
+
+
+def _classical_name(options: Options) -> str:
+    # Tissue is shaded, which TV would turn into steps.
+    is_tissue = options.noise == RICIAN and options.is_automatic
+    return options.model or ("hybrid" if is_tissue else MODEL_NAMES[options.task][0])
+
+
+def models_for(measured: Measurement) -> Iterator[nn.Module | Classical]:
+    """The model for a page, and then a more cautious one for the case that its result fails the check."""
+    options, source = measured.options, measured.source
+    is_automatic_restorer = _is_left_open(options) and _suits_restorer(measured)
+    is_large_on_cpu = _is_on_cpu(options) and math.prod(measured.page.shape[2:]) > sizes.LARGEST_FOR_RESTORER
+    model: Any
+    if options.has_module:
+        model = models.given(options, source.spacing)
+    elif is_automatic_restorer and is_large_on_cpu and options.task == "denoise" and not options.volume:
+        model = shipped_with()
+    else:
+        name = LEARNED if is_automatic_restorer else _classical_name(options)
+        model = models.named(name, options, source.spacing).to(options.device)
+
+    is_shipped = isinstance(model, Restorer) and not options.has_module and options.checkpoint is None
+    if is_shipped and options.task == "denoise" and options.iterations is None:
+        size = source.size if options.volume else measured.excerpts.pixels
+        model.iterations = next(n for most, n in sizes.DENOISING_STAGES[options.spatial_dims].items() if size <= most)
+    yield model
+
+    measures_noise = options.task == "denoise" and options.sigma is None and options.noise != RICIAN
+    if measures_noise and isinstance(model, models.NETWORKS):
+        spacing = getattr(model, "spacing", 1.0)
+        dims: Any = options.spatial_dims
+        yield Classical(TV(channels="coupled", spatial_dims=dims, spacing=spacing).to(options.device))
+    elif is_automatic_restorer and options.task == "deblur":
+        yield models.named("tv", options, source.spacing).to(options.device)
+
+
+def choose(measured: Measurement) -> Iterator[Plan]:
+    """The best plan for a page, and then more cautious ones. Each is worked out only when it is asked for."""
+    for model in models_for(measured):
+        for plan in _PLANNERS[measured.options.task](model, measured):
+            yield replace(plan, scale=measured.source.scale)
+
+
+def check_options(options: Options) -> None:
+    """Raises what every page would, so that a command can fail before it reads a file."""
+    # A cluster's workers have the device, and this process need not.
+    if options.scheduler is None:
+        models.usable_device(options.device)
+    if options.kernel is not None:
+        named_kernels(options)
+    if not options.has_module:
+        denoising.follows_noise(models.named(_classical_name(options), options), options)

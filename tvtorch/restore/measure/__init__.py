@@ -1,0 +1,1 @@
+"""What the data is: its range, missing values, layout, noise, impulses, compression and blur."""

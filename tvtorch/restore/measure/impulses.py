@@ -1,0 +1,292 @@
+"""Finds hot pixels and salt-and-pepper noise, whose values say nothing about the scene.
+
+A pixel is replaced only on evidence that it is a defect. Optics spread a star or a bead over its neighbours, and a
+defect has no such halo. Dots that were drawn lie on a ground without noise, or in a pattern.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._utils.tensors import MEDIAN_ABSOLUTE, per_sample
+from ...operators.sampling import block_mean
+from ..options import ImpulsePolicy
+from .highlights import without_lamps
+from .missing import filled
+from .neighbours import local_median, neighbour_mean, neighbours, surroundings
+
+_MOST_PIXELS = 100_000
+# The mean absolute value of a Gaussian, over its deviation.
+_MEAN_ABSOLUTE = 0.8
+# The typical deviation leaves out this share of the busiest pixels, which may be a lamp.
+_BUSIEST = 0.05
+
+# A hot pixel stands out by this many deviations, both of its own surroundings and of the picture.
+_HOT_DEVIATIONS = 10.0
+# In a signal, two neighbours say little, and a narrow line is what a spectrum is taken for.
+_HOT_DEVIATIONS_IN_A_SIGNAL = 300.0
+# Where impulses are known to be about, this many mark one.
+_KNOWN_DEVIATIONS = 4.0
+# A halo is the rise of the nearest neighbours over those further out, as a share of the peak's height. A defect's is
+# within this of zero, beyond what noise explains.
+_LARGEST_HALO = 0.02
+# The picture has point sources if this many peaks have a halo beyond doubt, and they are this share of the sharp ones.
+_LEAST_SOURCES = 5
+_LEAST_SOURCE_SHARE = 0.1
+# A peak with a wider halo than this could never be taken for a defect.
+_SHARP = 0.3
+# Among fine strokes, a defect stands out this many times as far as the strongest of them.
+_ABOVE_STROKES = 2.0
+# Standard errors that count as beyond doubt.
+_DOUBT = 2.5
+
+# Salt and pepper is one value, far from the local median in at least this share of the pixels.
+_FAR_DEVIATIONS = 6.0
+_LEAST_RATE = 5e-4
+_LEAST_COUNT = 5
+# It lies beyond all but this share of the picture.
+_TAIL = 0.1
+# It makes up this share of the outliers on its side. A clipped tail of ordinary noise or glints does not.
+_LEAST_PURITY = 0.8
+# And it is scattered: it has at least this share of the lone pixels that chance would give. Drawn lines have none.
+_LEAST_LONELINESS = 0.6
+# Its counts in cells that expect this many vary as Poisson's, to within this factor. A halftone's follow the picture.
+_PER_CELL = 8
+_MOST_DISPERSION = 3.0
+# A pixel with that value is true saturation if this share of its neighbours have it too.
+_SATURATED = 0.6
+_NO_IMPULSES = (math.nan, math.nan, math.inf, math.inf, 0.0, 0.0)
+
+
+def _patched(x: Tensor) -> Tensor:
+    """`x` with each hole set to the median of its known neighbours. A mean would spread an impulse into it."""
+    if x.sum().isfinite():
+        return x
+    x = torch.where(x.isfinite(), x, torch.nan)
+    where = x.isnan().nonzero(as_tuple=True)
+    around = torch.stack([neighbour[where] for neighbour in neighbours(x)], 1)
+    return x.index_put(where, around.nanmedian(1).values).nan_to_num(float(x.nanmedian().nan_to_num()))
+
+
+class _Peaks(NamedTuple):
+    """Pixels that stand out from their neighbours, upwards or downwards."""
+
+    where: tuple[Tensor, ...]
+    # By how much each exceeds all its neighbours but one, which may be an impulse too.
+    excess: Tensor
+    halo: Tensor
+    # The deviation of the pixels beyond the halo, and the standard error of the halo that follows from it.
+    deviation: Tensor
+    error: Tensor
+
+
+def _peaks(x: Tensor, height: Tensor, least_deviation: Tensor) -> _Peaks:
+    """Those that may exceed `height`. Both limits are per channel."""
+    # A cheap first look, so that only a few neighbourhoods need sorting.
+    where = (neighbour_mean(x).sub_(x).abs_() > per_sample(height, x[0]) / 2).nonzero(as_tuple=True)
+    dims = x.ndim - 2
+    reach = 2 if dims > 1 else 6
+    offsets = torch.tensor(list(itertools.product(range(-reach, reach + 1), repeat=dims)))
+    # Along an axis without extent, every offset would lead back to the pixel itself.
+    offsets = offsets[(offsets.abs() < torch.tensor(x.shape[2:])).all(1)]
+    distance = offsets.abs().amax(1)
+    nearest, adjacent, outer = (
+        surroundings(x, where, offsets[chosen])
+        for chosen in (offsets.abs().sum(1) == 1, (distance > 0) & (distance <= reach // 2), distance > 1)
+    )
+    ground = outer.median(1).values
+    rise = x[where] - ground
+    deviation = (outer - ground[:, None]).abs().median(1).values / MEDIAN_ABSOLUTE
+    upward = rise.sign()[:, None]
+    excess = rise.abs() - (upward * (adjacent - ground[:, None])).sort(1).values[:, -2]
+    # A neighbour that is as far out as the peak is an impulse itself, and no halo.
+    lifted = (nearest - ground[:, None]) / rise[:, None]
+    halo = torch.where(lifted.abs() < 0.7, lifted, 0).mean(1)
+    noise = torch.maximum(deviation, least_deviation[where[1]])
+    error = noise * math.sqrt(1 / nearest.shape[1] + 1.5 / outer.shape[1]) / rise.abs()
+    return _Peaks(where, excess, halo, deviation, error)
+
+
+class Impulses(NamedTuple):
+    """How to recognise a picture's impulses. Fields are `(C,)`."""
+
+    # The value of bright impulses, or NaN; and that of dark ones.
+    salt: Tensor
+    pepper: Tensor
+    # By how many deviations a hot or dead pixel stands out; infinite if none is looked for.
+    deviations: Tensor
+    # By how much it stands out at least, which is more than the picture's own finest strokes do.
+    height: Tensor
+    # The typical deviation of a pixel from its neighbours.
+    deviation: Tensor
+    # How many standard errors a halo may exceed the limit by. Negative among sources, where doubt speaks for the
+    # pixel, and infinite where impulses are known to be about.
+    doubt: Tensor
+
+    @staticmethod
+    def none(channels: int) -> "Impulses":
+        fields = torch.tensor(_NO_IMPULSES, dtype=torch.float64)
+        return Impulses(*fields[:, None].expand(-1, channels))
+
+    def _scattered(self, x: Tensor, values: Tensor) -> Tensor:
+        has_value = x == per_sample(values.to(x), x[0])
+        return has_value & (neighbour_mean(has_value.to(x.dtype)) < _SATURATED)
+
+    def _hot(self, x: Tensor) -> Tensor:
+        fields = [field.to(x) for field in (self.deviations, self.deviation, self.height, self.doubt)]
+        peaks = _peaks(x, fields[2], fields[1] / 2)
+        deviations, _, height, doubt = (field[peaks.where[1]] for field in fields)
+        stands_out = peaks.excess > torch.maximum(height, deviations * peaks.deviation / 2)
+        has_no_halo = (peaks.halo.abs() < _LARGEST_HALO + doubt * peaks.error) & (peaks.deviation > 0)
+        found = torch.zeros_like(x, dtype=torch.bool)
+        found[peaks.where] = stands_out & (has_no_halo | doubt.isinf())
+        return found
+
+    def find(self, x: Tensor) -> Tensor:
+        """Where `x` (B, C, ...) has impulses."""
+        x = x.detach()
+        found = torch.zeros_like(x, dtype=torch.bool)
+        if _is_too_small(x):
+            return found
+        if not self.deviations.isinf().all():
+            found = self._hot(_patched(x)) & x.isfinite()
+        for values in (self.salt, self.pepper):
+            if not values.isnan().all():
+                found |= self._scattered(x, values)
+        return found
+
+    def removed(self, x: Tensor) -> Tensor:
+        """`x` with its impulses treated as missing."""
+        return filled(x, self.find(x))
+
+    def patched(self, x: Tensor) -> Tensor:
+        """Likewise for statistics, which read the data's rounding: each impulse gets the value of a neighbour."""
+        found = self.find(x)
+        return torch.where(found, _patched(torch.where(found, torch.nan, x)), x) if found.any() else x
+
+
+def _is_too_small(x: Tensor) -> bool:
+    return max(x.shape[2:]) < 5 or len(neighbours(x[:1, :1])) < 4
+
+
+def _is_evenly_scattered(marks: Tensor, room: Tensor) -> bool:
+    """Whether `marks` fall as chance would place them on the pixels that are `room`."""
+    dims = marks.ndim - 2
+    rate = marks.sum() / room.sum().clamp(min=1)
+    side = max(round(float(_PER_CELL / rate) ** (1 / dims)), 2)
+    found, expected = (block_mean(x.double(), side, dims) * side**dims for x in (marks, rate * room))
+    counts = expected > _PER_CELL / 4
+    return not counts.any() or bool(((found - expected)[counts].square() / expected[counts]).mean() < _MOST_DISPERSION)
+
+
+def _repeated_outlier(x: Tensor, smooth: Tensor, far: Tensor, needs_proof: bool) -> float:
+    """The one high value that is scattered over `x` as impulses are; NaN if there is none."""
+    is_far = (x - smooth > far) & (x >= smooth.flatten()[:: x.numel() // _MOST_PIXELS | 1].quantile(1 - _TAIL))
+    outliers = x[is_far]
+    if len(outliers) < max(_LEAST_COUNT, _LEAST_RATE * x.numel()):
+        return math.nan
+    value = outliers.mode().values
+    has_value = x == value
+    is_candidate = has_value & is_far
+    lone = (neighbour_mean(has_value.to(x.dtype))[is_candidate] == 0).double().mean()
+    by_chance = (1 - is_candidate.double().mean()) ** len(neighbours(x[:1]))
+    if is_candidate.sum() < _LEAST_PURITY * len(outliers) or lone < _LEAST_LONELINESS * by_chance:
+        return math.nan
+    if not needs_proof:
+        return float(value)
+    # On a dark ground, the least value above it is one photon.
+    if (x == x.min()).double().mean() > 0.5 and value == x[x > x.min()].min():
+        return math.nan
+    # Stars that saturate share one value too.
+    halo = ((neighbour_mean(torch.where(has_value, smooth, x)) - smooth) / (x - smooth))[is_candidate].median()
+    is_even = _is_evenly_scattered(is_candidate, value - smooth > far)
+    return float(value) if is_even and halo < _LARGEST_HALO else math.nan
+
+
+def _is_frequent_and_lone(is_far: Tensor) -> bool:
+    lone = is_far & (neighbour_mean(is_far.float()) == 0)
+    return bool(lone.sum() >= max(_LEAST_COUNT, _LEAST_RATE * is_far.numel(), _LEAST_LONELINESS * float(is_far.sum())))
+
+
+def _has_sources(x: Tensor, typical: float) -> bool:
+    """Whether sharp peaks with a halo are about, so that one without a visible halo may be a fainter one of them."""
+    peaks = _peaks(x, x.new_tensor([_HOT_DEVIATIONS * typical]), x.new_tensor([typical / 2]))
+    is_sharp = (peaks.excess > _HOT_DEVIATIONS * typical) & (peaks.halo < _SHARP)
+    sources = int((is_sharp & (peaks.halo > _LARGEST_HALO + _DOUBT * peaks.error)).sum())
+    return sources >= max(_LEAST_SOURCES, _LEAST_SOURCE_SHARE * int(is_sharp.sum()))
+
+
+def _stroke_height(residual: Tensor, typical: float) -> float:
+    """How far a lone pixel must stand out in a picture with details as thin as one pixel; 0 if it has none.
+
+    Print and fine twigs show that no optics have smoothed the picture, so a missing halo proves nothing.
+    """
+    is_far = residual.abs() > _FAR_DEVIATIONS * typical
+    is_stroke = is_far & (neighbour_mean(is_far.float()) > 0)
+    if is_stroke.sum() < max(_LEAST_COUNT, int(is_far.sum()) / 2):
+        return 0.0
+    return _ABOVE_STROKES * float(residual[is_stroke].abs()[:_MOST_PIXELS].quantile(1 - _BUSIEST))
+
+
+def _has_two_levels(x: Tensor) -> bool:
+    """Whether hardly a value lies in the middle of the range, as in a dithered picture under noise."""
+    values = x.flatten()[:: x.numel() // _MOST_PIXELS | 1]
+    low, high = values.quantile(values.new_tensor([_BUSIEST, 1 - _BUSIEST]))
+    return bool(((values - (low + high) / 2).abs() < (high - low) / 4).double().mean() < _LEAST_RATE)
+
+
+def _study_channel(x: Tensor, needs_proof: bool) -> tuple[float, ...]:
+    """The fields of `Impulses`."""
+    is_finite = x.isfinite()
+    if not is_finite.any():
+        return _NO_IMPULSES
+    x = _patched(x)
+    # In a picture of two values, lone pixels are all that it has to show a shade with.
+    if needs_proof and ((x == x.min()) | (x == x.max())).all():
+        return _NO_IMPULSES
+    smooth = local_median(x)
+    residual = x - smooth
+    local = neighbour_mean(neighbour_mean(local_median(residual.abs()))) / _MEAN_ABSOLUTE
+    levels = local[is_finite][:: x.numel() // _MOST_PIXELS | 1]
+    typical = float(levels.clamp(max=levels.quantile(1 - _BUSIEST)).mean())
+    # On an empty ground an outlier may be all that the picture shows, as a single photon is.
+    if needs_proof and smooth.min() == smooth.max():
+        return _NO_IMPULSES
+    far = _FAR_DEVIATIONS * local.clamp(min=typical)
+    salt = _repeated_outlier(x, smooth, far, needs_proof)
+    pepper = -_repeated_outlier(-x, -smooth, far, needs_proof)
+    if not needs_proof:
+        return salt, pepper, _FAR_DEVIATIONS, _FAR_DEVIATIONS * typical, typical, math.inf
+    if typical == 0:
+        return salt, pepper, math.inf, math.inf, 0.0, 0.0
+    if sum(length > 1 for length in x.shape[2:]) == 1:
+        return salt, pepper, _HOT_DEVIATIONS_IN_A_SIGNAL, _HOT_DEVIATIONS_IN_A_SIGNAL * typical, typical, 0.0
+    # Many lone outliers of any value, dark as well as bright, are neither stars nor photons. Then less proof will do.
+    has_own_value = (x != salt) & (x != pepper)
+    beyond_noise = _HOT_DEVIATIONS * local.clamp(min=typical)
+    sides = [(side > beyond_noise) & has_own_value for side in (residual, -residual)]
+    stroke = _stroke_height(torch.where(has_own_value & without_lamps(x).isfinite(), residual, 0), typical)
+    # Patched holes are smooth, and would make ordinary noise stand out.
+    if (
+        is_finite.all()
+        and all(map(_is_frequent_and_lone, sides))
+        and _is_evenly_scattered(sides[0] | sides[1], is_finite)
+    ):
+        if _has_two_levels(x):
+            return salt, pepper, math.inf, math.inf, 0.0, 0.0
+        return salt, pepper, _KNOWN_DEVIATIONS, max(_KNOWN_DEVIATIONS * typical, stroke / 2), typical, math.inf
+    height = max(_HOT_DEVIATIONS * typical, stroke)
+    return salt, pepper, _HOT_DEVIATIONS, height, typical, -_DOUBT if _has_sources(x, typical) else _DOUBT
+
+
+def study_impulses(pieces: Tensor, policy: ImpulsePolicy = "auto") -> Impulses:
+    """From pieces `(P, C, ...)` of one picture. Under `"remove"`, standing out is evidence enough."""
+    if policy == "keep" or pieces.is_complex() or _is_too_small(pieces):
+        return Impulses.none(pieces.shape[1])
+    # A stride that is coprime to the grid's side keeps pieces from all over the picture.
+    stride = 5 if len(pieces) > 10 and pieces[:, 0].numel() > _MOST_PIXELS else 1
+    channels = pieces[::stride].detach().cpu().split(1, 1)
+    return Impulses(*torch.tensor([_study_channel(x, policy == "auto") for x in channels], dtype=torch.float64).T)

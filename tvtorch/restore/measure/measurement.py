@@ -1,0 +1,116 @@
+"""All that is measured of one page."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._utils.arrays import Array
+from ..options import Options
+from .blur import Blurring, found_blur, given_blur
+from .excerpts import Excerpts
+from .highlights import without_lamps
+from .impulses import Impulses, study_impulses
+from .layouts import Layout, layout_of
+from .missing import mirrored_into_gaps
+from .neighbours import neighbour_mean
+from .noise import KINDS_OF, study_noise
+from .source import Source
+
+# The page's range leaves out this share of its local means at each end.
+_TAIL = 0.002
+# A quantile sorts its input, and torch refuses a very long one.
+_MOST_VALUES = 1_000_000
+# The gauge's line is not precise enough to show a pedestal of less than this share of the typical value.
+_LEAST_PEDESTAL = 0.4
+
+
+class Levels(NamedTuple):
+    """A page's range and noise. Neither a pedestal nor a highlight moves them."""
+
+    black: float
+    span: float
+    # The level of the white noise that would need the same weight.
+    sigma: float
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """Each quantity is in the page's own units, and is measured on excerpts when it is first asked for."""
+
+    # `(1, C, ...)`, with NaN where it is missing. It may lie on disk.
+    page: Array
+    options: Options
+    source: Source = Source()
+    # Which of the source's channels it is.
+    channel: int = 0
+    # If JPEG's blocks were removed from the page: the level of the white noise that would have done as much harm.
+    jpeg_noise: float = 0.0
+
+    @property
+    def given_sigma(self) -> Any:
+        sigma = self.options.sigma
+        return sigma if sigma is None or self.options.is_absolute else sigma * self.source.scale
+
+    @cached_property
+    def excerpts(self) -> Excerpts:
+        return Excerpts.of(self.page, self.options.device)
+
+    @property
+    def pieces(self) -> Tensor:
+        return self.excerpts.for_statistics
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The planes that are restored apart, which only a denoiser can do."""
+        layout = layout_of(self.pieces) if self.options.task == "denoise" else Layout()
+        # A given level may differ between channels that are equal.
+        return Layout() if self.options.sigma is not None and layout.period == 1 else layout
+
+    @cached_property
+    def impulses(self) -> Impulses:
+        """Whoever gives a weight or a noise level has said what the noise is, so impulses then go only on request."""
+        options = self.options
+        has_count_model = options.has_counts and options.task != "denoise"
+        is_told = options.weight is not None or options.sigma is not None or has_count_model
+        policy = "keep" if is_told and options.impulses == "auto" else options.impulses
+        return study_impulses(self.layout.apart(self.pieces), policy)
+
+    @cached_property
+    def levels(self) -> Levels:
+        pieces = self.impulses.patched(self.pieces).cpu()
+        pieces = without_lamps(torch.cat([pieces.real, pieces.imag], 1) if pieces.is_complex() else pieces)
+        values = neighbour_mean(mirrored_into_gaps(pieces))[pieces.isfinite()]
+        values = values[:: len(values) // _MOST_VALUES + 1]
+        black, white = values.quantile(values.new_tensor([_TAIL, 1 - _TAIL])).tolist() if len(values) else (0.0, 0.0)
+        if self.given_sigma is not None:
+            return Levels(black, white - black, self.given_sigma)
+        noise = study_noise(pieces)
+        return Levels(black, white - black, float((noise.growth.level * noise.grain**2).mean().sqrt()))
+
+    @cached_property
+    def pedestal(self) -> float:
+        """The value that stands for no photons. Read noise counts as photons, so it may be negative."""
+        level, gain, anchor = (x.mean() for x in study_noise(without_lamps(self.pieces), KINDS_OF["poisson"]).growth)
+        least = float(self.pieces.nan_to_num(torch.inf).min())
+        zero = float(anchor - level / gain) if gain > 0 else 0.0
+        return min(zero, least) if least < 0 or zero > _LEAST_PEDESTAL * anchor else 0.0
+
+    def count_noise(self, black: float) -> tuple[float, float]:
+        """The mean of the counts above `black`, and the noise level at that mean."""
+        pieces = without_lamps(self.pieces.cpu() - black)
+        mean = float(pieces[pieces.isfinite()].mean())
+        if mean <= 0:
+            return 1.0, self.given_sigma or 0.0
+        if self.given_sigma is not None:
+            return mean, self.given_sigma
+        level, gain, anchor = study_noise(pieces, KINDS_OF["poisson"]).growth
+        return mean, float((level + gain * (mean - anchor)).clamp(min=0).mean().sqrt())
+
+    @cached_property
+    def blur(self) -> Blurring:
+        if self.options.kernel is None:
+            return found_blur(self.page, self.options, self.source, self.impulses)
+        return given_blur(self.page, self.options, self.source, self.channel)

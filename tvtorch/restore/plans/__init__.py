@@ -1,0 +1,1 @@
+"""For each task, how a model and a `Measurement` make a `Plan`."""

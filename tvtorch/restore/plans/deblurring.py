@@ -1,0 +1,169 @@
+"""The plans of `deblur`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._utils.progress import bar
+from ...layers.restorer.layer import Restorer
+from ...modeling import ConvexLayer
+from ...operators import Blur, Mask
+from ...operators.padding import trimmed
+from ...operators.sampling import box_mean
+from ..check import MISFIT, RINGING, misfits, with_light_kept
+from ..measure.blur import KernelEvidence
+from ..measure.layouts import mosaic_period
+from ..measure.measurement import Measurement
+from ..measure.missing import clipped, far_inside, mirrored_into_gaps
+from ..notes import Note
+from ..options import Options
+from ..plan import Plan, Result
+from .fixed import LEAST_NOISE, CountsRule, Range, without_impulses
+from .inverse import Inversion, noise_of, range_for
+
+# Deblurring weights are these multiples of the noise's variance, for a range of 1. A measured range is tighter than
+# a file's, hence the smaller factor. Both were tuned on photographs, and err on the smooth side.
+_WEIGHT_PER_VARIANCE_IN_FILE_RANGE = 15.0
+_WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE = 9.0
+# Under heavy noise, the weight stops at half of what denoising would take.
+_LARGEST_WEIGHT = 0.4
+# By the kernel's dimensions. A microscope's stack is sparse, and its blur hides far steeper edges. Tuned on
+# photographs from 2 to 5000 photons, and on synthetic beads, cells and membranes.
+_FOR_COUNTS = {2: CountsRule(0.5, 1.5), 3: CountsRule(0.035, 1.5)}
+# A result rings where it lies this share of the range, and this many noise levels, below both zero and the data.
+_RINGING = 0.2
+_RINGING_NOISE = 10.0
+# On a page with this share at the ceiling, white is the paper and no glare.
+_WHITE_GROUND = 0.3
+# The user is told if a kernel's error weighs as this many times the noise.
+_POOR_FIT = 5.0
+# Beyond these depths a volume gets little closer to the truth. With unknown margins a step takes eight times as long.
+_STEPS_IN_DEPTH = {"unknown": 30, "reflect": 60, "periodic": 200}
+_TURNED = Note(
+    "the kernel fits better when it is turned by 180°, so the result has echoes; turn it, or leave out {kernel}"
+)
+_POOR = "the kernel fits poorly, so {factor:.0f} times the noise was allowed for; check the kernel"
+
+
+@dataclass(frozen=True)
+class _Deblurring:
+    """Restores tiles of one page, with missing and clipped pixels left out of the fit."""
+
+    inversion: Inversion
+    options: Options
+    # With a channel axis only if the channels have different ones.
+    kernel: Tensor
+    dims: int
+    values: Range
+    # The value from which pixels count as clipped.
+    ceiling: float | None
+    # The noise in the range of `values`, if the result is to be checked against it.
+    level: float | None
+
+    def _solve(self, data: Tensor, known: Tensor | None) -> Tensor:
+        model, keywords, options = self.inversion.model, self.inversion.keywords, self.options
+        blur = Blur(self.kernel, options.boundary, self.dims)  # type: ignore[arg-type]
+        if isinstance(model, Restorer):
+            return model(data, blur if known is None else Mask(known) @ blur, **keywords)
+        keywords = keywords if known is None else keywords | {"data_weight": known.to(data.real.dtype)}
+        if not (options.volume and isinstance(model, ConvexLayer) and options.is_automatic):
+            return model(data, blur, **keywords)
+        steps = model.iterations or _STEPS_IN_DEPTH[options.boundary]
+        with bar(None, "step", options.progress, total=steps) as shown:
+            return model.solve(data, blur, iterations=steps, callback=lambda *_: shown.update(), **keywords).image
+
+    def _marks(self, sharp: Tensor, residual: Tensor, level: float) -> dict[str, Tensor]:
+        margins = tuple((size // 2, size // 2) for size in self.kernel.shape[-self.dims :])
+        inside = torch.zeros_like(sharp, dtype=torch.bool)
+        if all(n > 2 * before for n, (before, _) in zip(sharp.shape[-self.dims :], margins, strict=True)):
+            trimmed(inside, margins).fill_(True)
+        darkest = min(-self.values.black / self.values.span, 0) - max(_RINGING, _RINGING_NOISE * level)
+        # In a saturated colour, one channel is black already.
+        return {MISFIT: misfits(residual * inside, level), RINGING: sharp.real.mean(1, keepdim=True) < darkest}
+
+    def __call__(self, piece: Tensor) -> Result:
+        black, span, has_counts = self.values
+        whole = mirrored_into_gaps(piece)
+        data = (whole - black).div_(span)
+        known = piece.isfinite()
+        is_clipped = torch.zeros_like(known) if self.ceiling is None else clipped(piece, self.ceiling)
+        if self.ceiling is not None and is_clipped.any():
+            # The bright rim of a clipped light is as hard to explain without the light.
+            is_near = box_mean(is_clipped.to(data.dtype), 3) > 0
+            known &= ~(is_near & (whole > (black + self.ceiling) / 2))
+        fitted = None if known.all() else known | far_inside(~known, max(self.kernel.shape[-self.dims :]))
+        sharp = self._solve(data.clamp(min=0) if has_counts else data, fitted)
+
+        # Beyond an unknown boundary, the check has only the frame to go by.
+        blur = Blur(self.kernel, self.options.boundary.replace("unknown", "reflect"), self.dims)  # type: ignore[arg-type]
+        marks = {} if self.level is None else self._marks(sharp, (data - blur(sharp)) * known, self.level)
+        if has_counts and self.options.is_automatic:
+            predicted = blur(sharp)
+            sharp = with_light_kept(sharp, torch.where(known, data, predicted), predicted)
+        # As a correction, so that pixels which a model leaves alone keep every bit.
+        return Result((sharp - data).masked_fill_(is_clipped, 0).mul_(span).add_(whole), marks)
+
+
+def _noise_with_kernel_error(model: Any, measured: Measurement, kernel: Tensor) -> tuple[float, list[str]]:
+    """The noise level, with the kernel's error counted as noise, and notes on a kernel that fits badly."""
+    options, sigma = measured.options, noise_of(measured)
+    if options.has_counts:
+        return sigma, []
+    black, span, _ = measured.levels
+    level = max(sigma / (span or 1), LEAST_NOISE)
+    evidence = KernelEvidence.of(measured.page, kernel, measured.impulses, black, span, level)
+    if evidence is None:
+        return sigma, []
+    notes: list[str] = [_TURNED] if measured.blur.is_free_form and evidence.prefers_turned(kernel[0]) else []
+    if options.sigma is not None or not (options.is_automatic or isinstance(model, Restorer)):
+        return sigma, notes
+    factor = evidence.noise_factor(kernel[0])
+    if factor > _POOR_FIT and options.kernel is not None and not options.estimate:
+        notes.insert(0, Note(_POOR, factor=factor))
+    return max(factor * level * span, measured.blur.error), notes
+
+
+def _ceiling(measured: Measurement) -> float | None:
+    pieces, ceiling = measured.pieces, measured.source.ceiling
+    if measured.options.weight is not None or pieces.is_complex():
+        return None
+    return ceiling if (pieces >= ceiling).float().mean() < _WHITE_GROUND else None
+
+
+def plans(model: Any, measured: Measurement) -> Iterator[Plan]:
+    options = measured.options
+    if options.boundary == "periodic" and not isinstance(measured.page, Tensor):
+        raise ValueError(Note("{boundary:periodic} joins opposite sides, so it cannot go block by block; write a TIFF"))
+    kernel, numbers, *_, notes = measured.blur
+    if kernel is None:
+        yield Plan(found={"blur": "none"}, notes=notes)
+        return
+    if mosaic_period(measured.pieces):
+        notes += ("it looks like a colour mosaic, whose pattern deblurring will amplify; demosaic it first",)
+
+    sigma, remarks = _noise_with_kernel_error(model, measured, kernel)
+    values, is_measured = range_for(model, measured)
+    level = max(sigma / values.span, LEAST_NOISE)
+    per_variance = _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE if is_measured else _WEIGHT_PER_VARIANCE_IN_FILE_RANGE
+    weight = min(per_variance * level**2, _LARGEST_WEIGHT * level)
+    dims = kernel.ndim - 1
+    inversion = Inversion.of(model, measured, values, level, weight, _FOR_COUNTS[dims])
+
+    # The colours of a volume may have flat kernels.
+    taps = kernel[0] if len(kernel) == 1 else kernel[(slice(None), *[None] * (options.spatial_dims - dims))]
+    dims = dims if len(kernel) == 1 else options.spatial_dims
+    restore = _Deblurring(inversion, options, taps, dims, values, _ceiling(measured), level if is_measured else None)
+    # Left in, an impulse would ring far around itself.
+    plan = inversion.in_tiles(without_impulses(restore, measured.impulses), max(kernel.shape[1:]) // 2)
+    yield replace(
+        plan,
+        # Tiles cannot wrap around the page.
+        tiles=plan.tiles.whole() if plan.tiles and options.boundary == "periodic" else plan.tiles,
+        chosen={**plan.chosen, **numbers},
+        found={"kernel": "x".join(map(str, kernel.shape[1:]))} if options.kernel is None else {},
+        kernel=kernel,
+        notes=(*notes, *remarks),
+    )
