@@ -19,11 +19,8 @@ from ._utils.tensors import per_sample, sample_mean, squared
 
 __all__ = ["psnr", "snr", "ssim"]
 
-# The constants of Wang et al. (2004), for a range of 1.
+# The side of the windows of Wang et al. (2004).
 _WINDOW = 11
-_WINDOW_WIDTH = 1.5
-_BRIGHTNESS_FLOOR = 0.01**2
-_CONTRAST_FLOOR = 0.03**2
 
 
 def _are_tensors(*images: object) -> bool:
@@ -76,14 +73,6 @@ def snr(image: Any, reference: Any) -> Tensor | float:
     return 10 * torch.log10(variance / sample_mean(squared(image - reference)))
 
 
-def _local_mean(x: Tensor) -> Tensor:
-    offsets = torch.arange(_WINDOW, dtype=x.dtype, device=x.device) - _WINDOW // 2
-    taps = (-0.5 * (offsets / _WINDOW_WIDTH) ** 2).softmax(0)
-    for axis in (2, 3):
-        x = x.unfold(axis, _WINDOW, 1) @ taps
-    return x
-
-
 @overload
 def ssim(image: Tensor, reference: Tensor, data_range: float = 1.0, *, channel_axis: int | None = None) -> Tensor: ...
 @overload
@@ -106,14 +95,8 @@ def ssim(image: Any, reference: Any, data_range: float = 1.0, *, channel_axis: i
         image, reference = image.abs(), reference.abs()
     if image.ndim != 4 or min(image.shape[2:]) < _WINDOW:
         raise ValueError(f"ssim needs 2-D images of at least 11×11 pixels, got shape {tuple(image.shape)}")
-    dtype = image.dtype
-    # Variances are small differences of large squares, so the level is taken out first.
-    level = reference.detach().mean((2, 3), keepdim=True) / data_range
-    x, y = (wide(values) / data_range - level for values in (image, reference))
-    mean_x, mean_y, square_x, square_y, mixed = (_local_mean(values) for values in (x, y, x * x, y * y, x * y))
-    spread = (square_x - mean_x**2) + (square_y - mean_y**2)
-    structure = (2 * (mixed - mean_x * mean_y) + _CONTRAST_FLOOR) / (spread + _CONTRAST_FLOOR)
-    mean_x = mean_x + level
-    mean_y = mean_y + level
-    brightness = (2 * mean_x * mean_y + _BRIGHTNESS_FLOOR) / (mean_x**2 + mean_y**2 + _BRIGHTNESS_FLOOR)
-    return sample_mean(brightness * structure).to(dtype)
+    from kornia.metrics import ssim as ssim_map
+
+    # Variances are small differences of large squares, so they need double precision.
+    x, y = (wide(values) / data_range for values in (image, reference))
+    return sample_mean(ssim_map(x, y, _WINDOW, eps=0.0, padding="valid")).to(image.dtype)

@@ -178,7 +178,7 @@ def test_nothing_is_replaced_or_left_half_written(tmp_path):
         "[[5e-1, 1, .5],\n [1, 0, 1]]",
     ],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
 def test_kernel_tables_as_people_save_them(tmp_path, text, encoding):
     (path := tmp_path / "k.csv").write_bytes(text.encode(encoding))
     close(io.read_kernel(path), [[0.125, 0.25, 0.125], [0.25, 0, 0.25]])
@@ -188,6 +188,7 @@ def test_kernel_tables_as_people_save_them(tmp_path, text, encoding):
     ("text", "cause"),
     [
         ("1 -1", "sums to zero"),
+        ("1 2 1".encode("utf-16-le").decode(), "not as UTF-16"),
         ("1 2\n3", "line 2"),
         ("1 nan", "NaN"),
         ("1,2\n3,x", "'x'"),

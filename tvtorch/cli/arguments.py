@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from .._utils.numbers import number
 from ..restore.notes import cause_of
 from ..restore.options import (
     BOUNDARIES,
@@ -54,14 +55,15 @@ _EXAMPLES = {
 }
 
 
-def _non_negative(text: str) -> float:
-    """A number, with a decimal point or comma, or a fraction such as 25/255."""
-    top, slash, bottom = text.strip().replace(",", ".").partition("/")
+def _number(text: str) -> float:
     try:
-        value = float(top) / (float(bottom) if slash else 1)
-    except (ValueError, ZeroDivisionError):
-        value = math.nan
-    if not 0 <= value < math.inf:
+        return number(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _non_negative(text: str) -> float:
+    if not 0 <= (value := _number(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"{text!r} is not a non-negative number such as 0.1 or 25/255")
     return value
 
@@ -82,13 +84,6 @@ def _factor(text: str) -> float:
 
 def _whole_number(text: str) -> int:
     return 0 if _non_negative(text) == 0 else _positive_integer(text)
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text.replace(",", ".").replace("\u2212", "-"))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as -9999") from None
 
 
 def _spacing(text: str) -> str | tuple[float, ...]:

@@ -14,15 +14,9 @@ from .samples import DEPTH, check_single, for_display, to_planes
 from .stored import Stored, with_colour_axis
 from .units import Metadata
 
-# By imagecodecs' name for each, how its files begin.
-_SIGNATURES = {
-    "jpeg2k": rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51",
-    "avif": rb"....ftypavi[fs]",
-    "jpegxl": rb"\xff\x0a|\0\0\0\x0cJXL ",
-    "jpegxr": rb"II\xbc",
-    "jpegls": rb"\xff\xd8\xff(\xf7|\xe8..SPIFF)",
-    "rgbe": rb"#\?(RADIANCE|RGBE)",
-}
+_CODECS = ("jpeg2k", "jpegxl", "rgbe")
+# How the files of three more begin, for which the checks of imagecodecs answer None.
+_SIGNATURES = {"avif": rb"....ftypavi[fs]", "jpegxr": rb"II\xbc", "jpegls": rb"\xff\xd8\xff(\xf7|\xe8..SPIFF)"}
 # Pillow reads the headers of these, so their size is known before decoding.
 _WITH_HEADER = ("JPEG2000", "AVIF")
 NETPBM_SIGNATURE = re.compile(rb"P[1-7Ff]\s")
@@ -31,7 +25,11 @@ _LARGEST_VALUE = ".maxval"
 
 
 def codec_of(head: bytes) -> str | None:
-    return next((codec for codec, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)), None)
+    import imagecodecs
+
+    found = [codec for codec in _CODECS if getattr(imagecodecs, f"{codec}_check")(head)]
+    found += [codec for codec, start in _SIGNATURES.items() if re.match(start, head, re.DOTALL)]
+    return next(iter(found), None)
 
 
 def read(path: Path, max_pixels: int) -> Stored:

@@ -44,7 +44,7 @@ WRITERS: dict[str, Writer] = {
 SUFFIXES = tuple(WRITERS)
 # Those of formats that are only read. In a folder, a damaged file with one is an error, not a file to skip.
 READ_ONLY = (".gif", ".apng", ".jxl", ".jls", ".jxr", ".qoi", ".pcx", ".pam", ".pfm", ".dcm")
-_HEAD = 16
+_HEAD = 64
 
 
 def suffix_of(path: PathLike) -> str:
@@ -61,6 +61,8 @@ def check_suffix(path: PathLike) -> str:
 
 
 def reader_of(path: Path) -> Reader | None:
+    import imagecodecs
+
     if path.is_dir():
         return zarr_store.read if zarr_store.is_store(path) else dicom.read
     with path.open("rb") as file:
@@ -69,9 +71,9 @@ def reader_of(path: Path) -> Reader | None:
     tests: list[tuple[Callable[[], Any], Reader]] = [
         (lambda: dicom.is_dicom(path), dicom.read),
         (lambda: deep.codec_of(head), deep.read),
-        (lambda: head.startswith(png.SIGNATURE), png.read),
+        (lambda: imagecodecs.png_check(head), png.read),
         (lambda: head.startswith(jpeg.SIGNATURE), jpeg.read),
-        (lambda: head.startswith(tiff.SIGNATURES), tiff.read),
+        (lambda: imagecodecs.tiff_check(head), tiff.read),
         (lambda: head.startswith(npy.SIGNATURE), npy.read),
         (lambda: head.startswith(fits.SIGNATURE), fits.read),
         (lambda: hdf5.is_hdf5(path), hdf5.read),

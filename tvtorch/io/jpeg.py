@@ -12,6 +12,7 @@ from .picture import Picture, check_size
 from .samples import for_display
 from .stored import Stored, with_colour_axis
 
+# The check of imagecodecs refuses valid files that begin with a profile or a comment.
 SIGNATURE = b"\xff\xd8\xff"
 _MODES = {1: "L", 3: "RGB", 4: "CMYK"}
 # The hint in `Picture.native` that says how the file was quantised.

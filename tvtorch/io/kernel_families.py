@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .. import operators
+from .._utils.numbers import number
 from .kernels import Kernels, kernels_in_file, kernels_in_text, prepared
 from .targets import naming
 
@@ -57,7 +58,7 @@ def described(kernel: str | os.PathLike | ArrayLike, volume: bool) -> tuple[Kern
         with naming("the kernel"):
             return kernels_in_text(text, volume), "", []
     try:
-        numbers = [float(word.replace(",", ".")) for word in words]
+        numbers = list(map(number, words))
         values = _of_family(family, numbers)
     except ValueError as error:
         raise ValueError(

@@ -1,18 +1,13 @@
 """Small matrices in text, as people type them and programs print them."""
 
-import codecs
 import re
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+from .._utils.numbers import number
+
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 _ONE_GROUP = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 _QUOTED_GROUPS = re.compile(r'"-?\d{1,3}(,\d{3}){2,}(\.\d*)?"|"-?\d{1,3},\d{3}\.\d*"')
@@ -31,17 +26,16 @@ class _Row(NamedTuple):
 
 def decoded(data: bytes) -> str:
     # Numbers are ASCII in every code page, so undecodable bytes can only be in comments and titles.
-    text = data.decode(next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig"), "replace")
+    text = data.decode("utf-8-sig", "replace")
     if "\0" in text:
-        raise ValueError("it is neither an image nor a text table; save text as UTF-8")
+        raise ValueError("it is neither an image nor a text table in UTF-8; save text as UTF-8, not as UTF-16")
     return text.replace("\u2212", "-").replace("\ufeff", "").replace("\x1a", "")
 
 
 def _number(cell: str) -> float | None:
-    top, slash, bottom = cell.partition("/")
     try:
-        return None if "_" in cell else float(top) / float(bottom) if slash else float(cell)
-    except (ValueError, ZeroDivisionError):
+        return None if "_" in cell else number(cell)
+    except ValueError:
         return None
 
 
@@ -71,12 +65,12 @@ def _ends_rows_with_semicolons(line: str) -> bool:
 
 def _plain_rows(lines: list[str]) -> list[_Row]:
     numbered = [
-        (number, part)
-        for number, line in enumerate(lines, 1)
+        (at, part)
+        for at, line in enumerate(lines, 1)
         for part in (line.split(";") if _ends_rows_with_semicolons(line) else [line])
     ]
     commas_are_decimal = _commas_are_decimal([part for _, part in numbered])
-    return [_Row(number, cells) for number, part in numbered if (cells := _cells(part, commas_are_decimal))]
+    return [_Row(at, cells) for at, part in numbered if (cells := _cells(part, commas_are_decimal))]
 
 
 def _bracketed_rows(text: str) -> list[_Row]:

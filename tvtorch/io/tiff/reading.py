@@ -19,7 +19,7 @@ from . import ome, tags
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage, TiffPageSeries
 
-SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
 IMAGEJ = "ImageJ metadata"
 DESCRIPTION = "TIFF description"
 LOOKUP_TABLE = "lookup table"

@@ -15,7 +15,8 @@ from .data_fit import DataFit
 from .splitting import LearnedSplitting
 
 SIDE = 8
-# The shares of red, green and blue in JFIF's luminance.
+# The shares of red, green and blue in JFIF's luminance. kornia's conversion clips to [0, 1], which would break the
+# projection onto the coefficients' intervals wherever a picture is saturated.
 _RED, _GREEN, _BLUE = 0.299, 0.587, 0.114
 # The noise level that does about as much harm as a step q at the lowest frequencies is this factor times this power
 # of q, for a range of 1. Tuned on training photographs.
