@@ -1,6 +1,7 @@
 """The package's shape: imports run one way, and no module reads another's private names."""
 
 import ast
+import collections
 import graphlib
 import importlib.util
 
@@ -94,3 +95,9 @@ def test_convex_layers_take_their_parts_from_the_public_modules(name):
     for source, imported in imports(f"tvtorch.layers.{name}"):
         assert not source.startswith(internal)
         assert source != "tvtorch.modeling" or imported in tvtorch.modeling.__all__
+
+
+def test_no_two_classes_share_a_name():
+    classes = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    names = collections.Counter(node.name.lstrip("_") for node in classes)
+    assert not [name for name, count in names.items() if count > 1]

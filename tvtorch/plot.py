@@ -112,7 +112,7 @@ def _curves(axis: "Axes", groups: Mapping[str, list[dict[str, float]]], name: st
 
 
 def _map(axis: "Axes", rows: list[dict[str, float]], names: Sequence[str], lowest: float) -> Any:
-    """Each point of the plane has the colour of the nearest trial, so nothing is shown that was not measured."""
+    """Draws a heat map in which a point has its nearest trial's colour, so nothing shown is unmeasured."""
     edges, distances = [], torch.zeros(())
     for index, name in enumerate(names):
         values = torch.tensor([row[name] for row in rows], dtype=torch.float64)

@@ -168,7 +168,7 @@ def test_only_the_workers_of_a_cluster_need_the_device():
     check_options(arguments.options)
     with pytest.raises(ValueError, match="cuda:7.: not usable here"):
         work.prepare(arguments.options, *[None] * 4)
-    sealed = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(work.Sealed([1, 2])))))
+    sealed = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(work.Pickled([1, 2])))))
     assert sealed.content is None and sealed.opened() == [1, 2]
 
 

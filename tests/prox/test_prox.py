@@ -7,8 +7,12 @@ from skimage import metrics as skimage_metrics
 
 from tvtorch import metrics, potentials
 from tvtorch.prox import project, safe_norm, shrink
-from tvtorch.prox.low_rank import threshold_singular_values
+from tvtorch.prox.low_rank import clip_singular_values
 from tvtorch.prox.nonconvex import power_shrink
+
+
+def threshold_singular_values(matrix, threshold, exponent=1.0):
+    return matrix - clip_singular_values(matrix, threshold, exponent)
 
 
 @given(t=st.floats(-3, 3), price=st.floats(0, 2), alpha=st.sampled_from([0.5, 2 / 3, 1.0]))

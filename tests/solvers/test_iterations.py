@@ -81,7 +81,7 @@ def test_admm_reports_its_primal_residual():
     y, rho = np.random.default_rng(0).normal(size=len(D)), first_admm_penalty(f)
     flat = state._replace(primal=(0 * state.primal[0],), dual=(torch.tensor(y).view_as(state.dual[0]),))
     split = (y - projected(y)) / rho
-    close(solver.gauge(torch.tensor([0.5]).double())(flat), [np.sqrt(np.mean(split**2)) / (8**0.5 * 0.5)])
+    close(solver.kkt_residual(torch.tensor([0.5]).double())(flat), [np.sqrt(np.mean(split**2)) / (8**0.5 * 0.5)])
 
 
 @both_backends
@@ -114,7 +114,7 @@ def test_the_residual_is_about_the_distance_to_the_minimiser(solver, blur, backe
 def test_the_changes_still_to_come_are_summed():
     class State(NamedTuple):
         image: torch.Tensor
-        age: torch.Tensor
+        iteration: torch.Tensor
 
     class Harmonic(modeling.Solver):
         """After k steps its error is exactly 1 / (k + 1)."""
@@ -125,7 +125,7 @@ def test_the_changes_still_to_come_are_summed():
             return State(f + 1, torch.zeros(1, dtype=torch.long))
 
         def step(self, state):
-            return State(f + 1 / (state.age + 2), state.age + 1)
+            return State(f + 1 / (state.iteration + 2), state.iteration + 1)
 
         def image(self, state):
             return state.image

@@ -57,7 +57,7 @@ def is_batched(x: Tensor) -> bool:
 
 
 def needed_gradients(ctx: Any) -> list[bool]:
-    """For the tensors among a custom function's inputs, which follow all others: whether this backward pass needs one.
+    """Which of a custom function's tensor inputs, which follow all others, need a gradient in this pass.
 
     `needs_input_grad` also names those that `autograd.grad` was not asked for.
     """

@@ -32,7 +32,7 @@ class _ForgivingCache(FunctionCache):
 
 @cache
 def _source_digest() -> bytes:
-    """Of the whole package: a kernel freezes the constants and helpers that it uses, wherever they are defined."""
+    """A hash of the whole package, since a kernel freezes the constants and helpers that it uses."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
 
@@ -57,7 +57,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def compiled_for_c(function: Callable[..., None], arguments: tuple, variant: str = "") -> Any:
-    """The same as a C function with these numba types, and no result."""
+    """A function compiled like `compiled`, as a C function with these numba types and no result."""
     native = _cached(CFunc(_renamed(function, variant), (arguments, numba.void), {}, _OPTIONS), function)
     native.compile()
     return native

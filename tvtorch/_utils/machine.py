@@ -42,7 +42,7 @@ def is_forked() -> bool:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """For a forked process, where OpenMP's threads are gone and waiting for them would hang."""
+    """Limits torch to one thread, for a forked process, where waiting for OpenMP's threads would hang."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -61,7 +61,7 @@ class _Workers:
 
 @contextmanager
 def as_worker() -> Iterator[None]:
-    """For a task of a scheduler, which runs as many of them as there are cores: each gets one thread."""
+    """Gives a scheduler's task one thread, since the scheduler runs as many tasks as there are cores."""
     if threading.current_thread() is threading.main_thread() and multiprocessing.parent_process() is None:
         yield
         return

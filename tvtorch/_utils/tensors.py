@@ -22,7 +22,7 @@ class Orthonormal(Protocol):
     def transformed(self, x: Tensor, inverse: bool) -> Tensor: ...
 
     def matrix(self, length: int, dtype: torch.dtype) -> Tensor | None:
-        """If it takes each axis by itself: what it multiplies a row by, from the right."""
+        """The matrix that multiplies a row from the right, if the transform takes each axis by itself."""
 
 
 class Symbolic:

@@ -48,6 +48,6 @@ def can_check(x: Tensor) -> bool:
 
 
 def first_where(condition: Tensor, values: Tensor) -> float:
-    """For an error message: the first of `values` at which `condition` is true."""
+    """The first of `values` at which `condition` is true, for an error message."""
     marked = wrappings(torch.where(condition, values.detach(), torch.nan))[-1]
     return marked[~marked.isnan()][0].item()

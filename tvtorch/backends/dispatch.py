@@ -181,7 +181,7 @@ def formula_kernel(function: Callable[..., Any], examples: tuple, like: Tensor, 
 
 
 def iterated_kernel(step: Callable[..., Any], examples: tuple, like: Tensor, settings: Settings) -> Iterated | str:
-    """The same for many steps of such code."""
+    """The traced kernel for many steps of a solver's own code."""
     return _kernel(Iterated, step, examples, like, settings)
 
 

@@ -18,7 +18,7 @@ def program_of(text: str, mode: str) -> Program:
 
 
 def stages_of(program: Program, mode: str) -> list[Any]:
-    """Each is a `Stage`, or for the CPU alone `AcrossRows` or `Transforms`."""
+    """A program's stages: each a `Stage`, or for the CPU alone `AcrossRows` or `Transforms`."""
     return scheduled(program).stages if isinstance(program, Formula) else iteration_stages(program, mode)
 
 

@@ -21,7 +21,7 @@ from ..restore.options import (
     NOISES,
     RESTORERS,
     SEGMENTERS,
-    Options,
+    TaskOptions,
 )
 
 _EXAMPLES = {
@@ -247,10 +247,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         return arguments
     if arguments.save_kernel is not None and arguments.kernel is not None:
         root.error("--save-kernel writes a kernel that was found; leave out --kernel")
-    given = {field.name: vars(arguments).get(field.name) for field in fields(Options)}
+    given = {field.name: vars(arguments).get(field.name) for field in fields(TaskOptions)}
     given |= {"task": arguments.command, "spatial_dims": 2 + arguments.volume, "progress": not arguments.quiet}
     try:
-        arguments.options = Options(**{name: value for name, value in given.items() if value is not None})
+        arguments.options = TaskOptions(**{name: value for name, value in given.items() if value is not None})
     except ValueError as error:
         root.error(cause_of(error))
     return arguments

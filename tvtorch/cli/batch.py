@@ -21,7 +21,7 @@ from ..io.zarr_store import is_store
 from ..restore.check import IMPULSES
 from ..restore.choose import check_options
 from ..restore.notes import cause_of, for_command
-from ..restore.options import Options
+from ..restore.options import TaskOptions
 from ..restore.plan import Result
 from ..restore.run.pictures import restore
 from ..restore.run.streaming import stream, streamable
@@ -87,7 +87,7 @@ def _write(path: Path, picture: io.Picture, overwrite: bool, source: Input | Non
 
 
 def _write_kernel(path: Path, kernel: Tensor, overwrite: bool) -> None:
-    """As a table of numbers, or as an image whose peak is white."""
+    """Writes a kernel as a table of numbers, or as an image whose peak is white."""
     if path.suffix.lower() not in _TABLES:
         return io.write(path, (kernel / kernel.max())[None], overwrite=overwrite)
     lines = (",".join(f"{value:.8f}" for value in row) for row in kernel.tolist())
@@ -121,7 +121,7 @@ def _texture(picture: io.Picture, cartoon: Tensor, path: Path) -> io.Picture:
 
 
 def _in_memory(
-    arguments: argparse.Namespace, options: Options, source: Input, targets: dict[str, Path]
+    arguments: argparse.Namespace, options: TaskOptions, source: Input, targets: dict[str, Path]
 ) -> tuple[Result, int]:
     picture = _read(arguments, source)
     if "kernel" in targets and len(picture.pixels) > 1:
@@ -147,7 +147,7 @@ def _check_apart(source: Path, target: Path) -> None:
 
 
 def _process(
-    arguments: argparse.Namespace, options: Options, source: Input, targets: dict[str, Path]
+    arguments: argparse.Namespace, options: TaskOptions, source: Input, targets: dict[str, Path]
 ) -> tuple[Result, int]:
     """The result, and the stored value that stands for 1."""
     for name, target in targets.items():

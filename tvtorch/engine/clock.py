@@ -1,4 +1,4 @@
-"""Knows a run's age on the host, so that what depends on it is worked out once and not at every step."""
+"""Knows a run's iteration number on the host, so that what depends on it is worked out once and not at every step."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .._utils.tensors import is_readable, is_transformed
-from .solver import zero_age
+from .solver import zero_iteration
 
 Value = TypeVar("Value")
 Columns = Sequence[Tensor | float]
 
-# Ages and step sizes are made for this many steps at a time.
+# Iteration numbers and step sizes are made for this many steps at a time.
 _PAGE = 256
 
 
@@ -28,9 +28,9 @@ def _outside_checkpoints() -> Iterator[None]:
 
 
 class Clock:
-    """Hands out the `age` tensors of one solver, and recognises them again without reading the device.
+    """Hands out the `iteration` tensors of one solver, and recognises them again without reading the device.
 
-    An age that it did not make, as in a warm start, is read if that is free. Otherwise it stays unknown, and
+    One that it did not make, as in a warm start, is read if that is free. Otherwise it stays unknown, and
     everything is computed from the tensor. That is also left to a compiler, which fuses such work.
     """
 
@@ -41,22 +41,22 @@ class Clock:
         self._kept: dict[Hashable, dict] = {}
 
     def start(self, like: Tensor) -> Tensor:
-        return self._noted(zero_age(like), 0)
+        return self._noted(zero_iteration(like), 0)
 
-    def _noted(self, age: Tensor, count: int) -> Tensor:
+    def _noted(self, iteration: Tensor, count: int) -> Tensor:
         if not torch.compiler.is_compiling():
             # Holding the tensor keeps its identity from being reused.
-            self._counts[id(age)] = age, count
-        return age
+            self._counts[id(iteration)] = iteration, count
+        return iteration
 
-    def count(self, age: Tensor) -> int | None:
-        """The age that all samples have, if it is known."""
+    def count(self, iteration: Tensor) -> int | None:
+        """The iteration that all samples have, if it is known."""
         if torch.compiler.is_compiling():
             return None
-        if id(age) in self._counts:
-            return self._counts[id(age)][1]
-        ages = set(age.tolist()) if is_readable(age) else ()
-        return int(*ages) if len(ages) == 1 else None
+        if id(iteration) in self._counts:
+            return self._counts[id(iteration)][1]
+        iteration_numbers = set(iteration.tolist()) if is_readable(iteration) else ()
+        return int(*iteration_numbers) if len(iteration_numbers) == 1 else None
 
     def once(self, name: str, period: Hashable, compute: Callable[[], Value]) -> Value:
         """`compute()`, or its earlier result for the same stretch of steps.
@@ -72,26 +72,28 @@ class Clock:
             kept[period] = value
         return kept[period]
 
-    def _page(self, count: int, age: Tensor) -> Tensor:
+    def _page(self, count: int, iteration: Tensor) -> Tensor:
         first = count - count % _PAGE
-        return self.once("ages", first, lambda: torch.arange(first, first + _PAGE, device=age.device)[:, None])
+        return self.once(
+            "iteration_numbers", first, lambda: torch.arange(first, first + _PAGE, device=iteration.device)[:, None]
+        )
 
-    def after(self, age: Tensor, steps: int = 1) -> Tensor:
-        """`age + steps`."""
-        count = self.count(age)
+    def after(self, iteration: Tensor, steps: int = 1) -> Tensor:
+        """`iteration + steps`."""
+        count = self.count(iteration)
         if count is None:
-            return age + steps
+            return iteration + steps
         count += steps
-        return self._noted(self._page(count, age)[count % _PAGE].expand(age.shape), count)
+        return self._noted(self._page(count, iteration)[count % _PAGE].expand(iteration.shape), count)
 
-    def row(self, age: Tensor, columns: Callable[[Tensor], Columns]) -> Columns:
-        """`columns(age)`, for a function that acts on each age by itself and broadcasts over a leading axis."""
-        count = self.count(age)
+    def row(self, iteration: Tensor, columns: Callable[[Tensor], Columns]) -> Columns:
+        """`columns(iteration)`, for a function that is pointwise and broadcasts over a leading axis."""
+        count = self.count(iteration)
         if count is None:
-            return columns(age)
+            return columns(iteration)
 
         def page() -> Columns:
-            found = columns(self._page(count, age))
+            found = columns(self._page(count, iteration))
             return [x.expand(_PAGE, -1) if isinstance(x, Tensor) and x.ndim == 1 else x for x in found]
 
         table = self.once("rows", count // _PAGE, page)

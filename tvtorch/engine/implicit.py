@@ -12,7 +12,7 @@ from .._utils.autodiff import Context, is_plain_backward, recording
 from .._utils.tensors import carries_derivative, is_continuous, is_transformed, leaves, per_sample, tree_map
 from .._utils.waiting import can_wait_for, holds_anywhere, on_host
 from .loop import iterate, where_running
-from .solver import Outcome, Settings, Solver, Variables, next_ages, zero_age
+from .solver import Outcome, Settings, Solver, Variables, next_iterations, zero_iteration
 
 Fields = tuple[Tensor, ...]
 
@@ -58,16 +58,16 @@ def _with_continuous(state: Variables, values: Fields) -> Variables:
     return tree_map(lambda x: next(waiting) if is_continuous(x) else x, state)
 
 
-class _Series(NamedTuple):
+class _NeumannSum(NamedTuple):
     """A partial sum of the Neumann series of (I − J)⁻¹ or of its transpose, and the one before."""
 
     current: Fields
     previous: Fields
-    age: Tensor
+    iteration: Tensor
 
     def ahead(self, solver: Solver) -> Fields:
         """`current`, extrapolated with the momentum that speeds up the solver's frozen step."""
-        momentum = solver.momentum(self.age)
+        momentum = solver.momentum(self.iteration)
         if momentum is None:
             return self.current
         return tree_map(lambda new, old: new + per_sample(momentum, new) * (new - old), self.current, self.previous)
@@ -75,7 +75,7 @@ class _Series(NamedTuple):
 
 @dataclass
 class _Linearisation:
-    """One frozen step from the state `before`, as the two applications of `_Inverse` to a minimiser share it."""
+    """One frozen step from the state `before`, which both applications of `_FixedPointInverse` share."""
 
     solver: Solver
     settings: Settings
@@ -92,7 +92,7 @@ class _Linearisation:
             (self.to_data,) = torch.autograd.grad(self.image, self.probes, to_image, retain_graph=True)
 
 
-class _Adjoint(Solver[_Series]):
+class _Adjoint(Solver[_NeumannSum]):
     """Repeats λ ← g + Jᵀλ. The stopping rule watches the gradient of the data, or else the first part of λ."""
 
     def __init__(self, linearised: _Linearisation, after: Fields, grads: Fields) -> None:
@@ -104,29 +104,33 @@ class _Adjoint(Solver[_Series]):
         self.grads = (*grads, *[torch.zeros_like(probe) for probe in linearised.probes])
         self.running: Tensor | None = None
         solver = linearised.solver
-        self.has_momentum = solver.momentum(zero_age(grads[0])) is not None
-        self.leaps = self.replays = solver.iterated is not None and is_plain_backward(grads)
-        if self.leaps:
+        self.has_momentum = solver.momentum(zero_iteration(grads[0])) is not None
+        self.fuses_steps = self.replays = solver.iterated is not None and is_plain_backward(grads)
+        if self.fuses_steps:
             self.series = solver.iterated.series(
                 self.grads, self.has_momentum, *solver.frozen_arguments(linearised.before)
             )
 
-    def initial(self) -> _Series:
+    def initial(self) -> _NeumannSum:
         previous = tree_map(torch.zeros_like, self.grads) if self.has_momentum else ()
-        return _Series(self.grads, previous, zero_age(self.grads[0]) + 1)
+        return _NeumannSum(self.grads, previous, zero_iteration(self.grads[0]) + 1)
 
     def among(self, running: Tensor) -> Solver:
         changed = copy.copy(self)
         changed.running = running
         return changed
 
-    def leap(self, state: _Series, steps: int) -> _Series:
-        ages = next_ages(state.age, steps)
-        momenta = self.linearised.solver.momentum(ages) if self.has_momentum else ages.to(self.grads[0].real.dtype)
+    def take_steps(self, state: _NeumannSum, steps: int) -> _NeumannSum:
+        iteration_numbers = next_iterations(state.iteration, steps)
+        momenta = (
+            self.linearised.solver.momentum(iteration_numbers)
+            if self.has_momentum
+            else iteration_numbers.to(self.grads[0].real.dtype)
+        )
         current, previous = self.series(state[:2], momenta, self.running)
-        return _Series(current, previous, state.age + steps)
+        return _NeumannSum(current, previous, state.iteration + steps)
 
-    def step(self, state: _Series) -> _Series:
+    def step(self, state: _NeumannSum) -> _NeumannSum:
         ahead = state.ahead(self.linearised.solver)
         pulled = torch.autograd.grad(
             self.outputs,
@@ -137,13 +141,13 @@ class _Adjoint(Solver[_Series]):
             allow_unused=True,
         )
         current = tuple(g if p is None else g + p for g, p in zip(self.grads, pulled, strict=True))
-        return _Series(current, state.current * self.has_momentum, state.age + 1)
+        return _NeumannSum(current, state.current * self.has_momentum, state.iteration + 1)
 
-    def image(self, state: _Series) -> Tensor:
+    def image(self, state: _NeumannSum) -> Tensor:
         return self.linearised.to_data + state.current[-1] if self.linearised.probes else state.current[0]
 
 
-class _Inverse(torch.autograd.Function):
+class _FixedPointInverse(torch.autograd.Function):
     """Zeros with the derivative of (I − J)⁻¹·defects. `tensors` are the frozen step's results, then the defects."""
 
     @staticmethod
@@ -181,13 +185,13 @@ def _by_adjoint(solver: Solver, state: tuple, settings: Settings, outcome: Outco
     steps = adjoint_settings(settings, outcome.iterations, solver.momentum(outcome.iterations) is not None)
     steps = steps if solver.adjoint_iterations is None else Settings(solver.adjoint_iterations)
     shared = _Linearisation(solver, steps, before, *probing)
-    first = _Inverse.apply(shared, True, *after, *after)
+    first = _FixedPointInverse.apply(shared, True, *after, *after)
     moved = _continuous(solver.frozen_step(_with_continuous(state, tree_map(torch.add, fixed, first))))
-    second = _Inverse.apply(shared, False, *after, *tree_map(torch.sub, moved, first))
+    second = _FixedPointInverse.apply(shared, False, *after, *tree_map(torch.sub, moved, first))
     return tree_map(torch.add, first, second), shared
 
 
-class _Tangent(Solver[_Series]):
+class _Tangent(Solver[_NeumannSum]):
     """Frozen steps that hold the values at the minimiser, so that only their derivatives move, and converge."""
 
     def __init__(self, solver: Solver, state: tuple, depths: Tensor) -> None:
@@ -195,19 +199,19 @@ class _Tangent(Solver[_Series]):
         self.state = state
         self.depths = depths
 
-    def initial(self) -> _Series:
+    def initial(self) -> _NeumannSum:
         zeros = tree_map(torch.zeros_like, _continuous(self.state))
-        return _Series(zeros, zeros, torch.zeros_like(self.depths))
+        return _NeumannSum(zeros, zeros, torch.zeros_like(self.depths))
 
-    def step(self, state: _Series) -> _Series:
+    def step(self, state: _NeumannSum) -> _NeumannSum:
         point = tree_map(torch.add, _continuous(self.state), state.ahead(self.solver))
         after = _continuous(self.solver.frozen_step(_with_continuous(self.state, point)))
-        moved = _Series(tuple(x - x.detach() for x in after), state.current, state.age + 1)
-        return where_running(state.age < self.depths, moved, state)
+        moved = _NeumannSum(tuple(x - x.detach() for x in after), state.current, state.iteration + 1)
+        return where_running(state.iteration < self.depths, moved, state)
 
 
 def _by_tangents(solver: Solver, state: tuple, settings: Settings, taken: Tensor) -> Fields:
-    """The same zeros for `torch.func` and forward mode. They hide the derivatives, so `taken` sets the steps."""
+    """Zeros with the implicit derivative, for `torch.func` and forward mode. There `taken` sets the steps."""
     tangent = _Tangent(solver, state, taken)
     steps = max(on_host(taken)) if settings.tol is not None and can_wait_for(taken) else settings.iterations
     return iterate(tangent, tangent.initial(), Settings(steps)).state.current

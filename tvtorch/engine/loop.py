@@ -11,7 +11,7 @@ from torch.utils.checkpoint import checkpoint, noop_context_fn
 
 from .._utils.internals import compiled_for_many_models, has_while_loop, is_exporting, while_loop
 from .._utils.tensors import is_continuous, is_transformed, leaves, per_sample, tree_map
-from .solver import Settings, Solver, Variables, zero_age
+from .solver import Settings, Solver, Variables, zero_iteration
 from .stopping import Checker, Progress, has_lead
 
 Watch = Callable[[int, Progress], None]
@@ -85,12 +85,12 @@ def iterate(solver: Solver, state: tuple, settings: Settings, watch: Watch | Non
     def advance(progress: Progress, first: int, last: int) -> Progress:
         done = first
         while done < last and progress.still_running != "none":
-            if solver.leaps:
+            if solver.fuses_steps:
                 steps = min(stop - done for stop in (*check.steps, last) if stop > done)
-                # Backward keeps every state within a leap.
+                # Backward keeps every state within one `take_steps`.
                 steps = min(steps, _segment(settings, done)) if solver.replays and torch.is_grad_enabled() else steps
                 skips = progress.still_running == "some" and solver.replays and not torch.is_grad_enabled()
-                state = (solver.among(progress.running) if skips else solver).leap(progress.state, steps)
+                state = (solver.among(progress.running) if skips else solver).take_steps(progress.state, steps)
             else:
                 steps, due = 1, solver.at(done)
                 step = _compiled(type(due).step) if is_compiled(settings) else None
@@ -111,7 +111,7 @@ def iterate(solver: Solver, state: tuple, settings: Settings, watch: Watch | Non
                 watch(done, progress)
         return progress
 
-    count = zero_age(leaves(state)[0])
+    count = zero_iteration(leaves(state)[0])
     progress = Progress(state, count, count > 0, count == 0)
     is_uniform = not check.steps and watch is None and solver.at(0) is solver and settings.iterations > 2
     if is_exporting() and is_uniform and has_while_loop() and not torch.jit.is_tracing():

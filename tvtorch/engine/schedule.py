@@ -31,5 +31,5 @@ class Scheduled(Solver[Variables]):
     def image(self, state: Variables) -> Tensor:
         return self.solvers[-1].image(state)
 
-    def gauge(self, contrast: Tensor) -> Callable[[Variables], Tensor] | None:
-        return self.solvers[-1].gauge(contrast)
+    def kkt_residual(self, contrast: Tensor) -> Callable[[Variables], Tensor] | None:
+        return self.solvers[-1].kkt_residual(contrast)

@@ -22,7 +22,7 @@ NO_PICTURE = (
 
 
 class Depth(NamedTuple):
-    """At most `most` steps. With `tol`, a sample stops once its residual is below that, after `least` steps or more."""
+    """The bounds on a run: at most `most` steps, and with `tol` at least `least` before a sample stops."""
 
     most: int
     tol: float | None = None
@@ -72,7 +72,7 @@ class Outcome(NamedTuple):
 class Solver(Generic[Variables]):
     """An algorithm bound to one problem. A subclass needs `initial`, `step` and `image`.
 
-    A state is a named tuple of batch-first tensors, or of tuples of them. A field `age`, if present, counts
+    A state is a named tuple of batch-first tensors, or of tuples of them. A field `iteration`, if present, counts
     the steps that drive a schedule. It returns to zero when a warm start meets changed data.
     """
 
@@ -94,11 +94,11 @@ class Solver(Generic[Variables]):
     step_fallback: str | None = "this solver has no kernel"
     # Whose kernel it is if it does.
     step_backend = "cpu"
-    # Whether the loop takes many steps at once, with `leap`.
-    leaps = False
-    # Whether a leap keeps nothing for backward but the state that it starts from.
+    # Whether the loop takes many steps at once, with `take_steps`.
+    fuses_steps = False
+    # Whether `take_steps` keeps nothing for backward but the state that it starts from.
     replays = False
-    # The traced kernel that `leap` calls, once one is bound.
+    # The traced kernel that `take_steps` calls, once one is bound.
     iterated: Any = None
     # The default depth, if it is not the one that the layer has for its other solvers.
     usual_depth: int | None = None
@@ -132,8 +132,8 @@ class Solver(Generic[Variables]):
         """The next state. It must not change `state`, mix samples or read values on the host."""
         raise NotImplementedError
 
-    def leap(self, state: Variables, steps: int) -> Variables:
-        """The state after that many steps, for a solver that `leaps`."""
+    def take_steps(self, state: Variables, steps: int) -> Variables:
+        """The state after that many steps, for a solver that `fuses_steps`."""
         raise NotImplementedError
 
     def image(self, state: Variables) -> Tensor:
@@ -151,8 +151,8 @@ class Solver(Generic[Variables]):
     def refuse_failures(self, state: Variables) -> None:
         """Raise if the last state shows that the problem has no solution."""
 
-    def gauge(self, contrast: Tensor) -> Callable[[Variables], Tensor] | None:
-        """From a state to the defect in its optimality conditions, as a distance over `contrast`, if it is known."""
+    def kkt_residual(self, contrast: Tensor) -> Callable[[Variables], Tensor] | None:
+        """A function from a state to its optimality defect, as a distance over `contrast`, if one is known."""
         return None
 
     def frozen_step(self, state: Variables) -> Variables:
@@ -160,16 +160,16 @@ class Solver(Generic[Variables]):
         return self.step(state)
 
     def frozen_arguments(self, state: Variables) -> tuple:
-        """Those with which `iterated` takes that step."""
+        """The arguments with which `iterated` takes a step of fixed sizes."""
         raise NotImplementedError
 
     def among(self, running: Tensor) -> "Solver":
-        """This solver for a leap without gradients, in which only the running samples count."""
+        """This solver for `take_steps` without gradients, in which only the running samples count."""
         changed = copy.copy(self)
         changed.iterated = self.iterated and self.iterated.among(running)
         return changed
 
-    def momentum(self, age: Tensor) -> Tensor | None:
+    def momentum(self, iteration: Tensor) -> Tensor | None:
         """The extrapolation that speeds up `frozen_step`, and hence its adjoint."""
         return None
 
@@ -188,9 +188,9 @@ class Solver(Generic[Variables]):
     def bind_steps(self, iterated: Any) -> str | None:
         """Take what `dispatch.iterated_kernel` gave. Returns that if it is the reason why there is no kernel."""
         if isinstance(iterated, str):
-            self.iterated, self.leaps, self.replays = None, False, False
+            self.iterated, self.fuses_steps, self.replays = None, False, False
             return iterated
-        self.iterated, self.leaps, self.replays = iterated, True, iterated.steps.is_one_call
+        self.iterated, self.fuses_steps, self.replays = iterated, True, iterated.steps.is_one_call
         self.step_backend = iterated.frame.engine
         return None
 
@@ -199,18 +199,18 @@ class Solver(Generic[Variables]):
         return None
 
 
-def zero_age(like: Tensor) -> Tensor:
-    """An `age` of zero for each sample."""
+def zero_iteration(like: Tensor) -> Tensor:
+    """An `iteration` of zero for each sample."""
     return torch.zeros(like.shape[0], dtype=torch.int64, device=like.device)
 
 
-def next_ages(age: Tensor, steps: int) -> Tensor:
-    """`(step, sample)`: the ages at which the next steps are taken."""
-    return age + torch.arange(steps, device=age.device)[:, None]
+def next_iterations(iteration: Tensor, steps: int) -> Tensor:
+    """`(step, sample)`: the iterations at which the next steps are taken."""
+    return iteration + torch.arange(steps, device=iteration.device)[:, None]
 
 
-def scheduled(values: Tensor, age: Tensor) -> Tensor:
+def scheduled(values: Tensor, iteration: Tensor) -> Tensor:
     """A shared value, or the entry of a per-iteration vector that is due. The last entry repeats."""
     if values.ndim == 0:
         return values
-    return values.index_select(0, age.clamp(max=len(values) - 1).flatten()).reshape(age.shape)
+    return values.index_select(0, iteration.clamp(max=len(values) - 1).flatten()).reshape(iteration.shape)

@@ -53,7 +53,7 @@ def waiting_steps(verdicts: list[int], device: torch.device) -> list[int]:
 
 
 def extrapolation(before: Tensor, after: Tensor, decay: float) -> Tensor:
-    """The factor from the distance covered between two ages to the distance left, for a `Solver.decay`."""
+    """The factor from the distance covered between two iterations to the distance left, for a `Solver.decay`."""
     return after / (after - before).clamp(min=1) / decay
 
 
@@ -73,7 +73,7 @@ class Progress(NamedTuple):
     converged: Tensor
     running: Tensor
     residual: Tensor | None = None
-    # The image at the last check, and each sample's age there.
+    # The image at the last check, and each sample's iteration there.
     checked: tuple[Tensor, Tensor] | None = None
     # What the host knows of `running`.
     still_running: Literal["all", "some", "none"] = "all"
@@ -89,17 +89,17 @@ class Checker:
         self.contrast = None
         # A checkpoint's replay finds the answers here, and does not wait again.
         self.answers: dict[int, set[bool]] = {}
-        self.gauge = None
+        self.kkt_residual = None
         # The test stands outside the block: torch cannot load an exported program that has an empty one.
         if self.steps and settings.contrast is not None:
             with torch.no_grad():
                 self.contrast = settings.contrast()
-                self.gauge = solver.gauge(self.contrast)
+                self.kkt_residual = solver.kkt_residual(self.contrast)
 
     def marked(self, progress: Progress) -> Progress:
         state = tree_map(Tensor.detach, progress.state)
-        age = getattr(state, "age", progress.iterations)
-        return progress._replace(checked=(trimmed(self.solver.image(state).detach(), self.settings.margins), age))
+        iteration = getattr(state, "iteration", progress.iterations)
+        return progress._replace(checked=(trimmed(self.solver.image(state).detach(), self.settings.margins), iteration))
 
     def __call__(self, before: Progress, step: int) -> Progress:
         settings = self.settings
@@ -107,14 +107,14 @@ class Checker:
         if before.checked is None:
             return now
         assert now.checked is not None
-        image, age = now.checked
+        image, iteration = now.checked
         travelled = distance(image, before.checked[0])
         unit = distance(image, 0.0) if self.contrast is None else self.contrast
         residual = relative(
-            travelled * extrapolation(before.checked[1].to(unit), age.to(unit), self.solver.decay), unit
+            travelled * extrapolation(before.checked[1].to(unit), iteration.to(unit), self.solver.decay), unit
         )
-        if self.gauge is not None:
-            residual = torch.maximum(residual, self.gauge(tree_map(Tensor.detach, now.state)))
+        if self.kkt_residual is not None:
+            residual = torch.maximum(residual, self.kkt_residual(tree_map(Tensor.detach, now.state)))
         if before.residual is not None:
             residual = torch.where(before.running, residual, before.residual)
         if settings.tol is None:

@@ -62,8 +62,8 @@ def of_bare_array(shape: tuple[int, ...], volume: bool) -> tuple[str, list[str]]
     return axes, [f"its shape {shape} was read as {axes}, where S is colour; if it is not, name the axes with --axes"]
 
 
-def with_depth(axes: str, shape: tuple[int, ...]) -> tuple[str, list[str]]:
-    """For a volume: a lone unnamed axis is its depth."""
+def with_z_axis(axes: str, shape: tuple[int, ...]) -> tuple[str, list[str]]:
+    """The axes of a volume, in which a lone unnamed axis is Z, and notes on that."""
     unnamed = [at for at, axis in enumerate(axes) if axis == UNNAMED and shape[at] > 1]
     if "Z" not in axes and len(unnamed) > 1:
         raise _ambiguous(shape, "depth from the other axes")
@@ -123,7 +123,7 @@ def colour_last(array: np.ndarray, axes: str) -> tuple[np.ndarray, str]:
 
 
 def colour_first(array: np.ndarray, axes: str) -> np.ndarray:
-    """For a format whose last two axes are always the plane."""
+    """The array with its colours first, for a format whose last two axes are always the plane."""
     return np.moveaxis(array, -1, -3) if axes.endswith("YXS") else array
 
 

@@ -10,7 +10,7 @@ from . import photo, pillow
 from .axes import MOST_COLOURS
 from .features import AXES
 from .picture import Picture, check_size
-from .samples import DEPTH, check_single, for_display, to_planes
+from .samples import BIT_DEPTH, check_single, for_display, to_planes
 from .stored import Stored, with_colour_axis
 from .units import Metadata
 
@@ -60,7 +60,7 @@ def write_jpeg2000(container: str, file: BinaryIO, picture: Picture) -> set[str]
     if picture.dtype in (np.int8, np.int16) and not picture.cmyk:
         check_single(picture, "JPEG 2000")
         plane = to_planes(picture)[0]
-        kept = {DEPTH}
+        kept = {BIT_DEPTH}
     else:
         plane, kept = for_display(picture, "JPEG 2000", 16)
     plane = plane[..., 0] if plane.shape[2] == 1 else plane
@@ -69,11 +69,11 @@ def write_jpeg2000(container: str, file: BinaryIO, picture: Picture) -> set[str]
 
 
 def write_avif(file: BinaryIO, picture: Picture) -> set[str]:
-    """Without loss, in up to 12 bits."""
+    """Writes AVIF without loss, in up to 12 bits."""
     import imagecodecs
 
     if picture.dtype == np.uint8 and len(picture.pixels) > 1 and (picture.axes or "").startswith("TYX"):
-        planes, kept = to_planes(picture), {DEPTH, AXES}
+        planes, kept = to_planes(picture), {BIT_DEPTH, AXES}
     else:
         planes, kept = for_display(picture, "AVIF", 16)
     if planes.max() >= 1 << _DEEPEST_AVIF:

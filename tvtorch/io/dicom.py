@@ -50,7 +50,7 @@ def series_among(paths: Iterable[Path]) -> list[list[Path]]:
     return list(groups.values())
 
 
-class _Frame:
+class _Plane:
     """One plane. A file with several keeps their attributes in functional groups."""
 
     def __init__(self, dataset: "Dataset", index: int) -> None:
@@ -74,7 +74,7 @@ class _Frame:
         return None if value is None else np.array(value, float)
 
     def values(self, raw: np.ndarray) -> np.ndarray:
-        """In physical units, such as Hounsfield's; still integers if these can hold them."""
+        """The plane in physical units, such as Hounsfield's; still integers if these can hold them."""
         slope = float(self.get("RescaleSlope", 1)) * float(self.get("DoseGridScaling", 1))
         intercept = float(self.get("RescaleIntercept", 0))
         values = rescaled(raw, slope, intercept)
@@ -85,12 +85,12 @@ class _Frame:
         )
 
 
-def _planes(pydicom: ModuleType, path: Path, header: "Dataset") -> list[tuple[_Frame, np.ndarray]]:
+def _planes(pydicom: ModuleType, path: Path, header: "Dataset") -> list[tuple[_Plane, np.ndarray]]:
     """Each frame of one file, with its stored values."""
     dataset = pydicom.dcmread(path)
     raw = _decoded(pydicom, dataset)
     if "MOSAIC" not in dataset.get("ImageType", ()):
-        return [(_Frame(header, index), plane) for index, plane in enumerate(raw)]
+        return [(_Plane(header, index), plane) for index, plane in enumerate(raw)]
     # Siemens lays the slices of a volume side by side, and says how in a private header.
     require("nibabel", "A Siemens mosaic")
     with warnings.catch_warnings():
@@ -99,13 +99,13 @@ def _planes(pydicom: ModuleType, path: Path, header: "Dataset") -> list[tuple[_F
 
         mosaic = MosaicWrapper(dataset)
         slices, affine = mosaic.get_unscaled_data(), mosaic.affine
-    frames = [_Frame(header, 0) for _ in range(slices.shape[2])]
+    frames = [_Plane(header, 0) for _ in range(slices.shape[2])]
     for index, frame in enumerate(frames):
         frame.sources.insert(0, {"ImagePositionPatient": (affine @ [0, 0, index, 1])[:3].tolist()})
     return list(zip(frames, np.moveaxis(slices, 2, 0), strict=True))
 
 
-def _with_one_nodata(frames: list[_Frame], raws: list[np.ndarray]) -> tuple[np.ndarray, float | None]:
+def _with_one_nodata(frames: list[_Plane], raws: list[np.ndarray]) -> tuple[np.ndarray, float | None]:
     """The frames' physical values, with one value for the padding that each of them marks in its own way."""
     values = np.stack([frame.values(raw) for frame, raw in zip(frames, raws, strict=True)])
     is_padding = np.zeros(values.shape, bool)
@@ -137,7 +137,7 @@ def _decoded(pydicom: ModuleType, dataset: "Dataset") -> np.ndarray:
     return pydicom.pixels.apply_modality_lut(raw, dataset) if "ModalityLUTSequence" in dataset else raw
 
 
-def _arrangement(frames: list[_Frame]) -> tuple[np.ndarray, str, np.ndarray | None]:
+def _arrangement(frames: list[_Plane]) -> tuple[np.ndarray, str, np.ndarray | None]:
     """The frames' indices as an array, its axes, and the positions of the slices if they have any."""
     first = frames[0]
     if any(frame.get(name) is None for frame in frames for name in ("ImagePositionPatient", "ImageOrientationPatient")):
@@ -157,7 +157,7 @@ def _arrangement(frames: list[_Frame]) -> tuple[np.ndarray, str, np.ndarray | No
     return indices, "TZ", positions[indices[0]]
 
 
-def _geometry(first: _Frame, positions: np.ndarray | None) -> tuple[Metadata, np.ndarray | None, list[str]]:
+def _geometry(first: _Plane, positions: np.ndarray | None) -> tuple[Metadata, np.ndarray | None, list[str]]:
     """The voxel size, the affine, and notes."""
     rows, columns = map(float, first.get("PixelSpacing", (0, 0)))
     depth: float | None = abs(float(first.get("SpacingBetweenSlices") or first.get("SliceThickness") or 0))

@@ -2,7 +2,7 @@
 
 from . import photo
 from .picture import Picture
-from .samples import DEPTH
+from .samples import BIT_DEPTH
 
 AXES = "axis names"
 VOXEL_SIZE = "voxel size"
@@ -14,7 +14,7 @@ CLIPPED = "values beyond the range of its scaled integers, which were clipped"
 def lost(picture: Picture, kept: set[str]) -> list[str]:
     sizes = zip(picture.axes or "", picture.shape or (), strict=False)
     has = {
-        DEPTH: True,
+        BIT_DEPTH: True,
         AXES: ".bare" not in picture.native and any(axis not in "QYXS" and n > 1 for axis, n in sizes),
         VOXEL_SIZE: picture.spacing is not None,
         NODATA: picture.nodata is not None and ".bare" not in picture.native,

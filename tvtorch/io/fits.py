@@ -12,7 +12,7 @@ from . import axes as layout
 from . import in_place
 from .features import NODATA
 from .picture import Picture, check_size
-from .samples import DEPTH
+from .samples import BIT_DEPTH
 from .stored import Stored
 
 NAME = "FITS"
@@ -86,7 +86,7 @@ class _Image(in_place.Mapped):
 
 
 def _check_sizes(units: Any) -> None:
-    """Each unit before the next is looked for, since a negative size would lead back to the same one for ever."""
+    """Refuses a unit of negative size before the next is sought, which would lead back to it for ever."""
     for index, unit in enumerate(units):
         for key in [key for key in unit.header if key.startswith(("NAXIS", "PCOUNT", "GCOUNT"))]:
             if not isinstance(size := unit.header[key], int) or size < 0:
@@ -106,7 +106,7 @@ def _chosen(images: dict[str, Any], dataset: str | None) -> str:
 
 
 def _cards(fits: Any, header: Any) -> Any:
-    """Those for a new file: what says where and when, as far as it can be parsed."""
+    """The cards for a new file: what says where and when, as far as it can be parsed."""
     kept = fits.Header()
     for card in header.copy(strip=True).cards:
         with suppress(fits.VerifyError, ValueError):
@@ -148,4 +148,4 @@ def write_new(path: Path, values: np.ndarray, axes: str, picture: Picture) -> se
         unit.header["BLANK"] = int(picture.nodata or 0) - int(unit.header.get("BZERO", 0))
     with path.open("r+b") as file:
         unit.writeto(file, output_verify="silentfix+ignore")
-    return {DEPTH, NODATA} if has_blank else {DEPTH}
+    return {BIT_DEPTH, NODATA} if has_blank else {BIT_DEPTH}

@@ -48,7 +48,7 @@ _HEAD = 64
 
 
 def suffix_of(path: PathLike) -> str:
-    """In lower case, with both parts of a double one such as `.nii.gz`."""
+    """A name's suffix in lower case, with both parts of a double one such as `.nii.gz`."""
     name = Path(path).name.lower()
     return max((suffix for suffix in SUFFIXES if name.endswith(suffix)), key=len, default=Path(name).suffix)
 

@@ -14,7 +14,7 @@ from . import in_place
 from .features import AXES, VOXEL_SIZE
 from .npy import check_bare_size
 from .picture import Picture
-from .samples import DEPTH
+from .samples import BIT_DEPTH
 from .stored import Stored
 from .units import factor, voxel_size
 
@@ -91,7 +91,7 @@ def _axes(labels: list[str]) -> str | None:
 
 
 def _ranks(group: Any, seen: set, prefix: str = "") -> dict[str, int]:
-    """Of the arrays of numbers in a group, each once, also through links. One whose link is broken may be a picture."""
+    """The ranks of a group's arrays of numbers, also through links. A broken link may be a picture."""
     h5py = require("h5py", NAME)
     ranks: dict[str, int] = {}
     # A link within the file gives way to the name that it leads to.
@@ -144,7 +144,7 @@ def _check_readable(file: Any, name: str) -> None:
 
 
 def _nodata(found: Any) -> float | None:
-    """By the attribute of the CF conventions, or else the value of what was never written, unless that is zero."""
+    """The no-data value by the CF conventions, or else that of what was never written, unless it is zero."""
     fill = np.ravel(found.attrs.get("_FillValue", [None]))[0]
     if fill is None and found.dtype.kind in "iuf" and found.fillvalue:
         fill = found.fillvalue
@@ -193,4 +193,4 @@ def write_new(path: Path, values: np.ndarray, axes: str, picture: Picture) -> se
             axis.label = label.lower()
         if picture.spacing is not None:
             stored.attrs[_VOXEL_SIZE] = [(step or 0) * factor(picture.unit, "µm") for step in picture.spacing]
-    return {DEPTH, AXES, VOXEL_SIZE}
+    return {BIT_DEPTH, AXES, VOXEL_SIZE}

@@ -12,7 +12,7 @@ import numpy as np
 
 from .features import AXES, CLIPPED, NODATA, VOXEL_SIZE
 from .picture import Picture
-from .samples import DEPTH, to_array
+from .samples import BIT_DEPTH, to_array
 
 # The entry of `Picture.native` that holds an `Original`.
 ORIGINAL = "headers and other parts"
@@ -110,7 +110,7 @@ def write(
     if not np.array_equal(array[...], values, equal_nan=True):
         array[...] = values
         array.finish()
-    return {DEPTH, AXES, VOXEL_SIZE, NODATA, ORIGINAL} | ({CLIPPED} if array.count_clipped(values) else set())
+    return {BIT_DEPTH, AXES, VOXEL_SIZE, NODATA, ORIGINAL} | ({CLIPPED} if array.count_clipped(values) else set())
 
 
 def chosen(names: list[str], wanted: str | None) -> str:

@@ -27,7 +27,7 @@ _LARGEST_SEGMENT = 65_500
 
 
 def _compression(image: Any, orientation: int) -> tuple[np.ndarray, tuple[int, ...], tuple[int, ...]] | None:
-    """Of the upright picture: each plane's steps for a white of 1, the subsampling, and where whole blocks begin."""
+    """The upright picture's quantiser steps for a white of 1, its subsampling, and where blocks begin."""
     names, across, down, tables = zip(*image.layer, strict=True)
     is_rgb = image.info.get("adobe_transform") == 0 or bytes(names) == b"RGB"
     if image.mode not in ("L", "RGB") or is_rgb or {*across[1:], *down[1:]} - {1}:

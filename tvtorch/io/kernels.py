@@ -38,7 +38,7 @@ class Kernels(NamedTuple):
     unit: str | None = None
 
     def on_grid(self, spacing: Spacing | None, unit: str | None) -> "Kernels":
-        """For an image with these voxels. Sizes without a unit are often a writer's default, and say nothing."""
+        """The kernels for an image with these voxels. Sizes without a unit are a writer's default."""
         if not (spacing and self.spacing and unit and self.unit):
             return self
         values = self.values
@@ -53,7 +53,7 @@ class Kernels(NamedTuple):
 
 
 def _resampled(values: Tensor, ratio: float) -> Tensor:
-    """Along the last axis, whose cells are `ratio` new ones wide. Each new cell gets the light that falls on it."""
+    """A kernel resampled along its last axis, whose cells are `ratio` new ones wide. The light is kept."""
     length = values.shape[-1]
     edges = (np.arange(length + 1) - length // 2 - 0.5) * ratio
     reach = math.ceil(abs(edges).max() - 0.5)
@@ -70,7 +70,7 @@ def _is_stack(stored: Stored) -> bool:
 
 
 def _from_image(stored: Stored, volume: bool) -> Tensor:
-    """With the channels first."""
+    """The kernels in an image file, with the channels first."""
     if stored.array.dtype.kind == "c":
         raise ValueError("a kernel must be one real image, got a complex one")
     if volume and _is_stack(stored):

@@ -11,7 +11,7 @@ from . import axes as layout
 from . import in_place
 from .features import VOXEL_SIZE
 from .picture import Picture, check_size
-from .samples import DEPTH
+from .samples import BIT_DEPTH
 from .stored import Stored
 from .units import factor, voxel_size
 
@@ -108,4 +108,4 @@ def write_new(path: Path, values: np.ndarray, axes: str, picture: Picture, is_st
             file.voxel_size = tuple((step or 0) * factor(picture.unit, "Å") for step in picture.spacing[::-1])
         stored = file.data.dtype
     _Map(path, values.shape, stored, _HEADER_BYTES).finish()
-    return {VOXEL_SIZE, DEPTH} if is_held else {VOXEL_SIZE}
+    return {VOXEL_SIZE, BIT_DEPTH} if is_held else {VOXEL_SIZE}

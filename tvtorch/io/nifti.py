@@ -11,7 +11,7 @@ from .._utils.extras import require
 from . import axes as layout
 from .features import AXES, VOXEL_SIZE
 from .picture import Picture, check_size
-from .samples import DEPTH, to_array
+from .samples import BIT_DEPTH, to_array
 from .stored import Stored, rescaled
 from .units import factor, voxel_size
 
@@ -129,4 +129,4 @@ def write(file: BinaryIO, picture: Picture, compress: bool = False) -> set[str]:
             image.to_stream(packed)
     else:
         image.to_stream(file)
-    return {DEPTH, AXES, VOXEL_SIZE, HEADER, AFFINE}
+    return {BIT_DEPTH, AXES, VOXEL_SIZE, HEADER, AFFINE}

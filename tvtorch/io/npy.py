@@ -7,7 +7,7 @@ import numpy as np
 
 from . import axes as layout
 from .picture import Picture, check_size
-from .samples import DEPTH, to_array
+from .samples import BIT_DEPTH, to_array
 from .stored import Stored
 
 SIGNATURE = b"\x93NUMPY"
@@ -39,4 +39,4 @@ def _readable_again(array: np.ndarray, axes: str) -> np.ndarray:
 def write(file: BinaryIO, picture: Picture) -> set[str]:
     array, axes = to_array(picture)
     np.save(file, _readable_again(array, axes) if picture.axes is None else array, allow_pickle=False)
-    return {DEPTH}
+    return {BIT_DEPTH}

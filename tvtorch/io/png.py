@@ -10,7 +10,7 @@ import numpy as np
 
 from . import photo, pillow
 from .picture import Picture, check_size
-from .samples import DEPTH, for_display, to_planes
+from .samples import BIT_DEPTH, for_display, to_planes
 from .stored import Stored, with_colour_axis
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -91,7 +91,7 @@ def write(file: BinaryIO, picture: Picture) -> set[str]:
     bits = 1 if picture.dtype.kind == "b" else picture.bits
     if bits in (1, 2, 4) and plane.shape[2] == 1:
         data = _encode_shallow(to_planes(picture, np.dtype(np.uint8), bits)[0], bits)
-        kept.add(DEPTH)
+        kept.add(BIT_DEPTH)
     else:
         data = bytes(imagecodecs.png_encode(plane[..., 0] if plane.shape[2] == 1 else plane))
     chunks = list(picture.native.get(_CHUNKS, []))

@@ -36,7 +36,7 @@ def _centred(index: Any, factor: float, first: float = 0.0) -> Any:
 
 
 def _to_old_indices(factors: list[float], from_centre: bool = True) -> np.ndarray:
-    """As a 4×4 matrix, for the fastest axis first."""
+    """The 4×4 matrix from new pixel indices to old ones, for the fastest axis first."""
     steps = 1 / np.array([*factors, 1.0, 1.0][:3])
     matrix = np.diag([*steps, 1.0])
     matrix[:3, 3] = (steps - 1) / 2 * from_centre
@@ -53,7 +53,7 @@ def _affine(affine: np.ndarray, picture: Picture, factors: Factors) -> np.ndarra
 
 
 def _nifti_header(stored: tuple, picture: Picture, factors: Factors) -> tuple:
-    """Both of its transforms keep their codes."""
+    """The header for the new pixels. Both of its transforms keep their codes."""
     kind, header, scaling = stored
     header, (qform, qform_code), (sform, sform_code) = header.copy(), header.get_qform(True), header.get_sform(True)
     header["pixdim"][1:4] *= np.diag(_affine(np.eye(4), picture, factors))[:3]
@@ -107,7 +107,7 @@ def _imagej(metadata: dict, picture: Picture, factors: Factors) -> dict:
     return kept | {key: kept[key] * factor for key, factor in origins if key in kept}
 
 
-def _ome(original: ome.Original, picture: Picture, factors: Factors) -> ome.Original:
+def _ome(original: ome.SourceXml, picture: Picture, factors: Factors) -> ome.SourceXml:
     """The XML follows this shape when it is written."""
     sizes = zip(original.axes, original.shape, strict=True)
     return original._replace(shape=tuple(round(size * factors.get(axis, 1)) for axis, size in sizes))

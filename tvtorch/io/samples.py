@@ -17,7 +17,7 @@ _NOISE_MARGIN = 0.75
 _OVERSHOOT = 0.5
 _BYTE = np.dtype(np.uint8)
 _WORD = np.dtype(np.uint16)
-DEPTH = "full depth"
+BIT_DEPTH = "full depth"
 
 
 def quantised(values: np.ndarray, dtype: np.dtype, bits: int | None = None, nodata: float | None = None) -> np.ndarray:
@@ -117,7 +117,7 @@ def _white_level(picture: Picture, name: str, deepest: np.dtype) -> tuple[float,
 
 
 def for_display(picture: Picture, name: str, bits: int, inks: bool = False) -> tuple[np.ndarray, set[str]]:
-    """One plane (H, W, colours) for a format of up to 8 or 16 bits, and `DEPTH` if its levels are kept.
+    """One plane (H, W, colours) for a format of up to 8 or 16 bits, and `BIT_DEPTH` if its levels are kept.
 
     Integers keep their levels where these fit, so that 0 to 255 in a wide type does not turn black.
     """
@@ -129,4 +129,4 @@ def for_display(picture: Picture, name: str, bits: int, inks: bool = False) -> t
         pixels = torch.where(picture.alpha > 0, pixels / picture.alpha, 0)
     if picture.cmyk and not inks:
         pixels = (1 - pixels[:, :3]) * (1 - pixels[:, 3:])
-    return to_planes(replace(picture, pixels=pixels), dtype)[0], {DEPTH} if is_exact else set()
+    return to_planes(replace(picture, pixels=pixels), dtype)[0], {BIT_DEPTH} if is_exact else set()

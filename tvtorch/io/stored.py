@@ -85,7 +85,7 @@ class Stored:
             axes, doubts = layout.of_bare_array(shape, volume)
             notes += doubts
         if volume:
-            axes, doubts = layout.with_depth(axes, shape)
+            axes, doubts = layout.with_z_axis(axes, shape)
             notes += doubts
         return axes, notes
 
@@ -133,7 +133,7 @@ def _with_sides_swapped(fields: Metadata) -> Metadata:
 
 
 def with_colour_axis(array: np.ndarray, axes: str) -> tuple[np.ndarray, str]:
-    """For a decoder that appends a colour axis only where there are colours."""
+    """An array and its axes, for a decoder that appends a colour axis only where there are colours."""
     if array.ndim > len(axes) and array.shape[-1] == 1:
         array = array[..., 0]
     return array, axes + "S" * (array.ndim - len(axes))

@@ -74,7 +74,7 @@ def _plain_rows(lines: list[str]) -> list[_Row]:
 
 
 def _bracketed_rows(text: str) -> list[_Row]:
-    """Each innermost pair of brackets is a row. A lone pair is MATLAB's, where semicolons and lines end rows."""
+    """The rows in innermost brackets. A lone pair is MATLAB's, where semicolons and lines end rows."""
     groups = list(_INNERMOST.finditer(text))
     is_matlab = text.count("[") == 1
     rows = []

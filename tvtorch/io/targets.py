@@ -100,7 +100,7 @@ def publish_store(draft: Path, path: PathLike, overwrite: bool) -> None:
 
 @contextmanager
 def atomic_store(path: PathLike, overwrite: bool) -> Iterator[Path]:
-    """As `atomic`, for a folder."""
+    """A folder to write to, which takes the name `path` only once it is complete."""
     check_target(path, overwrite)
     target = destination(path)
     draft = _beside(target)

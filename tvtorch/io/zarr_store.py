@@ -21,7 +21,7 @@ from . import axes as layout
 from .features import AXES, NODATA, VOXEL_SIZE
 from .npy import check_bare_size
 from .picture import Picture
-from .samples import DEPTH, to_array
+from .samples import BIT_DEPTH, to_array
 from .stored import Stored
 from .units import Metadata, long_name, voxel_size
 
@@ -38,7 +38,7 @@ _OME_AXES = "TCZYX"
 _CHUNK = {"Z": 16, "Y": 256, "X": 256, "S": 4}
 
 
-class Original(NamedTuple):
+class SourceStore(NamedTuple):
     """A store to copy everything but the pixels from."""
 
     path: Path
@@ -97,7 +97,7 @@ def _only_image(group: Any, path: Path) -> str:
 
 
 def _nodata(array: Any) -> float | None:
-    """By the attributes of the CF conventions, or else the value of unwritten chunks, unless that is the usual zero."""
+    """The no-data value by the CF conventions, or else that of unwritten chunks, unless it is zero."""
     for name in ("_FillValue", "missing_value", "nodata"):
         value = array.attrs.get(name)
         if isinstance(value, str):
@@ -132,7 +132,7 @@ def opened(path: Path) -> Stored:
         array = node[levels[0]] if levels[0] else node
         axes = _letters(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS"))
     fields["nodata"] = _nodata(array)
-    native = {METADATA: Original(path.resolve(), array.shape, levels), ".bare": None if axes else True}
+    native = {METADATA: SourceStore(path.resolve(), array.shape, levels), ".bare": None if axes else True}
     return Stored(array, axes, native=native | {PLACEMENT: placement}, **fields)
 
 
@@ -182,7 +182,7 @@ def _copy_all_but(source: Path, target: Path, left_out: set[Path]) -> list[Path]
     return consolidated
 
 
-def create_like(original: Original, path: Path, chunks: tuple[int, ...] | None = None) -> None:
+def create_like(original: SourceStore, path: Path, chunks: tuple[int, ...] | None = None) -> None:
     """Make a store at `path` with everything of the original but its pixels. `chunks` are the finest level's."""
     zarr = require("zarr", "Zarr")
     consolidated = []
@@ -216,7 +216,7 @@ def _overlaps(span: slice, fine: int, coarse: int) -> tuple[slice, np.ndarray]:
     return slice(int(pixels[0]), int(pixels[-1]) + 1), shares.clip(min=0)
 
 
-def fill_coarser_levels(original: Original, path: Path, nodata: float | None = None) -> None:
+def fill_coarser_levels(original: SourceStore, path: Path, nodata: float | None = None) -> None:
     """Make each lower resolution from the one before, a chunk at a time, by averaging the pixels that are known."""
     zarr = require("zarr", "Zarr")
     for finer, coarser in itertools.pairwise(original.levels):
@@ -255,7 +255,7 @@ def write(path: Path, picture: Picture, as_ome: bool = False) -> set[str]:
         create_like(original, path)
         zarr.open_array(path / original.levels[0], mode="r+")[...] = array
         fill_coarser_levels(original, path, picture.nodata)
-        return {DEPTH, AXES, VOXEL_SIZE, NODATA, METADATA}
+        return {BIT_DEPTH, AXES, VOXEL_SIZE, NODATA, METADATA}
     named = axes.replace("S", "C")
     wanted = "".join(axis for axis in _OME_AXES if axis in named + "YX")
     ordered = layout.in_order(array, named, wanted)
@@ -266,10 +266,10 @@ def write(path: Path, picture: Picture, as_ome: bool = False) -> set[str]:
             group.attrs["omero"] = rendering
         chunks = tuple(min(_CHUNK.get(axis, 1), n) for axis, n in zip(wanted, ordered.shape, strict=True))
         group.create_array("0", data=ordered, chunks=chunks, chunk_key_encoding={"name": "v2", "separator": "/"})
-        return {DEPTH, AXES, VOXEL_SIZE}
+        return {BIT_DEPTH, AXES, VOXEL_SIZE}
     if as_ome:
         raise ValueError(f"OME-Zarr cannot hold the axes {axes}; name them from T, C and Z with axes= (--axes)")
     chunks = tuple(min(_CHUNK.get(axis, 1), n) for axis, n in zip(axes, array.shape, strict=True))
     names = [f"axis_{at}" if axis == layout.UNNAMED else axis.lower() for at, axis in enumerate(axes)]
     zarr.create_array(path, data=array, chunks=chunks, dimension_names=names)
-    return {DEPTH, AXES}
+    return {BIT_DEPTH, AXES}

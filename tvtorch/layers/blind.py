@@ -22,7 +22,7 @@ from ..prox.norms import safe_root
 from ..solution import RestorationWarning
 from ..solvers.blind import kernels
 from ..solvers.blind.search import LEAST_SIDE, Found, find_blur
-from .restorer.layer import Noise, Restorer
+from .restorer.layer import DataNoise, Restorer
 from .restorer.levels import noise_of
 
 # The errors of a kernel that was found act as noise of this share of the picture's standard deviation.
@@ -131,7 +131,7 @@ class BlindDeblur(Restorer):
         # The kernel's error is found before the units are.
         return None
 
-    def noise(self, call: Call) -> Noise:
+    def noise(self, call: Call) -> DataNoise:
         noise = super().noise(call)
         return (
             noise._replace(sigma=safe_root(noise.sigma**2 + call.inputs["error"] ** 2))

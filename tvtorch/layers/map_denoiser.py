@@ -27,7 +27,7 @@ _PILOT_ITERATIONS = 12
 _TREND_SIDE = 9
 # A given level may be zero. What the network sees is divided by at least this share of the range.
 _LEAST_UNIT = 1e-4
-# The range leaves out lamps. To the network they are this many times as bright, the most that it has seen.
+# The range leaves out highlights. To the network they are this many times as bright, the most that it has seen.
 _BRIGHTEST = 2.0
 # In units of the noise, this is about the best constant weight, which training starts from.
 _BASE_WEIGHT = 0.45

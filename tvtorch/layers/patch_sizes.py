@@ -30,7 +30,7 @@ def shares(call: Call) -> Tensor:
 
 
 class ChoosesPatchSize(StoresChoices, Parametrised):
-    """For a layer that has `patch_sizes`, and has declared logits for them."""
+    """The base of a layer that has `patch_sizes`, and has declared logits for them."""
 
     patch_sizes: tuple[int, ...]
     built_with: dict[str, Any] | None

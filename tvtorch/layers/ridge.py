@@ -39,7 +39,7 @@ _PILOT_WEIGHT = 0.72
 
 
 def _mean_weight(observation: Observation) -> Tensor:
-    """Of the measurements that count."""
+    """The mean weight of the measurements that count."""
     weight = observation.data.real.new_ones(1, 1) if observation.weight is None else observation.weight
     return safe_divide(sample_mean(weight), sample_mean((weight > 0).to(weight.dtype)))
 
@@ -114,7 +114,7 @@ class Ridge(Pretrained, ConvexLayer):
         return {"sigma": 1, "data_threshold": 1, "energy": 2}
 
     def _sigma(self, call: Call) -> Tensor:
-        """That of a measurement of weight 1."""
+        """The noise level of a measurement of weight 1."""
         if "sigma" in call.values:
             return call["sigma"].flatten().expand(len(call.start))
         if call.inputs["sigma"] is None:
@@ -155,7 +155,7 @@ class Ridge(Pretrained, ConvexLayer):
         return [SmoothTerm(energy, weight)]
 
     def _pilot(self, call: Call) -> Tensor:
-        """From noise, the energy falls so slowly that descent would take five times the steps."""
+        """A smoothed start. From noise, the energy falls so slowly that descent would take five times the steps."""
         level, weight = self._level_and_weight(call)
         radius = per_sample(_PILOT_WEIGHT * weight * level, call.start[:, :, None])
         return self.rough_minimiser(call, [StencilTerm(self.gradient, Norm(radius, (2,)))])

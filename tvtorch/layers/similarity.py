@@ -86,9 +86,9 @@ class Similarity(Parametrised):
         return (torch.stack(windows, -1) * patch_sizes.shares(call)).sum(-1)
 
     def _guide_and_h(self, layer: GridLayer, call: Call) -> tuple[Tensor, Tensor]:
-        """Under an operator, an h that was left open follows the data, and so does the guide."""
+        """The guide and its h. Under an operator both follow the data, if h was left open."""
         given = call.inputs.get("guide")
-        guide = call.start if given is None else call.companion("guide", given)
+        guide = call.start if given is None else call.aligned_input("guide", given)
         h, observation = call.field("h"), call.observation
         is_open = h == _H
         # It is a difference between values of the guide, and the caller's own guide keeps its units.

@@ -66,6 +66,6 @@ class TV(ConvexLayer):
         eta = _USUAL_ETA if eta is None else eta
         _ETA.check("eta", eta)
         guided = GuidedGradient(
-            self.gradient, call.companion("guide", guide), call.parameter("eta", eta, _ETA), call.known
+            self.gradient, call.aligned_input("guide", guide), call.parameter("eta", eta, _ETA), call.known
         )
         return [OperatorTerm(guided, norm)]

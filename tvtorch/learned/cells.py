@@ -39,7 +39,7 @@ FEATURES = 47
 
 
 class Cells(NamedTuple):
-    """Each field is `(P, h, w, ...)`, where a signal has one row."""
+    """The statistics of a picture's cells. A field is `(P, h, w, ...)`, where a signal has one row."""
 
     # In the square of the data's units.
     energies: Tensor
@@ -51,7 +51,7 @@ class Cells(NamedTuple):
     known_share: Tensor
 
 
-class Units(NamedTuple):
+class CellUnits(NamedTuple):
     """What is measured once for a picture, so that all of its tiles are seen alike."""
 
     # The size of fine variation in calm areas; for white noise nearly its deviation; 0 if nothing varies.
@@ -108,7 +108,7 @@ def _chroma(energies: Tensor) -> Tensor:
 
 
 def cells_of(x: Tensor, known: Tensor, low: float, high: float) -> Cells:
-    """For grey or RGB pieces `(P, C, H, W)`, or signals `(P, 1, L)`, whose gaps are filled. A rest is left out."""
+    """The cells of grey or RGB pieces `(P, C, H, W)`, or signals `(P, 1, L)`, without gaps or a rest."""
     dims = x.ndim - 2
     side = SIDES[dims]
     cosines, bands = (matrix.to(x) for matrix in _bases(dims))
@@ -144,21 +144,21 @@ def cells_of(x: Tensor, known: Tensor, low: float, high: float) -> Cells:
     return Cells(torch.cat(energies, -1), shapes, blocks.flatten(3).mean(-1), fine_energy * varies, known_share)
 
 
-def units_of(x: Tensor, cells: Cells, low: float, high: float) -> Units:
+def units_of(x: Tensor, cells: Cells, low: float, high: float) -> CellUnits:
     is_seen = cells.known_share > 0
     is_live = is_seen & (cells.fine_energy > 0)
     if not is_live.any():
-        return Units(0.0, low, low, high, high, low, high, 0.0, 0)
+        return CellUnits(0.0, low, low, high, high, low, high, 0.0, 0)
     black, top = map(float, cells.brightness[is_seen].aminmax())
     middle, bright = cells.brightness[is_live].quantile(x.new_tensor([0.5, _BRIGHT])).tolist()
     unit = max(float(cells.fine_energy[is_live].quantile(_CALM).sqrt()), _LEAST_UNIT * (bright - black))
     values = x[:, 0].flatten()
     steps = values[:: len(values) // _MOST_VALUES | 1].unique().diff()
     step = float(steps.median()) if len(steps) else 0.0
-    return Units(unit, black, middle, bright, top, low, high, step, int(is_live.sum()))
+    return CellUnits(unit, black, middle, bright, top, low, high, step, int(is_live.sum()))
 
 
-def features(cells: Cells, units: Units, channels: int, dims: int) -> Tensor:
+def features(cells: Cells, units: CellUnits, channels: int, dims: int) -> Tensor:
     """`(P, h, w, FEATURES)`. The first is the place of the cell's brightness in the picture's, from 0 to 1."""
     unit, black = units.unit, units.black
     height = ((cells.brightness - black) / unit).clamp(min=0)

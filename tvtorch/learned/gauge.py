@@ -23,7 +23,7 @@ _LEAST_SHARE = 1e-3
 
 
 class Reading(NamedTuple):
-    """For each picture. Levels are those of the luminance, in the cells' `unit`."""
+    """What the gauge reads of each picture. Levels are those of the luminance, in the cells' `unit`."""
 
     # The logits of the `KINDS`, and of the noise being correlated.
     kinds: Tensor
@@ -48,7 +48,7 @@ def _perceptron(inputs: int, hidden: int, outputs: int) -> nn.Module:
     return nn.Sequential(nn.Linear(inputs, hidden), nn.SiLU(), nn.Linear(hidden, outputs))
 
 
-class _Local(nn.Module):
+class _NeighbourMixing(nn.Module):
     """Mixes each cell of `(B, P, h, w, width)` with its neighbours."""
 
     def __init__(self, dilation: int) -> None:
@@ -104,7 +104,7 @@ class Gauge(nn.Module):
         super().__init__()
         self.entry = nn.Linear(FEATURES, _WIDTH)
         self.first = _perceptron(FEATURES, 2 * _WIDTH, _WIDTH)
-        self.locals = nn.ModuleList(_Local(dilation) for dilation in (1, 2))
+        self.locals = nn.ModuleList(_NeighbourMixing(dilation) for dilation in (1, 2))
         self.poolings = nn.ModuleList(_Pooling() for _ in self.locals)
         self.of_cells = _perceptron(_WIDTH, _WIDTH, 1)
         self.of_picture = nn.Linear(_SUMMARY, sum(_SIZES))

@@ -47,7 +47,7 @@ _GATE_SLOPE = 1.5
 # The share of a response that an open gate removes at first. The blocks overlap, so these add up to about one.
 _FIRST_SHARES = {4: 0.17, 6: 0.05}
 _FIRST_COARSE_SHARE = 0.1
-# In noise levels. Beside a lamp, responses are far beyond any in training, and the gates cannot be trusted.
+# In noise levels. Beside a highlight, responses are far beyond any in training, and the gates cannot be trusted.
 _MOST_REMOVED = 60.0
 
 
@@ -96,7 +96,7 @@ def _compressed(x: Tensor) -> Tensor:
 
 
 def _padded_shape(image: Tensor) -> tuple[int, int]:
-    """Half of each side must hold both margins of the filters."""
+    """The shape to pad an image to, so that half of each side holds both margins of the filters."""
     height, width = (max(n + -n % STRIDE, 2 * _MARGIN * BLOCK) for n in image.shape[-2:])
     return height, width
 
@@ -108,7 +108,7 @@ def blank_memory(image: Tensor) -> Tensor:
 
 
 def _pieces(length: int) -> list[tuple[slice, slice, slice]]:
-    """Along one axis: each piece with its margins, the part of the image that it gives, and where that lies in it."""
+    """The pieces along one axis: each with its margins, the part of the image that it gives, and its core."""
     step = STRIDE * math.ceil(length / math.ceil(length / _PIECE) / STRIDE)
     pieces = []
     for start in range(0, length, step):

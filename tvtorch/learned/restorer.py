@@ -42,7 +42,7 @@ class Weights(nn.Module):
         self.add_later_parts()
 
     def add_later_parts(self) -> None:
-        """Those that release 0.3 lacks. At zero they change nothing, so what it stored works as it did."""
+        """Adds the parts that release 0.3 lacks. At zero they change nothing, so what it stored still works."""
         self.traits = silent(nn.Linear(len(TRAITS), _HIDDEN, bias=False))
         self.levels = silent(nn.Linear(_HIDDEN, 1))
         self.prior.add_later_parts(len(TRAITS))

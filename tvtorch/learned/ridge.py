@@ -98,7 +98,7 @@ class RidgeEnergy:
         return sample_dot(slope, responses) - squares / 2, slope
 
     def _piecewise_slope(self, responses: Tensor) -> Tensor:
-        """The same slope as a line through each response. Its derivative is one product, where a clamp's takes six."""
+        """The slope as a line through each response, whose derivative is one product and not a clamp's six."""
         size, sign = responses.detach().abs(), responses.detach().sign()
         is_near = (size <= self.width).to(size.dtype)
         gain, offset = self.curvature * is_near, self.curvature * self.width * (1 - is_near)

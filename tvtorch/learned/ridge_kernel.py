@@ -24,7 +24,7 @@ def _add_correlation(out: np.ndarray, taps: np.ndarray, row: np.ndarray) -> None
 
 @compiled
 def _apply_potential(even: np.ndarray, odd: np.ndarray, potential: np.ndarray, doubled: np.ndarray) -> None:
-    """From the responses even ± odd to the slopes by `even` and `odd`. Twice their energy is added to `doubled`."""
+    """Turns the responses even ± odd into slopes by `even` and `odd`, and adds twice their energy."""
     curvature, width, reach = potential
     for x in range(len(doubled)):
         s, t = even[x] + odd[x], even[x] - odd[x]
@@ -73,7 +73,7 @@ def _strip(plane: np.ndarray, taps: np.ndarray, potentials: np.ndarray, slope: n
 
 
 def value_and_slope(planes: Tensor, filters: Tensor, potentials: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of each plane `(N, H, W)`, over the windows inside it.
+    """The energy and gradient of each plane `(N, H, W)`, over the windows inside it.
 
     Args:
         planes: real, on the CPU.

@@ -33,7 +33,7 @@ CONTEXT = 2 * (len(_RINGS) - 1) * len(_QUANTILES) + _BRIGHTNESS_CLASSES + 3
 
 
 class Signature(NamedTuple):
-    """Each field has one row per picture."""
+    """The statistics of whole pictures that the network sees, with one row for each."""
 
     unit: Tensor  # the size of fine variation in calm areas; for white noise nearly its deviation; 0 if flat
     black: Tensor  # the darkest local mean of the luminance

@@ -62,7 +62,7 @@ class _Residuals(nn.Module):
 
 
 class UNet(nn.Module):
-    """From feature images `(B, inputs, H, W)` to `(B, 4·outputs, ⌈H/2⌉, ⌈W/2⌉)`, laid out for `pixel_shuffle`.
+    """A U-Net from `(B, inputs, H, W)` to `(B, 4·outputs, ⌈H/2⌉, ⌈W/2⌉)`, laid out for `pixel_shuffle`.
 
     The output starts at zero. No activation stands before it, since one there can die and leave constant maps.
     Nothing is pooled over the image, so a tile that starts at a multiple of `stride` matches the whole.

@@ -33,7 +33,7 @@ class Pair(NamedTuple):
         return float(self.inputs.detach().nan_to_num().std()) or 1.0 if isinstance(self.inputs, Tensor) else 1.0
 
     def kept(self) -> "Pair":
-        """For later use. A degradation may draw its next mask into the same operator, as deepinv's do."""
+        """A copy for later use. A degradation may draw its next mask into the same operator, as deepinv's do."""
         operator = self.keywords.get("operator")
         if not isinstance(operator, nn.Module):
             return self
@@ -51,7 +51,7 @@ def _is_transparent(operator: object) -> bool:
 
 
 @dataclass
-class _Whole:
+class _TensorDataset:
     """Data that is given as tensors, to be cut into batches. So is each keyword that has an entry for each sample."""
 
     sample: Sample
@@ -107,7 +107,7 @@ class _Whole:
 
 @dataclass
 class Batches:
-    """Each batch is a list of pairs, with one for each size of picture in it.
+    """The training data in batches. A batch is a list of pairs, with one for each size of picture.
 
     Attributes:
         rank: how many axes a batch of the model's images has.
@@ -126,7 +126,7 @@ class Batches:
     is_for_layer: bool = True
 
     @cached_property
-    def _whole(self) -> _Whole:
+    def _whole(self) -> _TensorDataset:
         parts, keywords = read_batch(self.data)
         keywords = {**self.keywords, **keywords}
         # One picture is one sample, and not a batch of rows. Measurements alone may have any number of axes.
@@ -137,7 +137,7 @@ class Batches:
         if self.is_for_layer and shows_picture and is_single and is_picture and is_paired:
             parts = tuple(part[None, None] for part in parts)
         sample = Sample(parts, keywords)
-        return _Whole(sample, self.rank, has_measurements=not self._is_clean(sample))
+        return _TensorDataset(sample, self.rank, has_measurements=not self._is_clean(sample))
 
     def _is_list_of_items(self, batch: object) -> bool:
         """A loader gives a pair as a list too, but of tensors that have a batch axis."""

@@ -41,7 +41,7 @@ class Diagnosis:
         self.steps = 0
 
     def note(self, pairs: Sequence[Pair], loss: float, steps_left: int) -> None:
-        """After a step, while its gradients are there. `loss` is what they are the gradients of."""
+        """Looks at a step while its gradients are there. `loss` is what they are the gradients of."""
         self.steps += 1
         for name in list(self.unmoved):
             gradient = self.slots[name].shift.grad

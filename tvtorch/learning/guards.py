@@ -22,7 +22,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def undone_on_failure(model: nn.Module) -> Iterator[None]:
-    """After an error or an interruption, parameters and buffers get back the values that they had."""
+    """Gives parameters and buffers their old values back after an error or an interruption."""
     kept = [
         (module, name, value, value.detach().clone())
         for module in model.modules()

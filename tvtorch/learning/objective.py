@@ -31,7 +31,7 @@ _SIGMA_OF_LOSS = "sigma of the loss"
 
 
 def _targets(pair: Pair, outputs: Tensor | None = None) -> Any:
-    """Those of `pair`. If they are to be subtracted from `outputs`, they must not broadcast."""
+    """The targets of `pair`. If they are to be subtracted from `outputs`, they must not broadcast."""
     if pair.targets is None:
         raise ValueError("there are no targets; pass (inputs, targets), a degradation, or loss='sure'")
     if outputs is not None and getattr(pair.targets, "shape", None) != outputs.shape:
@@ -43,7 +43,7 @@ def _targets(pair: Pair, outputs: Tensor | None = None) -> Any:
 
 
 def _mean_square(error: Tensor) -> Tensor:
-    """In double precision, where data in any unit has a square."""
+    """The mean square in double precision, where data in any unit has one."""
     return wide(torch.view_as_real(error) if error.is_complex() else error).square().sum() / error.numel()
 
 
@@ -76,7 +76,7 @@ class Objective:
         arguments: Mapping[str, Any] | None,
         batch_size: int,
     ) -> "Objective":
-        """From the arguments of `fit` or `tune`."""
+        """The objective that the arguments of `fit` or `tune` state."""
         if not callable(loss):
             choice("loss", loss, ("mse", *_WITHOUT_TARGETS))
         keywords = dict(arguments or {})

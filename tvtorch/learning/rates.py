@@ -43,7 +43,7 @@ def _shipped_parameters(model: nn.Module) -> set[nn.Parameter]:
 
 
 def relative_rate(value: nn.Parameter) -> float:
-    """For a tensor of which nothing is known but its size."""
+    """The learning rate for a tensor of which nothing is known but its size."""
     if is_pattern(value):
         return _LOG_RATE
     if nn.parameter.is_lazy(value):

@@ -36,7 +36,7 @@ class Trial(_Scored):
 
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:
-    """With text in place of a choice such as a module."""
+    """The values, with text in place of a choice such as a module."""
 
     def plain(value: Any) -> Any:
         if type(value) in (tuple, list):
@@ -49,7 +49,7 @@ def _plain(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _unpickled(stored: Tensor) -> nn.Module:
-    """Under torch's restricted loader, which may also build the modules whose classes are imported."""
+    """A stored model, built by torch's restricted loader from the classes that are imported."""
     data = stored.cpu().numpy().tobytes()
     allowed: list[Any] = [(Ellipsis, "builtins.Ellipsis")]
     for path in torch.serialization.get_unsafe_globals_in_checkpoint(io.BytesIO(data)):

@@ -153,7 +153,7 @@ def _stacked(group: list[Sample]) -> Sample:
     pictures = [sample.parts[0] for sample in group]
 
     def in_its_rank(value: object) -> object:
-        """So that a map broadcasts in the batch as it did alone."""
+        """A sample's keyword with the axes that make it broadcast in the batch as it did alone."""
         is_map = isinstance(value, Tensor) and value.ndim > 0 and not is_operator_like(value)
         return value[(None,) * (pictures[0].ndim - value.ndim)] if is_map else value  # type: ignore[index, attr-defined]
 

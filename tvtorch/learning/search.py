@@ -62,13 +62,13 @@ class Search:
 
     @property
     def best(self) -> Point:
-        """Of equal points, the one that was tried first."""
+        """The best point, and of equal ones the first that was tried."""
         lowest = min(self.seen.values())
         return next(point for point, loss in self.seen.items() if not _is_lower(lowest, loss))
 
     @property
     def _nearly_best(self) -> Point:
-        """Of points that are about as good, the one that was tried first. Later ones lie further out on a plateau."""
+        """The first point that was about as good as the best. Later ones lie further out on a plateau."""
         lowest = min(self.seen.values())
         return next(point for point, loss in self.seen.items() if not _is_lower(lowest, loss, _CLOSE))
 
@@ -76,7 +76,7 @@ class Search:
         return self._inside(x + strides * _STRIDE * step for x, step in zip(point, direction, strict=True))
 
     def _scan_line(self, direction: Sequence[float]) -> None:
-        """From the best point, both ways for as long as the loss falls."""
+        """Tries points along a line through the best, both ways for as long as the loss falls."""
         centre = self._nearly_best
         for sign in (-1, 1):
             last, point = centre, self._moved(centre, direction, sign)

@@ -108,7 +108,7 @@ def _all_pairs(batches: Batches) -> list[Pair]:
 
 
 def _fingerprint(model: nn.Module, loss: str | Loss, pairs: list[Pair]) -> tuple[str, list[float]]:
-    """Of all that a trial's score depends on, besides its place."""
+    """A digest of all that a trial's score depends on, besides its place."""
     given = [x for pair in pairs for x in (pair.inputs, pair.targets, *pair.keywords.values())]
     numbers = [torch.as_tensor(x) for x in (*given, *model.state_dict().values()) if isinstance(x, Tensor | float)]
     sums = [float(x.detach().cpu().to(torch.cdouble).abs().nan_to_num().sum()) for x in numbers]
@@ -128,7 +128,7 @@ def _earlier_trials(earlier: Tuning | None, fingerprint: tuple[str, list[float]]
     return {trial.place: trial for trial in earlier.trials}
 
 
-class _Variant:
+class _Candidate:
     """The model under one set of choices, and the search for its numbers."""
 
     def __init__(
@@ -137,7 +137,7 @@ class _Variant:
         chosen: dict[str, Any],
         ranges: Mapping[str, Sequence[float]],
         spread: float,
-        measure: Callable[["_Variant", str], float],
+        measure: Callable[["_Candidate", str], float],
     ) -> None:
         self.model = with_choices(model, chosen)
         self.chosen = chosen
@@ -170,7 +170,7 @@ class _Variant:
     def lowest(self) -> float:
         return min(self.search.seen.values(), default=math.inf)
 
-    def run(self, after: "_Variant | None") -> None:
+    def run(self, after: "_Candidate | None") -> None:
         """Search, from the best numbers of an earlier variant if there is one."""
         known = {} if after is None else dict(zip((n[::2] for n in after.numbers), after.search.best, strict=True))
         self.search.run([known.get(number[::2], 0.0) for number in self.numbers], is_warm=after is not None)
@@ -248,7 +248,7 @@ def tune(
     known = _earlier_trials(resume, fingerprint)
     trials = list(known.values())
 
-    def measure(variant: _Variant, place: str) -> float:
+    def measure(variant: _Candidate, place: str) -> float:
         if place in known:
             return known[place].loss
         # Far from the best values, solvers have much to complain of.
@@ -264,7 +264,7 @@ def tune(
 
     # All are built first, so that a wrong choice is refused before the work.
     combinations = [dict(zip(options, values, strict=True)) for values in itertools.product(*options.values())]
-    variants = [_Variant(model, chosen, ranges or {}, pairs[0].spread(), measure) for chosen in combinations]
+    variants = [_Candidate(model, chosen, ranges or {}, pairs[0].spread(), measure) for chosen in combinations]
     for index, variant in enumerate(variants):
         variant.namesakes = sum(earlier.text == variant.text for earlier in variants[:index])
     for name in set(ranges or {}) - {number.name for variant in variants for number in variant.numbers}:

@@ -10,7 +10,7 @@ from .._utils.tensors import is_readable, per_sample, safe_divide, sample_dot
 from .systems import LinearMap
 
 
-class _State(NamedTuple):
+class _Iterate(NamedTuple):
     solution: Tensor
     residual: Tensor
     direction: Tensor
@@ -37,22 +37,22 @@ def conjugate_gradient(
     # Dividing by this keeps every quotient, and so every gradient, at a moderate scale.
     unit = energy.detach() + torch.finfo(energy.dtype).tiny ** 0.5
 
-    def moved(state: _State) -> _State:
+    def moved(state: _Iterate) -> _Iterate:
         image = system(state.direction)
         size = safe_divide(state.energy / unit * state.running, sample_dot(state.direction, image) / unit)
         residual = state.residual - per_sample(size, rhs) * image
         solution = state.solution + per_sample(size, rhs) * state.direction
-        return _State(
+        return _Iterate(
             solution, residual, state.direction, state.energy, state.running & (sample_dot(residual, residual) > goal)
         )
 
-    def turned(state: _State) -> _State:
+    def turned(state: _Iterate) -> _Iterate:
         smoothed = precondition(state.residual)
         energy = sample_dot(state.residual, smoothed)
         kept = safe_divide(energy / unit * state.running, state.energy / unit)
         return state._replace(direction=smoothed + per_sample(kept, rhs) * state.direction, energy=energy)
 
-    state = _State(torch.zeros_like(rhs), rhs, direction, energy, goal > 0)
+    state = _Iterate(torch.zeros_like(rhs), rhs, direction, energy, goal > 0)
     kernel = trace and trace(lambda state, _: turned(moved(state)), (state, ()))
     if callable(kernel):
         return kernel(iterations, state, ()).solution

@@ -14,7 +14,7 @@ from .systems import DiffusionSystem, LinearMap
 _BACKWARD_RTOL = 1e-10
 
 
-class _Inverse:
+class _SystemSolver:
     """Solves with one system. The preconditioner is built on demand, so that a graph need not hold it."""
 
     def __init__(self, system: DiffusionSystem, iterations: int, build: Callable[..., LinearMap]) -> None:
@@ -32,7 +32,7 @@ class _Solve(torch.autograd.Function):
     """rhs ↦ S⁻¹rhs for a constant S. With `skip` the value is zero and only the derivative counts."""
 
     @staticmethod
-    def forward(ctx: Context, rhs: Tensor, inverse: _Inverse, skip: bool, release: bool) -> Tensor:
+    def forward(ctx: Context, rhs: Tensor, inverse: _SystemSolver, skip: bool, release: bool) -> Tensor:
         ctx.inverse = inverse
         ctx.release = release
         return torch.zeros_like(rhs) if skip else inverse(rhs, _BACKWARD_RTOL)
@@ -53,7 +53,7 @@ def solve(
     build: Callable[..., LinearMap] = preconditioner,
 ) -> list[Tensor]:
     """S⁻¹b for each right-hand side, by preconditioned conjugate gradients."""
-    inverse = _Inverse(system, iterations, build)
+    inverse = _SystemSolver(system, iterations, build)
     if is_transformed() or torch.compiler.is_compiling():
         return [inverse(b, rtol) for b in rhs]
     with torch.no_grad():

@@ -19,7 +19,7 @@ _LUMPED_SHARE = 0.3
 _LEAST_MASS = 1e-6
 
 
-class Measurement(Protocol):
+class ForwardModel(Protocol):
     """A linear map A, with `operator` `None` for the identity, whose AᴴA serves as a system's mass."""
 
     operator: Operator | None
@@ -37,7 +37,7 @@ class DiffusionSystem:
 
     stencil: Stencil
     conductance: Tensor
-    mass: Tensor | Measurement
+    mass: Tensor | ForwardModel
     pair: tuple[Tensor, Tensor] | None = None
     axes: tuple[int, ...] = ()
 
@@ -56,7 +56,7 @@ class DiffusionSystem:
         return lumped_mass(self.mass, like)
 
 
-def lumped_mass(mass: Tensor | Measurement, like: Tensor) -> Tensor:
+def lumped_mass(mass: Tensor | ForwardModel, like: Tensor) -> Tensor:
     """A positive diagonal that stands in for the mass in preconditioners."""
     if isinstance(mass, Tensor):
         return mass.expand(like.shape)

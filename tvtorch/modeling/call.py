@@ -299,7 +299,7 @@ class Call:
             )
         return value
 
-    def companion(self, name: str, image: Tensor, channels: int | None = None) -> Tensor:
+    def aligned_input(self, name: str, image: Tensor, channels: int | None = None) -> Tensor:
         """Another tensor on the image's grid, such as a guide, batched like the image."""
         like = trimmed(self.start, self.margins)
         if not isinstance(image, Tensor):
@@ -319,7 +319,7 @@ class Call:
         """The caller's guess of the image, as a tensor like `start`."""
         if isinstance(image, Tensor) and floating(name, image).is_complex() and not self.start.is_complex():
             raise TypeError(f"{name} is complex, but the image is real; pass {name}.real")
-        return self.companion(name, image, self.start.shape[1]).to(self.start.dtype)
+        return self.aligned_input(name, image, self.start.shape[1]).to(self.start.dtype)
 
     def as_given(self, image: Tensor) -> Tensor:
         """An image in the rank and precision of the input, and in its frame."""

@@ -164,7 +164,7 @@ class ConvexLayer(RestorationLayer):
         return own or call.box
 
     def problem(self, call: Call) -> Problem:
-        """All that is minimised."""
+        """The problem that is minimised in this call."""
         parts = self.terms(call), self.unknowns, self.data_term(call), self._projection(call), self.smooth_terms(call)
         return Problem(call.observation, *parts)
 

@@ -33,7 +33,7 @@ class Option(NamedTuple):
 
 
 def _constructors(kind: type) -> list[Callable[..., None]]:
-    """From the most derived on."""
+    """The constructors of a class, from the most derived on."""
     return [inspect.unwrap(vars(base)["__init__"]) for base in kind.__mro__ if "__init__" in vars(base)]
 
 

@@ -293,7 +293,7 @@ class Layer(StoresChoices, Parametrised):
         return False
 
     def intensity_powers(self, call: Call) -> dict[str, float] | None:
-        """If scaling the image can scale the result: with which power parameters, fields and `"energy"` then grow."""
+        """The powers of the image's scale with which parameters, fields and `"energy"` grow, if the result does."""
         return None
 
     def result_has_offset(self) -> bool:
@@ -408,7 +408,7 @@ class Layer(StoresChoices, Parametrised):
             variables = u.state.variables if isinstance(u, Solution) else None
             if call.is_empty:
                 return call.start.real.new_zeros(0)
-            image = call.companion("u", image, call.start.shape[1])
+            image = call.aligned_input("u", image, call.start.shape[1])
             image = image if call.units is None else call.units.of_image(image)
             if call.margins:
                 image = call.with_margins_of(self._whole_scene(call, variables), image)

@@ -43,7 +43,7 @@ def has_faint_measurements(call: Call) -> bool:
 
 
 def is_extreme(x: Tensor) -> bool:
-    """For code that reads its data in any case: whether float32 cannot hold the squares of `x` and of its noise."""
+    """Whether float32 cannot hold the squares of `x` and of its noise. This reads the data."""
     if not x.numel():
         return False
     low, high = (torch.view_as_real(x.resolve_conj()) if x.is_complex() else x).detach().aminmax()
@@ -53,7 +53,7 @@ def is_extreme(x: Tensor) -> bool:
 
 
 def outgrown_samples(call: Call, accuracy: float) -> Tensor | None:
-    """Those whose squares float32 cannot hold, or this share of whose contrast it cannot resolve, if there are any."""
+    """The samples whose squares float32 cannot hold, or this share of whose contrast it cannot resolve."""
     if not _is_checked(call):
         return None
     start = call.start.detach()
@@ -69,7 +69,7 @@ def outgrown_samples(call: Call, accuracy: float) -> Tensor | None:
 
 
 def fitting_units(call: Call, may_shift: bool, may_scale: bool) -> Units:
-    """Those that bring the call's outgrown samples to a mean of 0 and a size of about 1, and leave the others alone."""
+    """The units that bring the outgrown samples to a mean of 0 and a size of about 1, and leave the others."""
     assert call.outgrown is not None
     start = call.start.detach()
     offset = torch.where(per_sample(call.outgrown & may_shift, start), start.mean(spatial_axes(start), keepdim=True), 0)

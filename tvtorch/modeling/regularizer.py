@@ -36,7 +36,7 @@ class Part(Parametrised):
     is_smooth = False
 
     def own_slots(self) -> dict[str, Slot]:
-        """Its parameters, without those of a user's module that it holds."""
+        """The part's parameters, without those of a user's module that it holds."""
         return {name: Slot(self, name) for name in self.declared}
 
     def smooth_term(self, call: Call, values: dict[str, Tensor], is_coupled: bool) -> SmoothTerm:

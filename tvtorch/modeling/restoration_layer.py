@@ -12,7 +12,7 @@ from .._utils.tensors import per_sample, rows
 from .._utils.waiting import can_check, first_where, holds_anywhere
 from ..operators.generic import OperatorLike
 from ..operators.spectral import Basis
-from ..problems.data_terms import LEAST_SQUARES, DataTerm, Huber, LeastAbsolute, Poisson
+from ..problems.data_terms import LEAST_SQUARES, DataTerm, HuberTerm, LeastAbsolute, Poisson
 from ..problems.problem import Problem
 from ..problems.terms import Term
 from ..prox.misfits import Box
@@ -148,7 +148,7 @@ class RestorationLayer(GridLayer):
         if not call.has_data_term:
             return LEAST_SQUARES
         if self.fidelity == "huber":
-            return Huber(call.per_measurement("data_threshold", call["data_threshold"]))
+            return HuberTerm(call.per_measurement("data_threshold", call["data_threshold"]))
         return self.fidelity if isinstance(self.fidelity, DataTerm) else _FIXED_TERMS[self.fidelity]
 
     @property

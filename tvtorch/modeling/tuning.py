@@ -30,5 +30,5 @@ BOUNDED_FIELD = 0.001
 
 
 def residual_ball(data_stiffness: float) -> float:
-    """For a bound on the residual. It suits the same operators as a stiff quadratic term, but less extremely."""
+    """The penalty for a bound on the residual. It follows a stiff quadratic term's, but less extremely."""
     return data_stiffness**0.5 / 2

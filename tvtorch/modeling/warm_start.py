@@ -23,7 +23,7 @@ def _shapes(variables: tuple) -> list[tuple[int, ...]]:
 
 
 def resumed(state: State, solver: Solver, mark: Tensor) -> tuple:
-    """The variables of `state`, with their `age` back at zero for samples whose fingerprint is not `mark`."""
+    """The variables of `state`, with their `iteration` back at zero for samples whose fingerprint is not `mark`."""
     if not isinstance(state, State):
         raise TypeError(f"state must be the .state of an earlier Solution, got {type(state).__name__}")
     with torch.no_grad():
@@ -35,7 +35,7 @@ def resumed(state: State, solver: Solver, mark: Tensor) -> tuple:
             f"with shapes {_shapes(fresh)}; pass a state from the same kind of layer and the same input shape"
         )
     variables = tree_map(lambda given, like: given.to(like), state.variables, fresh)
-    if hasattr(variables, "age"):
+    if hasattr(variables, "iteration"):
         is_unchanged = state.fingerprint.to(mark) == mark
-        variables = variables._replace(age=variables.age * is_unchanged)
+        variables = variables._replace(iteration=variables.iteration * is_unchanged)
     return variables

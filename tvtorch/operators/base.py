@@ -79,7 +79,7 @@ class Operator(nn.Module):
         raise NotImplementedError
 
     def held(self) -> dict[str, Any]:
-        """Its attributes, tensors and parts, by name."""
+        """The operator's attributes, tensors and parts, by name."""
         plain = {name: value for name, value in self.__dict__.items() if name not in _OF_ANY_MODULE}
         return {**plain, **self._parameters, **self._buffers, **self._modules}
 
@@ -376,7 +376,7 @@ def operator_from(kind: type[Kind], held: dict[str, Any]) -> Kind:
 
 
 def of_one_kind(first: Operator, others: Sequence[Operator], kind: type[Kind], *options: str) -> list[Kind]:
-    """All of them, if they are exactly of this kind and agree in these options, and else none."""
+    """The operators, if all are exactly of this kind and agree in these options, and else none."""
     operators: list[Any] = [first, *others]
     if any(type(operator) is not kind for operator in operators):
         return []

@@ -78,9 +78,9 @@ class Diagonal(NamedTuple):
     offsets: tuple[int, ...]
 
 
-class _Direct(torch.autograd.Function):
+class _DirectConvolution(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Context, x: Tensor, plan: "_Plan", is_adjoint: bool) -> Tensor:
+    def forward(ctx: Context, x: Tensor, plan: "_SizedBlur", is_adjoint: bool) -> Tensor:
         ctx.transpose = plan.forward if is_adjoint else plan.adjoint
         return plan.directly(x, is_adjoint)
 
@@ -89,7 +89,7 @@ class _Direct(torch.autograd.Function):
         return ctx.transpose(grad), None, None
 
 
-class _Plan:
+class _SizedBlur:
     """A blur for one image size: mirror (if reflecting), convolve circularly, crop."""
 
     def __init__(self, kernel: Tensor, given: Tensor, boundary: str, like: Tensor, shape: tuple[int, ...]) -> None:
@@ -182,7 +182,7 @@ class _Plan:
 
     def forward(self, x: Tensor) -> Tensor:
         if self._is_direct(x):
-            return self.directly(x, False) if is_plain(x) else _Direct.apply(x, self, False)
+            return self.directly(x, False) if is_plain(x) else _DirectConvolution.apply(x, self, False)
         if self.mirror is not None:
             pixels = x.flatten(-len(self.shape))
             x = pixels.gather(-1, self.mirror.expand(*pixels.shape[:-1], -1)).unflatten(-1, self.extended)
@@ -194,7 +194,7 @@ class _Plan:
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self._is_direct(y):
-            return self.directly(y, True) if is_plain(y) else _Direct.apply(y, self, True)
+            return self.directly(y, True) if is_plain(y) else _DirectConvolution.apply(y, self, True)
         if self.boundary != "periodic":
             widths: list[int] = []
             for (before, _), n, full in zip(self.margins, self.output, self.extended, strict=True):
@@ -243,7 +243,7 @@ class Blur(Operator):
         self.basis_boundary = "reflect" if boundary == "reflect" else "periodic"
         self.data_stiffness = 12.0 if self._shrinks else 300.0
         self.is_diagonal_in_basis = boundary == "periodic"
-        self._plan: _Plan | None = None
+        self._plan: _SizedBlur | None = None
 
     @property
     def _shrinks(self) -> bool:
@@ -279,7 +279,7 @@ class Blur(Operator):
         kernels = batched([_centred_in(blur.kernel, sizes) for blur in blurs], rank)
         return Blur(kernels, self.boundary if self.is_boundary_named else None, dims)
 
-    def _planned(self, x: Tensor, is_data: bool) -> _Plan:
+    def _planned(self, x: Tensor, is_data: bool) -> _SizedBlur:
         if self._plan is not None:
             return self._plan
         dims = self._dims(x.ndim)
@@ -297,7 +297,7 @@ class Blur(Operator):
                 f"a kernel of shape {tuple(self.kernel.shape)} does not fit a tensor of shape {tuple(x.shape)}; "
                 "use (h, w), (C, h, w) or (B, C, h, w), no larger than the image if boundary='valid'"
             )
-        return _Plan(kernel, self.kernel, "valid" if self._shrinks else self.boundary, x, shape)
+        return _SizedBlur(kernel, self.kernel, "valid" if self._shrinks else self.boundary, x, shape)
 
     def planned_kernel(self, y: Tensor) -> Tensor:
         """The kernel on the device and in the precision of the data `y`."""
@@ -323,7 +323,7 @@ class Blur(Operator):
         return self._planned(y, is_data=True).even_share(y)
 
     def diagonalised(self, y: Tensor) -> Diagonal | None:
-        """For the data `y`, unless a mirror meets a kernel that is not known to be symmetric."""
+        """The blur's diagonal form for `y`, unless a mirror meets a kernel that may be asymmetric."""
         plan = self._planned(y, is_data=True)
         dims = len(plan.shape)
         if dims != y.ndim - 2:

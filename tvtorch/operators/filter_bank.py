@@ -21,7 +21,7 @@ def cosine_atoms(side: int) -> Tensor:
 
 
 class _Windows(torch.autograd.Function):
-    """From planes `(N, H, W)` to the entries of each window `(N, h·w, ...)`, or back, by adding them up.
+    """Unfolds planes `(N, H, W)` into each window's entries `(N, h·w, ...)`, or folds them back.
 
     On the CPU these two are several times faster than the derivatives that torch has for them.
     """
@@ -104,7 +104,7 @@ class FilterBank(Operator):
         return self.inside_adjoint(inner).reshape(*y.shape[:-3], *y.shape[-2:])
 
     def _offsets(self) -> list[tuple[int, int]]:
-        """Those of a window's entries from its centre."""
+        """The offsets of a window's entries from its centre."""
         down, right = (range(-(n // 2), n // 2 + 1) for n in self.filters.shape[1:])
         return [(dy, dx) for dy in down for dx in right]
 
@@ -114,7 +114,7 @@ class FilterBank(Operator):
         return functional.pad(torch.ones(sides, dtype=like.dtype, device=like.device), self._margins)
 
     def inside(self, planes: Tensor) -> Tensor:
-        """From real planes `(N, H, W)` to the outputs `(N, K, ...)` whose filters lie inside them."""
+        """The outputs `(N, K, ...)` whose filters lie inside real planes `(N, H, W)`."""
         # Not a convolution, which a GPU rounds to TF32 by default.
         windows = _windows(planes, self.filters.shape[1:], is_adjoint=False)
         return product(self._rows(planes).expand(planes.shape[0], -1, -1), windows.flatten(2)).unflatten(

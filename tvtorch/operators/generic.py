@@ -148,7 +148,7 @@ class FunctionOperator(Operator):
         return prepared
 
     def _norms_for(self, prepared: "FunctionOperator", y: Tensor) -> _Norms:
-        """Those of the last call if the function answers a probe as it did then, and else a check and none."""
+        """The last call's norms if the function answers a probe as it did then, and else a check and none."""
         answer = prepared(prepared.adjoint(noise_like(y)))
         earlier, norms = self._last_call or (None, {})
         if (

@@ -16,7 +16,7 @@ _AT_ONCE = 16
 
 
 class Graph(NamedTuple):
-    """For each pixel, its neighbours and their weights. Both are `(B, G, K, H, W)`.
+    """Each pixel's neighbours and their weights. Both are `(B, G, K, H, W)`.
 
     Attributes:
         neighbors: each neighbour's position, as `row * W + column`. `G` is 1 if the channels share the graph.
@@ -103,7 +103,7 @@ def _distances(padded: Tensor, taps: Tensor, down: Tensor, right: Tensor) -> Ten
 
 
 def edge_distances(padded: Tensor, taps: Tensor, index: Tensor) -> Tensor:
-    """The same to the patches at `index` `(P, K, H, W)`."""
+    """Each patch's weighted mean squared distance to the patches at `index` `(P, K, H, W)`."""
     size = taps.shape[1]
     height, width = index.shape[2:]
     corners = index // width * padded.shape[3] + index % width

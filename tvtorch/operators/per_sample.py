@@ -104,7 +104,7 @@ def with_tensors(module: nn.Module, change: Callable[[Tensor], Tensor]) -> Any:
 
 
 def tensors_of(module: nn.Module) -> list[Tensor]:
-    """Those that it or its parts hold, whether they are registered or not."""
+    """The tensors that a module or its parts hold, whether they are registered or not."""
     plain = [value for part in module.modules() for value in vars(part).values() if isinstance(value, Tensor)]
     return [*module.parameters(), *module.buffers(), *plain]
 

@@ -232,7 +232,7 @@ class Basis:
         return transfer * gain if self.real_fourier is None else torch.stack([part * gain for part in transfer])
 
     def power(self, transfer: Tensor) -> Tensor:
-        """Its squared modulus."""
+        """The squared modulus of a transfer function."""
         return squared(transfer) if self.real_fourier is None else squared(transfer).sum(0)
 
     def conjugate(self, transfer: Tensor) -> Tensor:

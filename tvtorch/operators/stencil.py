@@ -42,7 +42,7 @@ class Stencil:
 
     @property
     def order(self) -> int:
-        """That of the highest derivative."""
+        """The order of the highest derivative."""
         return max(len(chain) for row in self.rows for _, _, chain in row)
 
     @property
@@ -79,7 +79,7 @@ class Stencil:
         return field
 
     def _runs_in_place(self, *tensors: Tensor) -> bool:
-        """That halves the memory traffic, which is what counts on the CPU. Elsewhere the number of calls does."""
+        """Whether to work in place, which halves the CPU's memory traffic. Elsewhere calls count more."""
         return not self.grid.periodic and tensors[0].device.type == "cpu" and is_plain(*tensors)
 
     @property
@@ -173,7 +173,7 @@ class Grid(NamedTuple):
         return Stencil(((self._tap(0, 1),),), 1, self)
 
     def differences(self, outputs: Sequence[Mapping[str, float]]) -> Stencil:
-        """From sums of derivatives that are spelt by their axes, as `operators.Differences` describes."""
+        """The stencil of sums of derivatives that are spelt by their axes, as in `operators.Differences`."""
         axes = dict(zip("xyz"[: self.dims], reversed(self.axes), strict=True))
 
         def tap(letters: str, factor: float) -> Tap:

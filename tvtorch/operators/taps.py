@@ -113,7 +113,7 @@ def added(out: Tensor, row: tuple[Tap, ...], inputs: Sequence[Tensor]) -> Tensor
 
 
 def written(out: Tensor, row: tuple[Tap, ...], inputs: Sequence[Tensor]) -> Tensor:
-    """The same into uninitialised memory."""
+    """Writes one row of differences into uninitialised memory."""
     if not row or (row[0][2] and row[0][2][-1][0].islower()):
         return added(out.zero_(), row, inputs)
     source, factor, chain = row[0]

@@ -40,7 +40,7 @@ class DataTerm:
         raise NotImplementedError(f"{type(self).__name__} must define penalty(data)")
 
     def weighted(self, readings: Readings) -> Penalty:
-        """The same with a weight for each measurement. Override it to allow `data_weight=`."""
+        """The data term with a weight for each measurement. Override it to allow `data_weight=`."""
         if readings.weight is not None:
             raise ValueError(f"{self!r} cannot honour data_weight; define its weighted(readings), or leave that out")
         return self.penalty(readings.data)
@@ -73,7 +73,7 @@ class LeastAbsolute(_Pointwise):
         return Norm(readings.weight_with_gain(1), centre=readings.per_gain(readings.data))
 
 
-class Huber(_Pointwise):
+class HuberTerm(_Pointwise):
     """Half the square of residuals up to a threshold, and its tangent beyond: `fidelity="huber"`."""
 
     def __init__(self, threshold: Tensor) -> None:

@@ -69,6 +69,6 @@ class LocalTerm(SmoothTerm):
 
 
 def value_and_slope(terms: Sequence[SmoothTerm], image: Tensor) -> tuple[Tensor, Tensor]:
-    """Those of the sum."""
+    """The value and the gradient of a sum of smooth terms."""
     values, slopes = zip(*[term.value_and_slope(image) for term in terms], strict=True)
     return sum(values[1:], values[0]), sum(slopes[1:], slopes[0])

@@ -53,7 +53,7 @@ class Groups:
         return candidates.expand(len(patches), -1, -1).gather(2, best)
 
     def _patches(self, x: Tensor) -> Tensor:
-        """All of them, as (images, places, values)."""
+        """All patches, as (images, places, values)."""
         x = pad(x, (0, self.shape[1] - x.shape[3], 0, self.shape[0] - x.shape[2]))
         return unfold(x.reshape(-1, self.channels, *self.shape), self.size).mT.contiguous()
 

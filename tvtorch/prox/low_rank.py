@@ -93,11 +93,6 @@ def clip_singular_values(matrix: Tensor, threshold: Tensor, exponent: float = 1.
     return product(share.to(matrix.dtype), matrix).reshape(shape)
 
 
-def threshold_singular_values(matrix: Tensor, threshold: Tensor, exponent: float = 1.0) -> Tensor:
-    """The proximal map of `threshold` times the nuclear norm."""
-    return matrix - clip_singular_values(matrix, threshold, exponent)
-
-
 class PatchNuclearNorm(Penalty):
     """Σ share·γ·‖patch matrix‖₊ over some tilings, with γ = weight·(√rows + √columns).
 

@@ -16,7 +16,7 @@ from ..io.resizing import nearest
 from ..solution import RestorationWarning
 from .check import IMPULSES
 from .choose import check_options
-from .options import HEADER, Options
+from .options import HEADER, TaskOptions
 from .plan import Plan, Result
 from .run.pictures import restore
 
@@ -102,7 +102,7 @@ class Adapter:
             keywords["spacing"] = tuple(map(float, spacing if np.ndim(spacing) else [spacing] * (pages.ndim - 2)))
         if is_row and keywords.get("known") is not None:
             keywords["known"] = keywords["known"][:, :, None]
-        options = Options(task, is_absolute=True, spatial_dims=pages.ndim - 2, **keywords)
+        options = TaskOptions(task, is_absolute=True, spatial_dims=pages.ndim - 2, **keywords)
         check_options(options)
         restored, results = self._restored(options, pages)
         reports = [self._report(options, result) for result in results]
@@ -114,7 +114,7 @@ class Adapter:
         is_batch = isinstance(self.image, Tensor) and self.image.ndim > 3
         return restored[:, :, 0] if is_row else restored, reports if is_batch else reports[0]
 
-    def _restored(self, options: Options, pages: Tensor) -> tuple[Tensor, list[Result]]:
+    def _restored(self, options: TaskOptions, pages: Tensor) -> tuple[Tensor, list[Result]]:
         if isinstance(self.image, Picture):
             self.written, result = restore(replace(self.image, pixels=pages), options)
             return result.image, [result]
@@ -138,7 +138,7 @@ class Adapter:
             results.append(result)
         return torch.cat(images), results
 
-    def _report(self, options: Options, result: Result) -> Report:
+    def _report(self, options: TaskOptions, result: Result) -> Report:
         def typical(name: str, power: int) -> float | None:
             values = [float(torch.as_tensor(x).cpu().double().mean()) for x in result.chosen(name)]
             return fmean(values) * result.plans[0].scale ** power if values else None

@@ -17,7 +17,7 @@ from ..operators.sampling import block_mean, box_mean
 from .measure.neighbours import mean_over, side_of
 from .measure.noise import ExpectedNoise
 from .notes import Note
-from .options import Options
+from .options import TaskOptions
 
 # The marks that restoring may leave on pixels, so that they can be counted over all tiles.
 IMPULSES = "impulses"
@@ -89,7 +89,7 @@ def _periodic_power(x: Tensor) -> float:
 
 @torch.no_grad()
 def examine(removed: Tensor, known: Tensor, expected: ExpectedNoise) -> Residual:
-    """For what was removed from pieces `(P, C, ...)` of one picture. Only the pixels that are `known` count."""
+    """The statistics of what was removed from pieces `(P, C, ...)`, over the pixels that are `known`."""
     dims = removed.ndim - 2
     counts = (known & (expected.variance > 0)).to(removed.real.dtype)
     number = float(counts.sum())
@@ -163,7 +163,7 @@ def notes_on_marks(counts: Mapping[str, float], pixels: int) -> list[str]:
     return [Note(text, share=shares[mark]) for mark, (least, text) in _NOTABLE.items() if shares[mark] > least]
 
 
-def check_sign(options: Options, is_complex: bool, least: float, largest: float) -> None:
+def check_sign(options: TaskOptions, is_complex: bool, least: float, largest: float) -> None:
     """Refuses data that cannot be what the options say."""
     if is_complex and (options.has_counts or options.nonnegative):
         raise ValueError(Note("it is complex, and so has no sign; leave out {noise:poisson} and {nonnegative:True}"))
@@ -174,7 +174,7 @@ def check_sign(options: Options, is_complex: bool, least: float, largest: float)
         )
 
 
-def finished(options: Options, before: Tensor, after: Tensor, is_kept: Tensor) -> Tensor:
+def finished(options: TaskOptions, before: Tensor, after: Tensor, is_kept: Tensor) -> Tensor:
     """`after`, with the missing pixels that are kept put back. Anything else in it must be finite."""
     if options.has_counts or options.nonnegative:
         # The way back to the file's units rounds, and not every model has bounds.

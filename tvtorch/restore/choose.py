@@ -15,7 +15,7 @@ from ..layers.tv import TV
 from . import models, sizes
 from .measure.blur import named_kernels
 from .measure.measurement import Measurement
-from .options import LEARNED, MODEL_NAMES, RICIAN, Options
+from .options import LEARNED, MODEL_NAMES, RICIAN, TaskOptions
 from .plan import Plan
 from .plans import deblurring, denoising, inverse, parts
 from .plans.classical import Classical
@@ -33,14 +33,14 @@ _PLANNERS: dict[str, Callable[[Any, Measurement], Iterator[Plan]]] = {
 _LEAST_BANDWIDTH = 1e-3
 
 
-def _is_left_open(options: Options) -> bool:
+def _is_left_open(options: TaskOptions) -> bool:
     """Whether no option speaks against the learned model. A depth that suits a solver means nothing to its stages."""
     has_level_of_counts = options.has_counts and options.sigma is not None
     is_steered = options.model is not None or options.iterations is not None or bool(options.layer_options)
     return LEARNED in MODEL_NAMES[options.task] and options.is_automatic and not (is_steered or has_level_of_counts)
 
 
-def _is_on_cpu(options: Options) -> bool:
+def _is_on_cpu(options: TaskOptions) -> bool:
     return torch.device(options.device).type == "cpu"
 
 
@@ -58,7 +58,7 @@ def _suits_restorer(measured: Measurement) -> bool:
     return is_quick and max(source.spacing or [1]) <= MOST_UNEQUAL
 
 
-def _classical_name(options: Options) -> str:
+def _classical_name(options: TaskOptions) -> str:
     # Tissue is shaded, which TV would turn into steps.
     is_tissue = options.noise == RICIAN and options.is_automatic
     return options.model or ("hybrid" if is_tissue else MODEL_NAMES[options.task][0])
@@ -100,7 +100,7 @@ def choose(measured: Measurement) -> Iterator[Plan]:
             yield replace(plan, scale=measured.source.scale)
 
 
-def check_options(options: Options) -> None:
+def check_options(options: TaskOptions) -> None:
     """Raises what every page would, so that a command can fail before it reads a file."""
     # A cluster's workers have the device, and this process need not.
     if options.scheduler is None:

@@ -30,7 +30,7 @@ from ..solution import Findings, RestorationWarning, Solution, State
 from .check import IMPULSES, RETURNED, Residual, notes_on_marks
 from .measure.measurement import Measurement
 from .models import MODELS
-from .options import IMPULSE_POLICIES, LEARNED, NOISES, ImpulsePolicy, ModelName, NoiseFamily, Options
+from .options import IMPULSE_POLICIES, LEARNED, NOISES, ImpulsePolicy, ModelName, NoiseFamily, TaskOptions
 from .plan import Plan, Result
 from .plans.classical import Classical
 from .plans.denoising import levels_over
@@ -170,7 +170,7 @@ class Denoiser(StoresChoices, NoiseAware):
 
     def _measurement(self, page: Array, sigma: Tensor | None, device: Any) -> Measurement:
         grid = {"spatial_dims": self.spatial_dims, "device": device}
-        return Measurement(page, Options("denoise", sigma=sigma, is_absolute=True, **grid, **options_of(self)))
+        return Measurement(page, TaskOptions("denoise", sigma=sigma, is_absolute=True, **grid, **options_of(self)))
 
     def for_tiles(self, x: Any, sigma: Any = None, device: torch.device | str | None = None) -> Plan:
         """This denoiser with its parameters chosen once for all of `x`, to run on tiles of it. `tiled` calls this."""
@@ -236,7 +236,7 @@ class Denoiser(StoresChoices, NoiseAware):
 
 
 def options_of(denoiser: Denoiser) -> dict[str, Any]:
-    """The fields of `Options` that stand for it."""
+    """The fields of `TaskOptions` that stand for it."""
     model: Any = denoiser.learned if hasattr(denoiser, "learned") else denoiser.layer
     if isinstance(model, Layer) and type(model) is not Restorer:
         model = Classical(model, denoiser._first_shift)

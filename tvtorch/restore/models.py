@@ -26,7 +26,7 @@ from ..layers.tv import TV
 from ..learning import WeightMaps
 from ..modeling.layer import Layer
 from .notes import Note
-from .options import LEARNED, MODEL_NAMES, POISSON, Options
+from .options import LEARNED, MODEL_NAMES, POISSON, TaskOptions
 
 # Models that predict their own weights from a noise level that they are told.
 PREDICTORS = (WeightMaps, ReweightedFilterBank)
@@ -97,7 +97,7 @@ def _state_dict(path: str | os.PathLike) -> dict[str, Tensor]:
     return state
 
 
-def _trained_denoiser(state: dict[str, Tensor], prefix: str, options: Options) -> nn.Module:
+def _trained_denoiser(state: dict[str, Tensor], prefix: str, options: TaskOptions) -> nn.Module:
     """The model of a checkpoint that holds a whole U-Net under `prefix`."""
     if options.task != "denoise" or options.volume:
         template = "{path}: it holds a 2-D denoiser; use it with denoise, without {volume:True}"
@@ -113,7 +113,7 @@ def _trained_denoiser(state: dict[str, Tensor], prefix: str, options: Options) -
     return model
 
 
-def _restorer(options: Options, state: dict[str, Tensor] | None, spacing: tuple[float, ...] | None) -> Restorer:
+def _restorer(options: TaskOptions, state: dict[str, Tensor] | None, spacing: tuple[float, ...] | None) -> Restorer:
     """`denoise` measures the counts' gain and pedestal itself, and so takes no data term."""
     layer = Restorer(
         iterations=options.iterations,
@@ -155,13 +155,13 @@ def _loaded(build: Callable[..., Layer], state: dict[str, Tensor], path: object,
     return model
 
 
-def uses_poisson_term(options: Options) -> bool:
+def uses_poisson_term(options: TaskOptions) -> bool:
     """Automatic denoising stabilises the variance of counts instead, which gives better results."""
     is_set = any(value is not None for value in (options.weight, options.sigma, options.checkpoint))
     return options.has_counts and (is_set or options.task != "denoise")
 
 
-def _classical(name: str, options: Options, spacing: tuple[float, ...] | None) -> Callable[..., Layer]:
+def _classical(name: str, options: TaskOptions, spacing: tuple[float, ...] | None) -> Callable[..., Layer]:
     family = _FAMILIES.get(options.task, MODELS)
     if (options.volume or spacing) and name not in _ON_ANY_GRID:
         limit = "2-D only; leave out {volume:True}" if options.volume else "for square pixels; leave out {spacing}"
@@ -181,7 +181,7 @@ def _classical(name: str, options: Options, spacing: tuple[float, ...] | None) -
     return partial(NonlocalTV if has_no_guide else family[name], **keywords | dict(options.layer_options))
 
 
-def _built(name: str, options: Options, spacing: tuple[float, ...] | None) -> nn.Module:
+def _built(name: str, options: TaskOptions, spacing: tuple[float, ...] | None) -> nn.Module:
     state = None if options.checkpoint is None else _state_dict(options.checkpoint)
     first = next((key for key in state or () if key.endswith("network.first.weight")), None)
     if state is not None and first is not None and not any(map(_OF_RESTORER.search, state)):
@@ -192,8 +192,8 @@ def _built(name: str, options: Options, spacing: tuple[float, ...] | None) -> nn
     return build() if state is None else _loaded(build, state, options.checkpoint, name)
 
 
-def named(name: str, options: Options, spacing: tuple[float, ...] | None = None) -> nn.Module:
-    """On the CPU. A checkpoint that holds a whole network needs no name."""
+def named(name: str, options: TaskOptions, spacing: tuple[float, ...] | None = None) -> nn.Module:
+    """The model of this name, on the CPU. A checkpoint that holds a whole network needs no name."""
     model = _built(name, options, spacing)
     if spacing is not None and isinstance(model, ReweightedFilterBank | MapDenoiser):
         raise ValueError(Note("a learned model takes square pixels; leave out {spacing}, or use {model:tv}"))
@@ -206,7 +206,7 @@ def named(name: str, options: Options, spacing: tuple[float, ...] | None = None)
     return model
 
 
-def given(options: Options, spacing: tuple[float, ...] | None = None) -> nn.Module:
+def given(options: TaskOptions, spacing: tuple[float, ...] | None = None) -> nn.Module:
     """The caller's own module. It stays on its device, and follows its input."""
     model = options.model
     layer = getattr(model, "layer", model) if options.follows_noise else model

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Self
 
 
-class _Option(NamedTuple):
+class _Spelling(NamedTuple):
     name: str
     is_flag: bool
 
@@ -18,8 +18,8 @@ class _Fields(dict):
 
     is_for_command = False
 
-    def __missing__(self, name: str) -> _Option:
-        return _Option(name, self.is_for_command)
+    def __missing__(self, name: str) -> _Spelling:
+        return _Spelling(name, self.is_for_command)
 
 
 class Note(str):
@@ -49,7 +49,7 @@ def for_command(message: str) -> str:
 
 
 def cause_of(error: Exception) -> str:
-    """In the command's words."""
+    """An error's text in the command's words."""
     return for_command(error.args[0]) if error.args and isinstance(error.args[0], Note) else str(error)
 
 

@@ -34,7 +34,7 @@ MODEL_NAMES = {
 
 
 @dataclass(frozen=True)
-class Options:
+class TaskOptions:
     """Most are keywords of the public functions, which describe them."""
 
     task: str

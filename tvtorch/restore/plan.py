@@ -14,7 +14,7 @@ from .sizes import Tiles
 
 @dataclass(frozen=True)
 class Result:
-    """Of a tile, a page, or all pages of a picture."""
+    """What came of restoring a tile, a page, or all pages of a picture."""
 
     image: Tensor
     # By name, the pixels that the check has marked, with one channel. Once tiles are joined, only their number.
@@ -70,7 +70,7 @@ class Plan:
     notes: tuple[str, ...] = ()
 
     def description(self) -> "Plan":
-        """Without the model, which a file of many pages would otherwise hold once for each."""
+        """This plan without its model, which a file of many pages would otherwise hold once for each."""
         return replace(self, restore=unchanged, maps={})
 
 

@@ -63,6 +63,6 @@ GRID = 16
 
 
 def inverse_tiles(dims: int, reach: int, factor: int = 1) -> Tiles:
-    """For `Restorer` under an operator of this reach. A picture's tile takes under 1 GB, and a volume's about 2 GB."""
+    """The tiles of `Restorer` under an operator of this reach: under 1 GB in 2-D, and about 2 GB in 3-D."""
     overlap = PRIOR_REACH[dims] + reach
     return _for_network(dims, max(1024, 8 * overlap) if dims == 2 else 128, overlap, STRIDE * factor)

@@ -37,7 +37,7 @@ _HARD = (2, 1, 48, 48)
 _TIGHT: dict[str, Any] = {"tol": 1e-4, "iterations": 100_000}
 
 
-class Result(NamedTuple):
+class CaseOutput(NamedTuple):
     values: Sequence[Tensor]
     gradients: Sequence[Tensor] = ()
     backend: str = "torch"
@@ -74,16 +74,16 @@ class Case(NamedTuple):
     """
 
     name: str
-    run: Callable[[Setting], Result]
+    run: Callable[[Setting], CaseOutput]
     has_network: bool = False
     needs: str | None = None
-    minimiser: Callable[[Setting], Result] | None = None
+    minimiser: Callable[[Setting], CaseOutput] | None = None
 
 
-def _differentiated(value: Tensor, inputs: Sequence[Tensor], backend: str = "torch") -> Result:
+def _differentiated(value: Tensor, inputs: Sequence[Tensor], backend: str = "torch") -> CaseOutput:
     probe = torch.arange(value.numel(), device=value.device).remainder(7).view(value.shape) / 7 - 0.3
     gradients = torch.autograd.grad((value * probe).real.sum(), inputs, allow_unused=True, materialize_grads=True)
-    return Result([value], gradients, backend)
+    return CaseOutput([value], gradients, backend)
 
 
 def _layer(
@@ -92,8 +92,8 @@ def _layer(
     operator: Callable[[Setting], ops.Operator] | None = None,
     inputs: Callable[[Setting], dict[str, Any]] = lambda setting: {},
     **options: Any,
-) -> Callable[[Setting], Result]:
-    def run(setting: Setting) -> Result:
+) -> Callable[[Setting], CaseOutput]:
+    def run(setting: Setting) -> CaseOutput:
         layer = kind(**{"iterations": _DEPTH, "learn": True, "backend": setting.backend} | options).to(setting.device)
         measure = None if operator is None else operator(setting)
         data = setting.scene(shape) if measure is None else measure(setting.scene(shape))
@@ -105,18 +105,18 @@ def _layer(
     return run
 
 
-def _function(function: Callable[..., Tensor], shape: Sequence[int] = _PICTURES) -> Callable[[Setting], Result]:
-    def run(setting: Setting) -> Result:
+def _function(function: Callable[..., Tensor], shape: Sequence[int] = _PICTURES) -> Callable[[Setting], CaseOutput]:
+    def run(setting: Setting) -> CaseOutput:
         x = setting.scene(shape).requires_grad_()
         return _differentiated(function(x, setting), [x])
 
     return run
 
 
-def _without_gradients(function: Callable[..., Tensor], shape: Sequence[int]) -> Callable[[Setting], Result]:
-    def run(setting: Setting) -> Result:
+def _without_gradients(function: Callable[..., Tensor], shape: Sequence[int]) -> Callable[[Setting], CaseOutput]:
+    def run(setting: Setting) -> CaseOutput:
         with torch.no_grad():
-            return Result([function(setting.scene(shape), setting)])
+            return CaseOutput([function(setting.scene(shape), setting)])
 
     return run
 
@@ -231,13 +231,13 @@ def _default_call(
 ) -> Case:
     """A call with an open depth, and the gradients of its squared error."""
 
-    def run(setting: Setting, **depth: Any) -> Result:
+    def run(setting: Setting, **depth: Any) -> CaseOutput:
         layer = kind(learn=True, backend=setting.backend, **options, **depth).to(setting.device)
         measure = None if operator is None else operator(setting)
         data = (setting.scene(shape) if measure is None else measure(setting.scene(shape))).detach().requires_grad_()
         solution = layer.solve(data, measure)
         error = (solution.image - setting.scene(shape, noise=0)).abs().square().sum()
-        return Result([solution.image], torch.autograd.grad(error, [data, *layer.parameters()]), solution.backend)
+        return CaseOutput([solution.image], torch.autograd.grad(error, [data, *layer.parameters()]), solution.backend)
 
     return Case(f"{name}, to its minimiser", run, minimiser=partial(run, **_TIGHT))
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .cases import Case, Result, Setting
+from .cases import Case, CaseOutput, Setting
 
 # Relative errors. Single precision gives about 1e-6, and TF32, which a GPU's convolutions use, about 1e-3.
 _TOLERANCE = 1e-4
@@ -42,13 +42,13 @@ def _distance(found: Sequence[Tensor], expected: Sequence[Tensor]) -> float:
     return float((ours - theirs).norm() / theirs.norm().clamp(min=1e-30))
 
 
-def _distances(found: Result, expected: Result) -> tuple[float, float]:
-    """Of the values, and of the gradients. Those of the parameters are sums, which would drown the input's."""
+def _distances(found: CaseOutput, expected: CaseOutput) -> tuple[float, float]:
+    """The errors of the values and of the gradients. The parameters' are sums, which would drown the input's."""
     parts = [_distance(found.gradients[part], expected.gradients[part]) for part in (slice(1), slice(1, None))]
     return _distance(found.values, expected.values), float(torch.tensor(parts, device=_CPU).max())
 
 
-def _seeded(case: Case, setting: Setting) -> Result:
+def _seeded(case: Case, setting: Setting) -> CaseOutput:
     """A network that starts at random must start the same each time."""
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(0)

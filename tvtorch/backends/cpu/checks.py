@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Checks(NamedTuple):
-    """When to look at each sample, and what was found. The first check only notes the image."""
+    """The steps at which to check each sample, and what was found. The first check only notes the image."""
 
     steps: list[int]
     factors: np.ndarray  # (check, sample): on the root of the travel's sum of squares

@@ -23,7 +23,7 @@ _SMALLEST_SHARED = 1 << 17
 
 
 def _strides(shape: Sequence[int], itemsize: int) -> list[int]:
-    """Over planes, components, slabs and rows, for planes of this shape `(component, slab, row, column)`."""
+    """The strides of planes, components, slabs and rows, for planes `(component, slab, row, column)`."""
     return [itemsize * math.prod(shape[axis:]) * (axis == 0 or shape[axis - 1] > 1) for axis in range(4)]
 
 
@@ -37,7 +37,7 @@ def _each_thread_its_own(rows: np.ndarray, memory: np.ndarray) -> None:
 
 
 class BoundFormula:
-    """For inputs that have a plane for each, or that all planes share. What does not change is worked out here.
+    """A formula's kernel bound to a layout of inputs, which have a plane for each or one that all share.
 
     Threads take whole planes, and keep what passes between stages in a ring of a few slabs that stays in cache. Only
     where large planes do not divide among them do they take bands of each, which needs that for the whole plane.

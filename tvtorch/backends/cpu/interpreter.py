@@ -43,7 +43,7 @@ _LENGTH = 9
 
 @cache
 def instructions(text: str) -> np.ndarray:
-    """Each node has the register of its own number. One more follows, for a transform's halfway."""
+    """A formula as instructions. Each node has its own register, and one more holds a transform's halfway."""
     formula = parse_formula(text)
     rows: list[list[float]] = []
     for node, (operation, given) in enumerate(formula.nodes):

@@ -106,7 +106,7 @@ def _spread_gradient(
     to_padded: np.ndarray,
     to_window: np.ndarray,
 ) -> None:
-    """Each patch is copied into one run of memory, where the arithmetic vectorises."""
+    """The gradient of the patch distances. A patch is copied into one run of memory, which vectorises."""
     count, height, width = index.shape
     size = len(window)
     flat_window = window.ravel()

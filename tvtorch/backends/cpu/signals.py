@@ -125,7 +125,7 @@ def _solve_all(data: np.ndarray, weight: np.ndarray, out: np.ndarray, highs: np.
 
 
 def solve(data: np.ndarray, weight: np.ndarray, out: np.ndarray, threads: int) -> None:
-    """For signals `(P, n)`, with one weight for each signal or for each value's edge to the next."""
+    """Exact TV denoising of signals `(P, n)`, with a weight for each signal or for each edge."""
     weight = np.broadcast_to(weight, data.shape)
     parts = min(threads, len(data))
 

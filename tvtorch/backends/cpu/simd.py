@@ -229,7 +229,7 @@ class Slab:
 
     @_emitted_once
     def entry(self, field: int, column: int) -> ir.Value:
-        """Of the table of fields. No store reaches that, so it may be read ahead of the loop over slabs."""
+        """An entry of the table of fields. No store reaches that, so it may be read ahead of the slabs' loop."""
         with self.builder.goto_block(self._entry):
             value = self.builder.load(self.builder.gep(self.table, [_I64(6 * field + column)]))
         value.set_metadata("invariant.load", self.builder.module.add_metadata([]))

@@ -98,7 +98,7 @@ class Sweeper:
         self.launch(mode, table, fields[Field.DATA].itemsize, steps)
 
     def launch(self, mode: str, table: np.ndarray, itemsize: int, steps: range) -> None:
-        """The same, from a `field_table`."""
+        """Runs the sweep from a `field_table`."""
         block = slabs_at_once(self.shape)
         # From here on, that many count as one.
         slabs = -(-self.shape[0] // block)

@@ -26,13 +26,13 @@ Factors = Sequence[np.ndarray]
 
 
 def factors_of(down: np.ndarray, across: np.ndarray) -> Factors:
-    """For the orthonormal transform downᵀ·x·across."""
+    """The factors of the orthonormal transform downᵀ·x·across."""
     line = LINE_BYTES // down.itemsize
     return [np.ascontiguousarray(np.pad(x, ((0, 0), (0, -len(x) % line)))) for x in (down.T, across, down, across.T)]
 
 
 def _product(slab: Slab, target: tuple, left: tuple, right: tuple, inner: ir.Value) -> None:
-    """Each matrix is an address and the bytes from row to row. The target is as large as the plane."""
+    """A matrix product into a plane's worth of memory. A matrix is an address and its bytes per row."""
     b = slab.builder
     number = slab.vector.element
     line = ir.VectorType(number, LINE_BYTES // slab.itemsize)

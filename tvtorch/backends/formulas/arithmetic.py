@@ -92,7 +92,7 @@ def _log1p(x: Lanes) -> Lanes:
 
 
 def power(x: Lanes, exponent: float) -> Lanes:
-    """For ±½, or a whole exponent that is not zero."""
+    """`x` to the power ±½, or to a whole power that is not zero."""
     if abs(exponent) == 0.5:
         return x.apply("sqrt" if exponent > 0 else "rsqrt")
     if exponent < 0:
@@ -104,7 +104,7 @@ def power(x: Lanes, exponent: float) -> Lanes:
 
 
 def any_power(x: Lanes, exponent: Lanes, of_zero: Lanes, of_minus_one: Lanes) -> Lanes:
-    """From those of 0 and −1, which say whether the exponent is whole."""
+    """`x` to any power, given the powers of 0 and −1, which say whether the exponent is whole."""
     size = _absolute(x)
     is_zero = size.below(x.site.tiny)
     magnitude = (exponent * x.site.select(is_zero, x.site.lanes(1), size).apply("log")).apply("exp")

@@ -40,7 +40,7 @@ def parse_formula(text: str) -> Formula:
     return Formula(*ast.literal_eval(text))
 
 
-class Graph(Site):
+class ExpressionGraph(Site):
     """A site that only lists operations, each once. Its values are places in that list."""
 
     def __init__(self, dims: int, itemsize: int = 4) -> None:
@@ -107,7 +107,7 @@ def adjoint_text(text: str, wanted: tuple[int, ...], shared: tuple[int, ...], id
     that are `idle` get zero.
     """
     formula = parse_formula(text)
-    graph = Graph(formula.dims)
+    graph = ExpressionGraph(formula.dims)
     graph.periodic = formula.periodic
     inputs = sum(map(graph.new_input, formula.inputs, formula.is_uniform), [])
     grads = sum(map(graph.new_input, map(len, formula.outputs), formula.is_summed), [])

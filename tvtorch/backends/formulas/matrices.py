@@ -22,7 +22,7 @@ class Eigendecomposition(NamedTuple):
 
 
 def _eigenvectors(symmetric: Any) -> Any:
-    """As columns, that of the larger eigenvalue first."""
+    """The eigenvectors of a symmetric 2×2 matrix as columns, that of the larger eigenvalue first."""
     if symmetric.shape[-2:] != (2, 2) or symmetric.is_complex():
         raise NotImplementedError("only real matrices with a side of two are decomposed in a kernel")
     first, mixed, second = symmetric[..., 0, 0], symmetric[..., 1, 0], symmetric[..., 1, 1]
@@ -45,7 +45,7 @@ def eigh(symmetric: Any) -> Eigendecomposition:
 
 
 def svd(matrix: Any, full_matrices: bool = True) -> SingularValueDecomposition:
-    """By one Jacobi rotation, which makes the two columns orthogonal."""
+    """The singular value decomposition by one Jacobi rotation, which makes two columns orthogonal."""
     if full_matrices and matrix.shape[-2] != matrix.shape[-1]:
         raise NotImplementedError("a kernel decomposes an oblong matrix only with full_matrices=False")
     if matrix.shape[-2] < matrix.shape[-1]:

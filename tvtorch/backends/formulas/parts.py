@@ -5,10 +5,10 @@ from functools import cache
 from typing import NamedTuple
 
 from ..stencils.sites import SUMS, TRANSFORMS, Lanes
-from .graph import LEAVES, NUMBERS, Graph, parse_formula
+from .graph import LEAVES, NUMBERS, ExpressionGraph, parse_formula
 
 
-class Part(NamedTuple):
+class LocalFormula(NamedTuple):
     """A formula without transforms. It may have no outputs.
 
     Tensors are known by their slots, of which the whole's inputs are the first.
@@ -100,8 +100,8 @@ class Partition:
                     self.computed_in[node] = part
         return sorted(needed)
 
-    def _part(self, index: int, nodes: list[int], transforms: tuple) -> Part:
-        graph = Graph(self.formula.dims)
+    def _part(self, index: int, nodes: list[int], transforms: tuple) -> LocalFormula:
+        graph = ExpressionGraph(self.formula.dims)
         graph.periodic = self.formula.periodic
         loaded = [self.homes[node] for node in nodes if self._is_loaded(node, index)]
         slots = sorted({NUMBERS, *[slot for slot, _ in loaded]})
@@ -117,7 +117,7 @@ class Partition:
         outputs = [[Lanes(graph, values[node]) for node in self.slots[slot]] for slot in self.stores[index]]
         columns = frozenset(component for slot, component in loaded if slot == NUMBERS)
         text = graph.formula(outputs, [False] * len(outputs)).text
-        return Part(text, tuple(slots[1:]), tuple(self.stores[index]), columns, transforms)
+        return LocalFormula(text, tuple(slots[1:]), tuple(self.stores[index]), columns, transforms)
 
 
 partitioned = cache(Partition)

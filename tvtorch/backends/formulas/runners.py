@@ -60,7 +60,7 @@ class Frame(NamedTuple):
         return moved.view(x.shape)
 
     def as_field(self, x: Tensor) -> Tensor:
-        """From a batch `(B, C, ..., *space)` that may broadcast. What all planes share is not copied for each."""
+        """A batch `(B, C, ..., *space)` that may broadcast, as a field. What planes share is not copied."""
         leading = x.shape[: -len(self.space)]
         if x.shape == (self.planes, leading[-1], *self.space) and self.per_sample == 1:
             return x.contiguous()

@@ -28,7 +28,7 @@ class Transforms(NamedTuple):
 
 
 class Schedule:
-    """Each result is stored in the first stage that can have it, and all else is computed when it is first needed."""
+    """A formula's stages. A result is stored in the first that can have it, and all else is computed on demand."""
 
     def __init__(self, formula: Formula) -> None:
         self.formula = formula

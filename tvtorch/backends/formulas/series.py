@@ -4,11 +4,11 @@ from functools import cache
 
 from ..stencils.reverse import pulled_back_from
 from ..stencils.sites import Lanes
-from .graph import LEAVES, NUMBERS, Formula, Graph, evaluated, parse_formula
+from .graph import LEAVES, NUMBERS, ExpressionGraph, Formula, evaluated, parse_formula
 
 
 def _adjoint_step(formula: Formula, count: int, has_momentum: bool) -> Formula:
-    graph = Graph(formula.dims)
+    graph = ExpressionGraph(formula.dims)
     graph.periodic = formula.periodic
     *numbers, momentum = graph.new_input(formula.inputs[NUMBERS] + 1, True)
     sizes = formula.inputs[1 : count + 1]
@@ -24,7 +24,7 @@ def _adjoint_step(formula: Formula, count: int, has_momentum: bool) -> Formula:
 
 @cache
 def series_texts(text: str, count: int, has_momentum: bool) -> tuple[str, str]:
-    """For the gradients of the first `count` fields: the formula of the Jacobian's coefficients, and that of a step.
+    """The formulas of the Jacobian's coefficients and of a step, for the gradients of `count` fields.
 
     The first takes the inputs of `text`. The second takes the numbers with the momentum after them, the sums so far,
     with momentum those before, the gradients, the fields of `text`, and the coefficients.
@@ -32,7 +32,7 @@ def series_texts(text: str, count: int, has_momentum: bool) -> tuple[str, str]:
     formula = parse_formula(text)
     step = _adjoint_step(formula, count, has_momentum)
     added = count * (2 + has_momentum)
-    once, again = Graph(formula.dims), Graph(formula.dims)
+    once, again = ExpressionGraph(formula.dims), ExpressionGraph(formula.dims)
     once.periodic = again.periodic = formula.periodic
     once.inputs, once.is_uniform = list(formula.inputs), list(formula.is_uniform)
     again.inputs, again.is_uniform = list(step.inputs), list(step.is_uniform)

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._utils.tensors import needs_gradients
-from .parts import Part, partitioned
+from .parts import LocalFormula, partitioned
 from .passes import Iteration, Pass
 from .runners import Frame
 
@@ -46,7 +46,7 @@ class Steps:
     def is_one_call(self) -> bool:
         return self._factors is not None
 
-    def _take(self, part: Part, run: Pass, row: Tensor, slots: dict[int, Tensor], read_later: set[int]) -> None:
+    def _take(self, part: LocalFormula, run: Pass, row: Tensor, slots: dict[int, Tensor], read_later: set[int]) -> None:
         """Fill the slots of a part and of its transforms."""
         inputs = [row, *[slots[slot] for slot in part.inputs]]
         tracked = [index for index, x in enumerate(inputs) if x.ndim > 2 and needs_gradients(x)]
@@ -76,7 +76,7 @@ class Steps:
     def __call__(
         self, table: Tensor, fields: list[Tensor], idle: frozenset[int], running: Tensor | None = None
     ) -> Sequence[Tensor]:
-        """The same where the outputs are the state. Of a sample that is not `running`, it may be anything."""
+        """Runs steps whose outputs are the state. That of a sample that is not `running` may be anything."""
         states = len(self.partition.results)
         if self._factors is None:
             return self.in_parts(table, fields, idle, states)

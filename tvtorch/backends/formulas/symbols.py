@@ -133,7 +133,7 @@ def _function(name: str) -> Callable[..., Any]:
 
 @lru_cache(_MOST_LAYOUTS)
 def _common_spans(layouts: tuple[tuple[Spans, tuple[int, ...]], ...], ndim: int) -> Spans:
-    """Those of the result of broadcasting, from each operand's `layout`."""
+    """The spans of the result of broadcasting, from each operand's `layout`."""
     found: list[tuple[int, ...]] = []
     for dim in range(-ndim, 0):
         options = {spans[dim] for spans, held in layouts if len(held) >= -dim and (spans[dim] or held[dim] > 1)}
@@ -231,7 +231,7 @@ def _permuted(name: str, x: Symbol, *given: Any, **named: Any) -> Symbol:
 
 @lru_cache(_MOST_LAYOUTS)
 def _regrouped(spans: Spans, before: torch.Size, after: torch.Size, sizes: torch.Size) -> Spans:
-    """Those after a change of shape. Each new axis must be whole axes of the image, or held entries alone."""
+    """The spans after a change of shape. A new axis must be whole axes of the image, or held entries."""
     # For each of the image's axes, how many entries the axes before it have.
     starts = {}
     for axis, span in enumerate(spans):

@@ -13,7 +13,7 @@ from ..._utils.devices import placed
 from ..._utils.internals import is_in_custom_function
 from ..._utils.tensors import Orthonormal, leaves, tree_map
 from .arithmetic import ComplexLanes
-from .graph import Graph
+from .graph import ExpressionGraph
 from .symbols import Spans, Symbol, Untraceable
 
 # A tensor's entries at one pixel are unrolled in the machine code. Eight filters of 3×3 have 72.
@@ -26,8 +26,8 @@ def real_parts(x: Any) -> list[Any]:
     return [x.real, x.imag] if x.is_complex() else [x]
 
 
-class Trace(Graph):
-    """For a function on images like `like`. Unless `coupled`, each channel is a plane of its own.
+class Trace(ExpressionGraph):
+    """The record of a function on images like `like`. Unless `coupled`, a channel is a plane of its own.
 
     Input `NUMBERS` has all values that are the same over a plane. Each other tensor is an input of its own, and a
     complex one is two.
@@ -86,7 +86,7 @@ class Trace(Graph):
         return [*self.spans[:2], *[()] * extra, *self.spans[2:]] if extra >= 0 else [self.spans[0] * (ndim == 1)] * ndim
 
     def _field_spans(self, shape: torch.Size) -> Spans:
-        """The same for a shape, in which any axis may broadcast."""
+        """The spans of a field of this shape, in which any axis may broadcast."""
         samples, channels, *space = self.like.shape
         channels = channels if self.spans[1] or len(shape) < 2 else shape[1]
         full = (samples, channels, *shape[2 : -len(space)], *space) if len(shape) > 1 else (samples,)
@@ -95,7 +95,7 @@ class Trace(Graph):
         return tuple(span * (n > 1) for span, n in zip(self._by_place(len(shape)), shape, strict=True))
 
     def _symbol(self, x: Tensor, shape: torch.Size, spans: Spans) -> Symbol:
-        """For a new input."""
+        """The symbol for a new input."""
         lengths = [1 if span else n for span, n in zip(spans, shape, strict=True)]
         count = math.prod(lengths)
         if count > _MOST_COMPONENTS:
@@ -133,7 +133,7 @@ class Trace(Graph):
         return self.known[id(x), spans][1]
 
     def _as_field(self, x: Tensor, shape: torch.Size, spans: Spans) -> Tensor:
-        """With its axes in the order of `own`."""
+        """A tensor as a field, with its axes in the order of `own`."""
         sizes = self.like.shape
         # Each axis that the tensor runs over, by its place in the result. All held ones come after the channels.
         places = [place for span in spans for place in span or [1.5]]

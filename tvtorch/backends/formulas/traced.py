@@ -138,9 +138,9 @@ class Iterated(Traced):
         fixed = [*totals, *fields, *Steps(once, frame).in_parts(table, fields, frozenset(), 0)]
         steps = Steps(again, frame)
 
-        def leap(sums: tuple, momenta: Tensor, running: Tensor | None) -> tuple:
+        def take_steps(sums: tuple, momenta: Tensor, running: Tensor | None) -> tuple:
             columns = [table.expand(len(momenta), -1, -1), frame.as_columns(momenta).flatten(1, 2)]
             found = as_given(steps(torch.cat(columns, 2), as_fields(leaves(sums)) + fixed, frozenset(), running))
             return tree_map(lambda _: next(found), sums)
 
-        return leap
+        return take_steps

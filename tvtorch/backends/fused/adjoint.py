@@ -18,21 +18,21 @@ from .planes import Coefficients, first_table
 Stretch = Callable[[Tensor, Tensor, Fields], tuple[Fields, Fields]]
 
 
-class _State(NamedTuple):
-    """Each field has an axis for the samples, and one for a sample's planes."""
+class _AdjointFields(NamedTuple):
+    """The state of the adjoint run. A field has an axis for the samples, and one for their planes."""
 
     sums: Fields
     left: Fields
-    age: Tensor
+    iteration: Tensor
 
 
-class KernelAdjoint(Solver[_State]):
+class KernelAdjoint(Solver[_AdjointFields]):
     """Adjoint steps at the minimiser. The stopping rule watches the gradient of the data, which is the first sum.
 
     Where a kernel keeps the data among other maps, `in_maps` finds it there, and the minimiser need not be unique.
     """
 
-    leaps = replays = True
+    fuses_steps = replays = True
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class KernelAdjoint(Solver[_State]):
         """The gradients of the problem's inputs, from that of the last state."""
         frozen = self.coefficients.frozen()
         self.table = first_table(frozen, self.settings.iterations * frozen.inner, gradient[0])
-        first = _State(
+        first = _AdjointFields(
             self._by_sample(tuple(map(torch.zeros_like, inputs))),
             self._by_sample(gradient),
             gradient[0].new_zeros(self.samples, dtype=torch.int64),
@@ -63,16 +63,16 @@ class KernelAdjoint(Solver[_State]):
     def _by_sample(self, fields: Fields) -> Fields:
         return tuple(x.unflatten(0, (self.samples, -1)) for x in fields)
 
-    def leap(self, state: _State, steps: int) -> _State:
-        inner, oldest = self.coefficients.inner, state.age.max()
+    def take_steps(self, state: _AdjointFields, steps: int) -> _AdjointFields:
+        inner, oldest = self.coefficients.inner, state.iteration.max()
         # Adjoint steps take the table from its last row to its first.
         rows = self.table[:, (oldest + steps) * inner - 1 - torch.arange(steps * inner, device=oldest.device)]
         added, left = map(
-            self._by_sample, self.stretch(rows, state.age == oldest, tuple(x.flatten(0, 1) for x in state.left))
+            self._by_sample, self.stretch(rows, state.iteration == oldest, tuple(x.flatten(0, 1) for x in state.left))
         )
-        return _State(tree_map(torch.add, state.sums, added), left, state.age + steps)
+        return _AdjointFields(tree_map(torch.add, state.sums, added), left, state.iteration + steps)
 
-    def image(self, state: _State) -> Tensor:
+    def image(self, state: _AdjointFields) -> Tensor:
         return state.sums[0] if self.in_maps is None else self.in_maps(state.sums[1])
 
 

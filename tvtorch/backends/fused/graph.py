@@ -35,8 +35,8 @@ class GraphFusion:
         self.problem = problem
         self.settings = settings
 
-    def run(self, coefficients: Coefficients, age: Tensor, start: KernelState | None) -> KernelRun:
-        """As `Fusion.run`, but always from the data."""
+    def run(self, coefficients: Coefficients, iteration: Tensor, start: KernelState | None) -> KernelRun:
+        """Runs the kernel like `Fusion.run`, but always from the data."""
         planes = Planes(self.data, coupled=1 in self.norm.axes)
         shape = self.data.shape[2:]
         depth = self.settings.iterations
@@ -47,9 +47,9 @@ class GraphFusion:
 
         is_isotropic = 2 in self.norm.axes
         keeps_state = self.settings.keeps_state
-        verdicts: tuple = age + depth, age < 0, None
+        verdicts: tuple = iteration + depth, iteration < 0, None
         if check_steps(self.settings):
-            checks = check_arguments(self.problem, self.settings, age, coefficients)
+            checks = check_arguments(self.problem, self.settings, iteration, coefficients)
             is_implicit = self.settings.grad == "implicit" and needs_gradients(data, *edges, radius)
             with torch.set_grad_enabled(torch.is_grad_enabled() and not is_implicit):
                 ran = ops.graph_fista_checked(data, *edges, radius, table, is_isotropic, *checks, keeps_state)

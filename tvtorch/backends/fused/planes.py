@@ -25,7 +25,7 @@ _MOST_ABREAST = 256
 class Coefficients(NamedTuple):
     """What a solver tells a kernel about its steps."""
 
-    # From the ages of some steps to the columns of their table, in the order that `scheme.Scheme` gives.
+    # From the iteration numbers of some steps to the columns of their table, in the order that `scheme.Scheme` gives.
     columns: Callable[[Tensor], Sequence[Tensor | float]]
     # The same for steps that leave the minimiser in place, and whose sizes do not change.
     frozen_columns: Callable[[Tensor], Sequence[Tensor | float]]
@@ -115,19 +115,19 @@ def scheme_text(
     return f"({inertial}, {grid.dims + is_abreast}, {planes.group}, {unknowns}, ({blocks}), {options})"
 
 
-def coefficient_table(coefficients: Coefficients, ages: Tensor, like: Tensor) -> Tensor:
+def coefficient_table(coefficients: Coefficients, iteration_numbers: Tensor, like: Tensor) -> Tensor:
     numbers: dict[float, Tensor] = {}
 
     def column(value: Tensor | float) -> Tensor:
         if not isinstance(value, Tensor):
             value = numbers[value] = numbers[value] if value in numbers else like.new_full((), value)
-        return value.to(like.dtype).expand(ages.shape)
+        return value.to(like.dtype).expand(iteration_numbers.shape)
 
-    return torch.stack([column(value) for value in coefficients.columns(ages)], -1).detach()
+    return torch.stack([column(value) for value in coefficients.columns(iteration_numbers)], -1).detach()
 
 
 def first_table(coefficients: Coefficients, steps: int, like: Tensor) -> Tensor:
-    """The table `(1, steps, columns)` of a run from age zero. It may be shared, and must not be changed."""
+    """The table `(1, steps, columns)` of a run from iteration zero. It may be shared, and must not be changed."""
 
     def build() -> Tensor:
         return coefficient_table(coefficients, torch.arange(steps, device=like.device)[None], like)

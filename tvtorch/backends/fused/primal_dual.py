@@ -52,17 +52,19 @@ class KernelRun(NamedTuple):
 
 
 def check_arguments(
-    problem: Problem, settings: Settings, age: Tensor, coefficients: Coefficients
+    problem: Problem, settings: Settings, iteration: Tensor, coefficients: Coefficients
 ) -> tuple[list[int], Tensor, Tensor, float]:
-    """The first four fields of `checks.Checks`, for samples of this age."""
+    """The first four fields of `checks.Checks`, for samples at this iteration."""
     steps = check_steps(settings) if has_lead(settings) else [0, *check_steps(settings)]
     steps = [step * coefficients.inner for step in steps]
     assert settings.contrast is not None
     contrast = settings.contrast()
     with torch.no_grad():
-        ages = (age + filled(steps, age)[:, None]).to(contrast)
+        iteration_numbers = (iteration + filled(steps, iteration)[:, None]).to(contrast)
         pixels = rows(problem.observation.data).shape[1]
-        factors = extrapolation(ages.roll(1, 0), ages, coefficients.decay) / (contrast * pixels**0.5)
+        factors = extrapolation(iteration_numbers.roll(1, 0), iteration_numbers, coefficients.decay) / (
+            contrast * pixels**0.5
+        )
         gap_scale = torch.stack(GapScale.of(problem, problem.terms, contrast))
     # No residual is below a negative tolerance.
     return steps, factors, gap_scale, -1.0 if settings.tol is None else settings.tol
@@ -107,13 +109,13 @@ class Fusion:
         primal, dual, extra = (self.planes.unpack(part) for part in packed.detach().split(sizes, 1))
         return KernelState(primal.unbind(2), dual.split(self.sizes, 2), extra.split(self.sizes, 2))
 
-    def _table(self, coefficients: Coefficients, steps: int, age: Tensor, is_warm: bool) -> Tensor:
+    def _table(self, coefficients: Coefficients, steps: int, iteration: Tensor, is_warm: bool) -> Tensor:
         """The coefficients of every step: one set for all planes, or in a warm start one for each."""
         depth = steps * coefficients.inner
         if is_warm:
-            first_ages = age.repeat_interleave(self.planes.per_sample)
+            first_iterations = iteration.repeat_interleave(self.planes.per_sample)
             return coefficient_table(
-                coefficients, first_ages[:, None] + torch.arange(depth, device=age.device), self.data
+                coefficients, first_iterations[:, None] + torch.arange(depth, device=iteration.device), self.data
             )
         table = first_table(coefficients, depth, self.data)
         if not self.inertial or self.problem.constraint is None:
@@ -121,42 +123,42 @@ class Fusion:
         # FISTA's first image is the clipped data, which a step of size zero makes.
         return torch.cat([pad(table.new_ones(1, 1, 1), (table.shape[2] - 1, 0)), table], 1)
 
-    def run(self, coefficients: Coefficients, age: Tensor, start: KernelState | None) -> KernelRun:
+    def run(self, coefficients: Coefficients, iteration: Tensor, start: KernelState | None) -> KernelRun:
         """Run from `start`, or from the first guess if it is `None`."""
         settings = self.settings
         packed_start = None if start is None else self._pack(start)
-        table = self._table(coefficients, settings.iterations, age, is_warm=start is not None)
+        table = self._table(coefficients, settings.iterations, iteration, is_warm=start is not None)
         lead = table.shape[1] - settings.iterations * coefficients.inner
         inputs = self.data, self.radius
         has_adjoint_run = settings.grad == "implicit" and settings.tol is not None
         flags = settings.grad == "implicit" and not has_adjoint_run, settings.keeps_state
         data, radius = [x.detach() for x in inputs] if has_adjoint_run else inputs
         if check_steps(settings):
-            marks, *rule = check_arguments(self.problem, settings, age, coefficients)
+            marks, *rule = check_arguments(self.problem, settings, iteration, coefficients)
             checks: Any = [mark + lead for mark in marks], *rule
             problem = data, radius, table, packed_start, self.scheme
             image, packed_end, steps, residual = ops.primal_dual_checked(*problem, *checks, *flags)
             converged = residual <= checks[-1]
         else:
-            depths = age.new_full(self.data.shape[:1], table.shape[1])
+            depths = iteration.new_full(self.data.shape[:1], table.shape[1])
             problem = data, radius, ending(table) if self.inertial else table, packed_start, self.scheme
             image, packed_end = ops.primal_dual(*problem, depths, *flags)
-            steps = depths[: age.shape[0]]
-            converged = age < 0
+            steps = depths[: iteration.shape[0]]
+            converged = iteration < 0
             residual = None
         end = self._unpack(packed_end) if settings.keeps_state else None
         iterations = (steps - lead) // coefficients.inner if lead or coefficients.inner > 1 else steps
         if has_adjoint_run and needs_gradients(*inputs):
             assert residual is not None
             taken = iterations + further_steps(settings, residual)
-            backward = partial(self._of_minimiser, coefficients, age, packed_start, taken)
+            backward = partial(self._of_minimiser, coefficients, iteration, packed_start, taken)
             image = Minimiser.apply(image, backward, *inputs)
         return KernelRun(self.planes.unpack(image).squeeze(2), end, iterations, converged, residual)
 
     def _of_minimiser(
         self,
         coefficients: Coefficients,
-        age: Tensor,
+        iteration: Tensor,
         start: Tensor | None,
         taken: Tensor,
         grad: Tensor,
@@ -164,7 +166,7 @@ class Fusion:
     ) -> Sequence[Tensor | None]:
         """The gradients of the data and the radius. The run is taken again, so that its state need not be kept."""
         most = int(taken.max())
-        table = self._table(coefficients, most, age, is_warm=start is not None)
+        table = self._table(coefficients, most, iteration, is_warm=start is not None)
         counts = (table.shape[1] - (most - taken) * coefficients.inner).repeat_interleave(self.planes.per_sample)
         with torch.no_grad():
             table = ending(table, counts) if self.inertial else table

@@ -24,7 +24,7 @@ class ResumedRun(Fusion):
         self.table = filled(row, self.data).repeat(1, steps, 1)
 
     def __call__(self, data: Tensor, primal: Unknowns, dual: Unknowns, frozen: bool) -> tuple[Unknowns, Unknowns]:
-        """If `frozen`, the state is a fixed point, and backward takes the first step's Jacobian for that of all."""
+        """Goes on from a state. A `frozen` one is a fixed point, where backward reuses one Jacobian."""
         planes = self.planes
         x = planes.pack(primal[0][:, :, None] if len(primal) == 1 else torch.stack(primal, 2))
         y = planes.pack(dual[0] if len(dual) == 1 else torch.cat(dual, 2))

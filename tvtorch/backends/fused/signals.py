@@ -23,8 +23,8 @@ class DirectSolve:
         self.problem = problem
         self.settings = settings
 
-    def run(self, coefficients: Coefficients, age: Tensor, start: KernelState | None) -> KernelRun:
-        """As `Fusion.run`. It needs no steps and no start, and counts as one iteration."""
+    def run(self, coefficients: Coefficients, iteration: Tensor, start: KernelState | None) -> KernelRun:
+        """Solves exactly. That needs no steps and no start, and counts as one iteration."""
         term: Any = self.problem.terms[0]
         data = self.problem.observation.data
         ((_, factor, _),) = term.stencil.rows[0]
@@ -39,7 +39,7 @@ class DirectSolve:
         # Between constant bounds, the bounded minimiser is the free one clipped.
         image = self.problem.projected(image)
         residual = 0 * image[:, :, 0].detach().sum(1)
-        return KernelRun(image, end, torch.ones_like(age), residual == 0, residual)
+        return KernelRun(image, end, torch.ones_like(iteration), residual == 0, residual)
 
 
 def _save(ctx: Context, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
@@ -47,7 +47,7 @@ def _save(ctx: Context, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
 
 
 def _backward(ctx: Context, grad: Tensor) -> tuple[Tensor, Tensor]:
-    """Each constant piece is the mean of its data, moved by the weights at its two ends over its length."""
+    """The exact gradient: a constant piece is its data's mean, moved by its ends' weights over its length."""
     weight, image = ctx.saved_tensors
     jumps = pad(image.detach().diff(), (0, 1)).sign()
     ends = (jumps != 0) | (weight == 0)

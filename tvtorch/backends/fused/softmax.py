@@ -21,7 +21,7 @@ def _volumes(field: Tensor) -> np.ndarray:
 
 
 class SoftmaxRun:
-    """For one norm of a stencil on each class of scores `(B, C, H, W)`."""
+    """The kernel of `TVSoftmax`, for one norm of a stencil on each class of scores `(B, C, H, W)`."""
 
     def __init__(self, stencil: Stencil, norm: Norm) -> None:
         block = along(stencil.rows, {-2: -3, -1: -1}), 2 in norm.axes, norm.radius.shape[2]
@@ -38,7 +38,7 @@ class SoftmaxRun:
         table = torch.cat([pad(ones[None, :1].repeat(1, 2), (3, 0)), table])
         table[-1, 0] = table[-1, -1] = 0
         radius = radius.expand(len(scores), *radius.shape[1:])
-        return _Run.apply(scores, radius, table[None], self.scheme, in_torch)
+        return _SoftmaxFunction.apply(scores, radius, table[None], self.scheme, in_torch)
 
 
 def _job(scores: Tensor, radius: Tensor, table: Tensor, scheme: str) -> Any:
@@ -48,7 +48,7 @@ def _job(scores: Tensor, radius: Tensor, table: Tensor, scheme: str) -> Any:
     return Job(data, radii, table.numpy(force=True), None, scheme, torch.get_num_threads())
 
 
-class _Run(torch.autograd.Function):
+class _SoftmaxFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Context, scores: Tensor, radius: Tensor, table: Tensor, scheme: str, in_torch: Callable) -> Tensor:
         ctx.scheme, ctx.in_torch = scheme, in_torch

@@ -26,7 +26,7 @@ OPERATIONS: dict[str, Callable[..., Tensor]] = {
 }
 
 
-class _Whole(Site):
+class _AllPixels(Site):
     """All pixels of all planes at once."""
 
     def __init__(self, scheme: Scheme, fields: Mapping[int, Tensor], like: Tensor) -> None:
@@ -75,7 +75,7 @@ def iterated(
     """The image of `ops.primal_dual`."""
     state = data.new_zeros(len(data), sum(scheme.state_sizes), *data.shape[2:]) if start is None else start
     parts = zip((Field.PRIMAL, Field.DUAL, Field.EXTRA), state.split(scheme.state_sizes, 1), strict=True)
-    site = _Whole(scheme, {Field.DATA: data, Field.RADIUS: radius, **dict(parts)}, data)
+    site = _AllPixels(scheme, {Field.DATA: data, Field.RADIUS: radius, **dict(parts)}, data)
     images = range(0, scheme.state_sizes[0], scheme.unknowns)
     if start is None or scheme.inertial:
         # An inertial start holds the data less something, and so moves with it.
@@ -91,7 +91,7 @@ def iterated(
 
 def resumed(scheme: Scheme, data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """The results of `ops.resume`."""
-    site = _Whole(scheme, {Field.DATA: data, Field.RADIUS: radius, Field.PRIMAL: x, Field.DUAL: y}, data)
+    site = _AllPixels(scheme, {Field.DATA: data, Field.RADIUS: radius, Field.PRIMAL: x, Field.DUAL: y}, data)
     for row in table.unbind(1):
         site.run(iteration_stages(scheme, "run"), row)
     return site.field(Field.PRIMAL, range(x.shape[1])), site.field(Field.DUAL, range(y.shape[1]))

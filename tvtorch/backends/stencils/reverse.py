@@ -85,5 +85,5 @@ def pulled_back_from(
 
 
 def pulled_back(function: Callable[..., Lanes], inputs: Sequence[Lanes], grad: Lanes) -> list[Lanes]:
-    """The same for one result."""
+    """The gradients of a function's inputs, from that of its one result."""
     return pulled_back_from(lambda *values: [function(*values)], inputs, [grad])

@@ -106,7 +106,7 @@ class Site:
         raise NotImplementedError
 
     def uniform(self, field: int, component: int) -> Lanes:
-        """The same of a field that is not the table."""
+        """A value that is the same at all pixels, from a field that is not the table."""
         return self.load(field, component)
 
     def is_linked(self, axis: int, offset: int) -> Any:

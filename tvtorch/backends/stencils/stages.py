@@ -18,7 +18,7 @@ from .sites import AcrossRows, Lanes, Site, Stage, total
 
 
 class Field(IntEnum):
-    """In the adjoint stages PRIMAL, DUAL and EXTRA hold gradients, and DATA collects the data's."""
+    """The arrays of a kernel. In the adjoint, PRIMAL, DUAL and EXTRA hold gradients, and DATA the data's."""
 
     TABLE = 0
     DATA = 1

@@ -19,7 +19,7 @@ _LONGEST_UNBROKEN = 12
 State = dict[Field, Tensor]
 
 
-class _Run:
+class _DeviceRun:
     """The iterations of one problem."""
 
     def __init__(self, data: Tensor, radius: Tensor, table: Tensor, text: str, counts: Tensor | None = None) -> None:
@@ -73,7 +73,7 @@ class _Run:
 def primal_dual(
     data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, counts: Tensor, *flags: bool
 ) -> tuple[Tensor, Tensor]:
-    run = _Run(data, radius, table, text, counts)
+    run = _DeviceRun(data, radius, table, text, counts)
     state = run.advance("run", run.start_at(data, start), range(run.steps))
     return run.results(state[Field.PRIMAL], state, any(flags))
 
@@ -85,7 +85,7 @@ def primal_dual_checked(
     steps, factors, (gap_factor, rounding), tol, *flags = rest
     samples = factors.shape[1]
     counts = torch.full((samples, len(data) // samples), steps[-1], device=data.device)
-    run = _Run(data, radius, table, text, counts.view(-1))
+    run = _DeviceRun(data, radius, table, text, counts.view(-1))
     state = run.start_at(data, start)
     noted = run.blank(run.scheme.state_sizes[0])
     residuals = data.new_zeros(samples)
@@ -111,8 +111,8 @@ def primal_dual_checked(
     return *run.results(noted, state, any(flags)), counts[:, 0].clone(), residuals
 
 
-def _adjoint(run: _Run, start: State, gradient: State, frozen: bool) -> tuple[Tensor, Tensor, State]:
-    """From the gradient of the last state to those of the data, the radius at each pixel, and the first state."""
+def _adjoint(run: _DeviceRun, start: State, gradient: State, frozen: bool) -> tuple[Tensor, Tensor, State]:
+    """The gradients of the data, each pixel's radius and the first state, from that of the last state."""
     scheme = run.scheme
     steps = run.steps
     # This length makes the tape as large as all checkpoints together, which is the least memory.
@@ -135,8 +135,8 @@ def _adjoint(run: _Run, start: State, gradient: State, frozen: bool) -> tuple[Te
 def primal_dual_backward(
     data: Tensor, radius: Tensor, table: Tensor, start: Tensor | None, text: str, counts: Tensor, grad: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """As `cpu.primal_dual.Job.backward`."""
-    run = _Run(data, radius, table, text, counts)
+    """The backward pass of a whole run, like `cpu.primal_dual.Job.backward`."""
+    run = _DeviceRun(data, radius, table, text, counts)
     to_data, to_radius, to_start = _adjoint(run, run.start_at(data, start), run.start_at(grad), frozen=False)
     to_data = to_data + run.image(to_start[Field.PRIMAL]) if start is None or run.scheme.inertial else to_data
     return to_data, to_radius.sum_to_size(radius.shape)
@@ -145,7 +145,7 @@ def primal_dual_backward(
 def frozen_backward(
     data: Tensor, radius: Tensor, table: Tensor, start: Tensor, text: str, counts: Tensor, adjoint: Tensor
 ) -> tuple[Tensor, ...]:
-    run = _Run(data, radius, table, text, counts)
+    run = _DeviceRun(data, radius, table, text, counts)
     to_data, to_radius, left = _adjoint(run, run.unpacked(start), run.unpacked(adjoint), frozen=True)
     return to_data, to_radius.sum_to_size(radius.shape), torch.cat(list(left.values()), 1)
 
@@ -157,12 +157,12 @@ def _state(x: Tensor, y: Tensor) -> State:
 def resume(
     data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor, text: str, frozen: bool
 ) -> tuple[Tensor, Tensor]:
-    end = _Run(data, radius, table, text).advance("run", _state(x, y), range(table.shape[1]))
+    end = _DeviceRun(data, radius, table, text).advance("run", _state(x, y), range(table.shape[1]))
     return end[Field.PRIMAL], end[Field.DUAL]
 
 
 def resume_backward(
     data: Tensor, radius: Tensor, table: Tensor, x: Tensor, y: Tensor, text: str, frozen: bool, *grads: Tensor
 ) -> tuple[Tensor, ...]:
-    to_data, to_radius, to_start = _adjoint(_Run(data, radius, table, text), _state(x, y), _state(*grads), frozen)
+    to_data, to_radius, to_start = _adjoint(_DeviceRun(data, radius, table, text), _state(x, y), _state(*grads), frozen)
     return to_data, to_radius.sum_to_size(radius.shape), to_start[Field.PRIMAL], to_start[Field.DUAL]

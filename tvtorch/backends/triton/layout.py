@@ -80,7 +80,7 @@ class Survey(Site):
             self.stores.clear()
 
 
-class Layout(NamedTuple):
+class LaunchConfig(NamedTuple):
     tile: tuple[int, int] | None
     halo: int = 0
     steps: int = 1
@@ -98,25 +98,25 @@ class Layout(NamedTuple):
 
 
 @cache
-def layout(scheme: Program, mode: str, itemsize: int, uniform: frozenset[int]) -> Layout:
+def layout(scheme: Program, mode: str, itemsize: int, uniform: frozenset[int]) -> LaunchConfig:
     """Images get a tile if their state fits in registers. `uniform` fields have one value for each plane."""
     if scheme.dims != 2 or mode == "check":
-        return Layout(None)
+        return LaunchConfig(None)
     survey = Survey(scheme, mode)
     if not isinstance(scheme, Scheme):
         has_tile = len(survey.stages) > 1 and survey.halo <= _WIDEST_FORMULA_HALO and len(scheme.nodes) <= _MOST_NODES
-        return Layout(_FORMULA_TILE, survey.halo) if has_tile else Layout(None)
+        return LaunchConfig(_FORMULA_TILE, survey.halo) if has_tile else LaunchConfig(None)
     places = {place for place in (*survey.written, *survey.read_first) if place[0] not in uniform}
     # The tape passes through registers too, and each part of it needs addresses.
     values = len(places) + sum(field == Field.TAPE for field, _ in places) + _FIDELITY_WORDS * bool(scheme.fidelity)
     words = values * itemsize // 4
     tile = next((tile for most, tile in _TILES.items() if words <= most), None)
     if tile is None:
-        return Layout(None)
-    found = Layout(tile, survey.halo, 1)
+        return LaunchConfig(None)
+    found = LaunchConfig(tile, survey.halo, 1)
     while found.steps < _MOST_STEPS:
         survey.step()
         if min(tile) - 2 * survey.halo < _LEAST_USEFUL * min(tile):
             break
-        found = Layout(tile, survey.halo, found.steps + 1)
+        found = LaunchConfig(tile, survey.halo, found.steps + 1)
     return found

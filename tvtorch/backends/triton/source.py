@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from ..programs import Program
 from ..stencils.sites import HERE, Lanes, Offset, Site
 from ..stencils.stages import Field
-from .layout import BLOCK, Layout, Place, Survey, layout
+from .layout import BLOCK, LaunchConfig, Place, Survey, layout
 
 _SIZES = ("slabs", "rows", "columns")
 # The arguments after those of the fields. Iterations run from `first`, and the tape's first entry is for `tape_first`.
@@ -34,7 +34,7 @@ class Variant(NamedTuple):
     stage: int | None = None
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> LaunchConfig:
         return layout(self.scheme, self.mode, self.itemsize, self.uniform)
 
     @property

@@ -20,7 +20,7 @@ TYPES |= {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "
 _POINTERS = ("TiffData", "BinData", "MetadataOnly")
 
 
-class Original(NamedTuple):
+class SourceXml(NamedTuple):
     """The XML of a file, and the array that it describes."""
 
     xml: str
@@ -37,14 +37,14 @@ def _stored_pixels(root: ElementTree.Element) -> list[ElementTree.Element]:
 
 def read(
     tiff: "TiffFile", parts: list["TiffPageSeries"], axes: str, shape: tuple[int, ...]
-) -> tuple[Original, Metadata]:
+) -> tuple[SourceXml, Metadata]:
     """What `rewritten` needs, and the voxel size."""
     homes = [(page.parent.filehandle.name, page.index) for part in parts for page in part.pages]
     pixels = _stored_pixels(ElementTree.fromstring(tiff.ome_metadata))[0]
     steps = [pixels.get(f"PhysicalSize{axis}") for axis in "ZYX"]
     units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
     spacing = voxel_size([None if step is None else float(step) for step in steps], units)
-    return Original(tiff.ome_metadata, axes, shape, len(parts), homes), spacing
+    return SourceXml(tiff.ome_metadata, axes, shape, len(parts), homes), spacing
 
 
 def files_of_set(path: Path) -> list[Path]:
@@ -59,7 +59,7 @@ def files_of_set(path: Path) -> list[Path]:
     return [path.with_name(name) for name in sorted(names)] if is_set else []
 
 
-def _resized(root: ElementTree.Element, original: Original) -> None:
+def _resized(root: ElementTree.Element, original: SourceXml) -> None:
     """Give the images the height and width of `original.shape`, over the same field of view."""
     sizes = dict(zip(original.axes, original.shape, strict=True))
     changes = [(x, axis) for x in _stored_pixels(root) for axis in "YX" if int(x.get(f"Size{axis}", 0)) != sizes[axis]]
@@ -82,14 +82,14 @@ def _text(root: ElementTree.Element) -> bytes:
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
 
 
-def of_part(xml: str, original: Original) -> bytes:
+def of_part(xml: str, original: SourceXml) -> bytes:
     """The XML of one file of a set, at the size that `original` has now."""
     root = ElementTree.fromstring(xml)
     _resized(root, original)
     return _text(root)
 
 
-def rewritten(original: Original, dtype: np.dtype) -> bytes | None:
+def rewritten(original: SourceXml, dtype: np.dtype) -> bytes | None:
     """The XML for the same planes in order in one file; None if it also describes images that were not read."""
     root = ElementTree.fromstring(original.xml)
     images = _stored_pixels(root)
@@ -114,7 +114,7 @@ def rewritten(original: Original, dtype: np.dtype) -> bytes | None:
 
 
 def new_metadata(picture: Picture, axes: str) -> Metadata:
-    """For tifffile to make the XML from."""
+    """The metadata from which tifffile makes the XML."""
     metadata: Metadata = {"axes": axes}
     for axis, step in zip("ZYX", picture.spacing or (), strict=False):
         if step is not None:

@@ -14,7 +14,7 @@ from .. import axes as layout
 from .. import photo
 from ..features import AXES, NODATA, VOXEL_SIZE
 from ..picture import Picture
-from ..samples import DEPTH, to_array
+from ..samples import BIT_DEPTH, to_array
 from ..units import Metadata
 from . import ome, tags
 from .reading import DESCRIPTION, IMAGEJ, LOOKUP_TABLE, PREMULTIPLIED, STORAGE, STRAIGHT, Photometric, Storage, inverted
@@ -44,7 +44,7 @@ class _Output:
         extra, self.kept = tags.to_write(picture, self.is_big)
         if storage.orientation != 1:
             extra.append((photo.ORIENTATION, 3, 1, storage.orientation, False))
-        self.kept |= {DEPTH, NODATA, photo.ALPHA, photo.PROFILE, photo.RESOLUTION}
+        self.kept |= {BIT_DEPTH, NODATA, photo.ALPHA, photo.PROFILE, photo.RESOLUTION}
         if tags.GEO in picture.native:
             self.kept.add(VOXEL_SIZE)
         self.options = self._colour_options(storage) | {
@@ -82,7 +82,7 @@ class _Output:
         if photo.EXIF in self.kept and photo.EXIF in self.picture.native:
             tags.append_exif(file, self.picture)
 
-    def original_ome(self) -> ome.Original | None:
+    def original_ome(self) -> ome.SourceXml | None:
         """The OME metadata that the picture came with, if it still describes it."""
         original = self.picture.native.get(ome.METADATA)
         fits = original is not None and (original.axes, original.shape) == (self.axes, self.array.shape)
@@ -150,7 +150,7 @@ write_ome = partial(write, as_ome=True)
 
 
 def writers_of_set(picture: Picture, folder: Path) -> dict[str, Callable[[BinaryIO, Picture], set[str]]]:
-    """For a dataset that was read from several files in `folder`: by name, what writes each with its own planes."""
+    """By name, the writer of each file of a dataset that was read from several in `folder`."""
     import tifffile
 
     output = _Output(picture)

@@ -207,7 +207,7 @@ class GradientConstrainedTV(_FilteredLayer):
 
     def _mask(self, call: Call) -> Tensor:
         if call.inputs["mask"] is not None:
-            return call.companion("mask", call.inputs["mask"])
+            return call.aligned_input("mask", call.inputs["mask"])
         coupled = self.channels == "coupled"
         margin = call["threshold"] - texturedness(
             call.start, self.estimator, self.kernel, call["scale"], self.gradient, coupled

@@ -33,7 +33,7 @@ from ...prox.low_rank import PatchNuclearNorm
 from ...prox.patches import Tiling
 from ...solvers.convex.admm import Admm
 from ...solvers.convex.bregman import OuterBregman
-from ...solvers.nonconvex.alternation import Alternation, Parts
+from ...solvers.nonconvex.alternation import Alternation, AlternationState
 from .. import patch_sizes
 from .base import DecompositionLayer, Output
 
@@ -240,10 +240,10 @@ class LowPatchRank(patch_sizes.ChoosesPatchSize, DecompositionLayer):
         admm = solver.admm if self.bregman else solver
         term = admm.terms[1]
         dual = state.dual[1]
-        return term.penalty, dual + per_sample(admm.penalties_at(state.age)[1], dual) * term(state.primal)
+        return term.penalty, dual + per_sample(admm.penalties_at(state.iteration)[1], dual) * term(state.primal)
 
     def objective(self, call: Call, image: Tensor, variables: tuple | None) -> Tensor:
-        if isinstance(variables, Parts):
+        if isinstance(variables, AlternationState):
             return self.problem(call).energy((image, variables.primal[1]))
         return super().objective(call, image, variables)
 

@@ -21,7 +21,7 @@ from ...operators.generic import OperatorLike
 from ...operators.multiplier import Multiplier
 from ...prox.norms import safe_norm
 from ...solvers.nonconvex import blur_estimate
-from ...solvers.nonconvex.blur_estimate import FAR_REACH, REACH, STARTS, Estimate
+from ...solvers.nonconvex.blur_estimate import FAR_REACH, REACH, STARTS, BlurEstimate
 from .base import Output
 from .oscillating import WeakTexture
 
@@ -149,10 +149,10 @@ class SemiBlindDeblur(WeakTexture):
     def _size(self) -> int:
         return self.size or 2 * math.ceil(self._reach) + 1
 
-    def _kernel(self, found: Estimate) -> Tensor:
+    def _kernel(self, found: BlurEstimate) -> Tensor:
         return blur_estimate.kernels(self.family, found.width, found.angle, self._size)
 
-    def _blurred(self, call: Call, found: Estimate) -> Call:
+    def _blurred(self, call: Call, found: BlurEstimate) -> Call:
         kernel = self._kernel(found)
         blur: Operator = Blur(kernel, self.boundary)
         if self.family == "motion" or self.boundary != "reflect":
@@ -164,7 +164,7 @@ class SemiBlindDeblur(WeakTexture):
             blur.data_stiffness = stiffness
         return replace(call, observation=replace(call.observation, operator=blur), inputs=call.inputs | {"blur": found})
 
-    def _growth(self, found: Estimate) -> Tensor:
+    def _growth(self, found: BlurEstimate) -> Tensor:
         """The factor on the default weights that suits each sample's noise and blur."""
         sharpness = (self._kernel(found).flatten(1).norm(dim=1) / _NARROW).clamp(min=1)
         return sharpness * (found.sigma.clamp(min=_LEAST_NOISE) / _NOISE) ** _GROWTH
@@ -181,13 +181,13 @@ class SemiBlindDeblur(WeakTexture):
             term.stiffness = term.stiffness * share**_SOFTENING
         return terms
 
-    def _from_spectrum(self, call: Call) -> Estimate:
+    def _from_spectrum(self, call: Call) -> BlurEstimate:
         if self.family == "motion":
             return blur_estimate.estimate_motion(call.start, call["start"], self._size)
         is_guess = self._is_guess or "start" in call.overridden
         return blur_estimate.estimate_width(call.start, self.family, call["start"], self._size, self._factor, is_guess)
 
-    def _joint_energy(self, call: Call, found: Estimate) -> Tensor:
+    def _joint_energy(self, call: Call, found: BlurEstimate) -> Tensor:
         trial = self._blurred(call, found)
         outcome = run(self.make_solver(trial), Settings(_JOINT_DEPTH))
         slopes = safe_norm(self.gradient(pad(self._kernel(found), (1, 1, 1, 1))), 2)
@@ -200,7 +200,7 @@ class SemiBlindDeblur(WeakTexture):
         call = super().bind(f, operator, parameters)
         found = self._from_spectrum(call)
         # A sample with NaN in it must not stop the others.
-        found = Estimate(*(None if part is None else part.nan_to_num(1.0).to(call.data.dtype) for part in found))  # type: ignore[arg-type]
+        found = BlurEstimate(*(None if part is None else part.nan_to_num(1.0).to(call.data.dtype) for part in found))  # type: ignore[arg-type]
         growth = per_sample(self._growth(found), call.data)
         for name in self._following_noise:
             if call.leaves_open(self.parameter_slots()[name]):
@@ -215,7 +215,7 @@ class SemiBlindDeblur(WeakTexture):
         # Its weights and the noise that it reports are found before the units are.
         return None
 
-    def _warn_of_doubts(self, call: Call, found: Estimate) -> None:
+    def _warn_of_doubts(self, call: Call, found: BlurEstimate) -> None:
         if not is_readable(call.start) or not blur_estimate.is_large_enough(call.start):
             return
         # This costs more than the deblurring. A training sees many batches, so one sample of each will do.

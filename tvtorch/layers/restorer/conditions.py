@@ -18,7 +18,7 @@ def traits_like(x: Tensor, **given: Tensor | float) -> Tensor:
 
 
 class Conditions(NamedTuple):
-    """All but `coverage` hold one number per sample."""
+    """What the stages know of a problem. All fields but `coverage` hold one number per sample."""
 
     # ‖A‖².
     gain: Tensor

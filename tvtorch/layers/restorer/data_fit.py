@@ -28,7 +28,7 @@ class Unevenness(NamedTuple):
 
 
 class DataFit:
-    """For Gaussian noise. `relative` is each measurement's level over the sample's, if they differ."""
+    """The data step under Gaussian noise. `relative` is each measurement's level over the sample's."""
 
     def __init__(
         self, observation: Observation, iterations: int | None, relative: Tensor | None = None, box: Box | None = None
@@ -51,8 +51,8 @@ class DataFit:
             relative, torch.where(ones > 0.5, on_image / ones.clamp(min=0.5), 1).clamp(1 / _WIDEST, _WIDEST)
         )
 
-    def unevenness(self, image: Tensor, age: Tensor) -> Unevenness | None:
-        """At a stage that starts from `image`."""
+    def unevenness(self, image: Tensor, iteration: Tensor) -> Unevenness | None:
+        """How the noise varies from place to place, at a stage that starts from `image`."""
         return self.fixed
 
     def __call__(self, x: Tensor, penalty: Tensor) -> Tensor:
@@ -67,7 +67,7 @@ class DataFit:
 
 
 class NoData(DataFit):
-    """For the prior alone."""
+    """The data step that does nothing, for the prior alone."""
 
     def __init__(self) -> None:
         self.box = self.fixed = None
@@ -77,7 +77,7 @@ class NoData(DataFit):
 
 
 class CountsFit(DataFit):
-    """For counts, whose variance is `gain` times their expectation. Each stage takes that from the image so far.
+    """The data step for counts, whose variance is `gain` times the expectation under the image so far.
 
     Least squares with these weights has the fixed points of Poisson's likelihood (Green, 1984).
 
@@ -104,15 +104,15 @@ class CountsFit(DataFit):
         self.mean = per_sample(mean, known).clamp(min=0) + self.floor
         self.sigma = (gain * self.mean.flatten() + tiny(known)).sqrt()
 
-    def unevenness(self, image: Tensor, age: Tensor) -> Unevenness:
-        is_first = per_sample(age == 0, image) & self.observation.is_picture
+    def unevenness(self, image: Tensor, iteration: Tensor) -> Unevenness:
+        is_first = per_sample(iteration == 0, image) & self.observation.is_picture
         smooth = torch.where(is_first, box_mean(image, _FIRST_SIDE), box_mean(image, _LATER_SIDE))
         expected = (self.observation.predict(smooth) + self.background).clamp(min=0) + self.floor
         relative = (expected / self.mean).sqrt()
         return self._unevenness(relative if self.trust is None else relative * self.trust)
 
     def closed(self, image: Tensor, penalty: Tensor, is_inverse: Tensor) -> Tensor:
-        """With all of the light that was measured, which removing noise at a floor of zero would change."""
+        """The image with all the light that was measured, which denoising at a floor of zero would change."""
         image = super().closed(image, penalty, is_inverse)
         predicted, data = self.observation.predict(image) * self.known, self.observation.data * self.known
         if self.observation.is_picture and predicted.shape[1] == image.shape[1]:

@@ -139,7 +139,7 @@ class JpegFit(DataFit):
 
 
 def splitting(weights: Weights, decoded: Tensor, compression: Compression, stages: int = STAGES) -> LearnedSplitting:
-    """For a grey or RGB batch of whole blocks, whose white is 1."""
+    """The solver that undoes the compression of a grey or RGB batch of whole blocks, whose white is 1."""
     one = decoded.new_ones(len(decoded))
     conditions = Conditions(one, compression.noise * one, one, 0 * one, torch.ones_like(decoded), one, one)
     coarseness = compression.coarseness

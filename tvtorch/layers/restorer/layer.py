@@ -77,7 +77,7 @@ def _splitting(
     return LearnedSplitting(*shared, traits_like(start, counts=counts, aspect=math.log(spacing[0] / spacing[1])))
 
 
-class Noise(NamedTuple):
+class DataNoise(NamedTuple):
     """The noise in the data of one call."""
 
     # One for each sample. For counts it is the level at a value of 1.
@@ -217,7 +217,7 @@ class Restorer(Pretrained, RestorationLayer):
         return {"energy": 2}
 
     def _given_sigma(self, call: Call) -> Tensor | None:
-        """In the rank of the data."""
+        """The noise level that was given, in the rank of the data."""
         given = call.values.get("sigma", call.inputs["sigma"])
         if given is None:
             return None
@@ -230,8 +230,8 @@ class Restorer(Pretrained, RestorationLayer):
     def _power_of_sigma(self) -> float:
         return 0.5 if self.fidelity == "poisson" else 1.0
 
-    def noise(self, call: Call) -> Noise:
-        """As given, or else as measured."""
+    def noise(self, call: Call) -> DataNoise:
+        """The noise in a call's data, as given or else as measured."""
         observation = call.observation
         operator, weight = observation.operator, observation.weight
         known = torch.ones_like(observation.data.real)
@@ -260,16 +260,18 @@ class Restorer(Pretrained, RestorationLayer):
         else:
             sigma = noise_of(observation.data, known, observation.is_picture)
             sigma = (
-                sigma if observation.is_picture else sigma * self._held_out_factor(call, Noise(sigma, relative, known))
+                sigma
+                if observation.is_picture
+                else sigma * self._held_out_factor(call, DataNoise(sigma, relative, known))
             )
         # A level that is given is that of a measurement of weight 1. One that is measured is the data's own.
         if weight is not None and given is not None:
             sigma = safe_divide(sigma, safe_root(mean(weight)))
-        return Noise(sigma, relative, known)
+        return DataNoise(sigma, relative, known)
 
     @torch.no_grad()
-    def _held_out_factor(self, call: Call, reading: Noise) -> Tensor:
-        """On the level that was read: the one at which the other measurements best predict a few that are hidden.
+    def _held_out_factor(self, call: Call, reading: DataNoise) -> Tensor:
+        """The factor on the level that was read, at which the rest best predict a few hidden measurements.
 
         In a scan, fine detail looks like noise, so a reading is mostly too high.
         """
@@ -306,7 +308,7 @@ class Restorer(Pretrained, RestorationLayer):
         noise = noise._replace(sigma=noise.sigma * safe_root(call["weight"].flatten()))
         return self._solver(call, noise, call.depth or self.default_iterations(call))
 
-    def _solver(self, call: Call, noise: Noise, steps: int) -> LearnedSplitting:
+    def _solver(self, call: Call, noise: DataNoise, steps: int) -> LearnedSplitting:
         given = call.observation
         sigma, relative, known = noise
         operator = given.operator

@@ -11,7 +11,7 @@ from ...problems.observation import Observation
 from ...prox.norms import safe_root
 
 _MOST_VALUES = 20_000
-# The scale leaves out this share of the values at each end, so a lamp or a hot pixel does not change it.
+# The scale leaves out this share of the values at each end, so a highlight or a hot pixel does not change it.
 _TAIL = 0.02
 # A flat image has this share of its value as its scale, which is far above rounding.
 _LEAST_SCALE = 1e-4

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import is_plain, per_sample, tiny
-from ...engine.solver import Solver, zero_age
+from ...engine.solver import Solver, zero_iteration
 from ...learned.prior import Hints, blank_memory
 from ...learned.restorer import StageNumbers, Weights
 from ...learned.unet import bound_like
@@ -50,11 +50,11 @@ class Stage(NamedTuple):
     hints: Hints
 
 
-class SplittingState(NamedTuple):
+class RestorerState(NamedTuple):
     image: Tensor
     previous: Tensor
     memory: Tensor
-    age: Tensor
+    iteration: Tensor
 
 
 class LearnedSplitting(Solver):
@@ -92,18 +92,18 @@ class LearnedSplitting(Solver):
         self.traits = traits_like(start) if traits is None else traits
         self.seams = seams
 
-    def initial(self) -> SplittingState:
+    def initial(self) -> RestorerState:
         memory = blank_memory(self._planes(self.start))
         memory = memory.unflatten(0, (self.start.shape[0], -1))
-        return SplittingState(self.start, self.start, memory, zero_age(self.start))
+        return RestorerState(self.start, self.start, memory, zero_iteration(self.start))
 
-    def started_at(self, image: Tensor) -> SplittingState:
+    def started_at(self, image: Tensor) -> RestorerState:
         return self.initial()._replace(image=image, previous=image)
 
-    def step(self, state: SplittingState) -> SplittingState:
+    def step(self, state: RestorerState) -> RestorerState:
         return self._staged(state, self.traits)
 
-    def image(self, state: SplittingState) -> Tensor:
+    def image(self, state: RestorerState) -> Tensor:
         penalty = self._stage(state, self.traits).closing_penalty
         return self.fit.closed(state.image, penalty, self.conditions.is_inverse)
 
@@ -114,7 +114,7 @@ class LearnedSplitting(Solver):
             state = self.step(state)
         return self.image(state)
 
-    def _staged(self, state: SplittingState, traits: Tensor, axis: int = 2) -> SplittingState:
+    def _staged(self, state: RestorerState, traits: Tensor, axis: int = 2) -> RestorerState:
         stage = self._stage(state, traits)
         ahead = state.image + per_sample(stage.momentum, state.image) * (state.image - state.previous)
         fitted = self.fit(ahead, stage.penalty)
@@ -127,14 +127,14 @@ class LearnedSplitting(Solver):
         removed, memory = self._removed(planes, state.memory, context, axis)
         removed = removed.reshape(fitted.shape[0], -1, *fitted.shape[2:])
         removed = torch.complex(*removed.chunk(2, 1)) if fitted.is_complex() else removed
-        return SplittingState(self.fit.feasible(fitted - level * removed), state.image, memory, state.age + 1)
+        return RestorerState(self.fit.feasible(fitted - level * removed), state.image, memory, state.iteration + 1)
 
     def _removed(self, planes: list[Any], memory: Tensor, context: Tensor, axis: int) -> tuple[Tensor, Tensor]:
         removed, recalled = self.prior(*planes[:3], memory.flatten(0, 1), context, Hints(*planes[3:]))
         return removed, recalled.unflatten(0, memory.shape[:2])
 
     def _level(self, noise: Tensor, progress: Tensor) -> Tensor:
-        """For a noise level of each sample, or for a map of them."""
+        """The level that the prior is told, for each sample or as a map."""
         known = self.conditions
         scale, is_inverse, progress = (per_sample(x, noise) for x in (known.scale, known.is_inverse, progress))
         floor = _LEAST_LEVEL * scale + tiny(noise) ** 0.5
@@ -169,9 +169,11 @@ class LearnedSplitting(Solver):
         """Factors on the level and on the penalty, before the learned ones."""
         return 1.0, 1.0
 
-    def _stage(self, state: SplittingState, traits: Tensor) -> Stage:
-        known, age = self.conditions, state.age
-        progress = age.to(known.noise.dtype) / (self.stages - 1) if self.stages > 1 else torch.ones_like(known.noise)
+    def _stage(self, state: RestorerState, traits: Tensor) -> Stage:
+        known, iteration = self.conditions, state.iteration
+        progress = (
+            iteration.to(known.noise.dtype) / (self.stages - 1) if self.stages > 1 else torch.ones_like(known.noise)
+        )
         progress = progress.clamp(max=1)
         level = self._level(known.noise, progress)
         noise_share = known.noise / level
@@ -179,7 +181,7 @@ class LearnedSplitting(Solver):
             [
                 2 * progress - 1,
                 torch.full_like(progress, 4 / min(self.stages, _MOST_TRAINED) - 1).clamp(max=1),
-                (age == 0).to(progress.dtype),
+                (iteration == 0).to(progress.dtype),
                 2 * noise_share - 1,
                 (level / (known.scale + level)).clamp(min=1e-3).log() / 1.5 + 2,
                 torch.full_like(progress, float(self.is_colour)),
@@ -201,7 +203,7 @@ class LearnedSplitting(Solver):
             context,
             Hints(seams=self.seams),
         )
-        uneven = self.fit.unevenness(state.image, age)
+        uneven = self.fit.unevenness(state.image, iteration)
         return stage if uneven is None else self._under(uneven, stage, progress)
 
     def _planes(self, x: Tensor) -> Tensor:
@@ -214,7 +216,7 @@ class LearnedSplitting(Solver):
 
 
 class SlicedSplitting(LearnedSplitting):
-    """For volumes. A step is three stages, in which the prior sees the slices across each axis in turn."""
+    """The splitting for volumes. A step is three stages, which see the slices across each axis in turn."""
 
     inner = 3
 
@@ -229,10 +231,10 @@ class SlicedSplitting(LearnedSplitting):
             self.traits_by_axis[2 + axis] = self.traits + traits_like(self.start, volume=1.0, **geometry)
         *_, self.traits = self.traits_by_axis.values()
 
-    def initial(self) -> SplittingState:
-        return SplittingState(self.start, self.start, self.conditions.gain[:, None], zero_age(self.start))
+    def initial(self) -> RestorerState:
+        return RestorerState(self.start, self.start, self.conditions.gain[:, None], zero_iteration(self.start))
 
-    def step(self, state: SplittingState) -> SplittingState:
+    def step(self, state: RestorerState) -> RestorerState:
         for axis, traits in self.traits_by_axis.items():
             state = self._staged(state, traits, axis)
         return state
@@ -254,3 +256,7 @@ class SlicedSplitting(LearnedSplitting):
             piece, _ = self.prior(*slices[:3], blank_memory(slices[0]), contexts, Hints(*slices[3:]))
             removed.append(piece.unflatten(0, (len(whole), -1)))
         return torch.cat(removed, 1).movedim(1, axis), memory
+
+
+# The name under which stored solutions have it.
+SplittingState = RestorerState

@@ -66,7 +66,7 @@ class LevelSetLayer(SegmentationLayer):
 
     def first_levels(self, call: Call) -> Tensor:
         if call.inputs["level_sets"] is not None:
-            return call.companion("level_sets", call.inputs["level_sets"], self.level_set_count)
+            return call.aligned_input("level_sets", call.inputs["level_sets"], self.level_set_count)
         return self.circle_start(call) if self.start == "circles" else self.automatic_start(call)
 
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:

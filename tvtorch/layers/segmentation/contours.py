@@ -69,7 +69,7 @@ class AmbrosioTortorelli(SegmentationLayer):
         return PhaseFieldEnergy(call.data, call["length_weight"], call["smoothness"], call["width"])
 
     def make_solver(self, call: Call) -> PhaseField:
-        edges = None if call.inputs["edges"] is None else call.companion("edges", call.inputs["edges"], 1)
+        edges = None if call.inputs["edges"] is None else call.aligned_input("edges", call.inputs["edges"], 1)
         return PhaseField(self._energy(call), self.inner_iterations, self.backend, edges)
 
     def report(self, call: Call, solver: Solver, outcome: Outcome) -> dict[str, Tensor]:

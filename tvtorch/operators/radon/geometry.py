@@ -62,7 +62,7 @@ def _in_radians(angles: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """At an angle θ the detector runs along (cos θ, sin θ), and the beam along (−sin θ, cos θ)."""
+    """A scanner. At an angle θ its detector runs along (cos θ, sin θ), and its beam along (−sin θ, cos θ)."""
 
     angles: np.ndarray
     size: int
@@ -109,7 +109,7 @@ class Geometry:
         return Geometry(_in_radians(angles), size, detectors, spacing, float(offset), divergence, magnification)
 
     def through_pixels(self) -> "Geometry":
-        """With the axis at the entry `n // 2` of the picture and of the detector."""
+        """The geometry with the axis at the entry `n // 2` of the picture and of the detector."""
         offset = self.offset + self.spacing * (1 - self.detectors % 2) / 2
         return replace(self, shift=(1 - self.size % 2) / 2, offset=offset)
 

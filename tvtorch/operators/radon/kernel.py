@@ -17,7 +17,7 @@ _ROWS = 64
 
 @compiled
 def _crossed(start: float, slope: float, size: int, first: int, last: int) -> tuple[int, int]:
-    """Those of the rows from `first` to before `last` that a ray crosses within a pixel of the picture."""
+    """The rows from `first` to before `last` that a ray crosses within a pixel of the picture."""
     if abs(slope) < 1e-12:
         return (first, last) if -1 < start < size else (first, first)
     one, other = (-1 - start) / slope, (size - start) / slope

@@ -16,7 +16,7 @@ from ...solvers.blind.evidence import costs
 from ...solvers.blind.search import LEAST_SIDE, grey_and_known
 from ...solvers.nonconvex.blur_estimate import FAR_REACH, estimate_motion, estimate_width, kernel_size
 from ..notes import Note
-from ..options import Options
+from ..options import TaskOptions
 from .excerpts import Sampling, excerpts
 from .impulses import Impulses
 from .missing import mirrored_into_gaps
@@ -39,7 +39,7 @@ class Blurring(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def named_kernels(options: Options) -> tuple[Kernels, str, list[float]]:
+def named_kernels(options: TaskOptions) -> tuple[Kernels, str, list[float]]:
     kernels, family, numbers = described(options.kernel, options.volume)
     if options.estimate and (family in ("", "box") or kernels.values.ndim == 4):
         raise ValueError(Note("{estimate:True} needs {kernel:gaussian:SIGMA}, disc:RADIUS or motion:LENGTH"))
@@ -58,7 +58,7 @@ def _estimated(pieces: Tensor, family: str, guess: float) -> dict[str, float]:
     return {"length": float(found.width), "angle": float(found.angle)}
 
 
-def given_blur(page: Array, options: Options, source: Source, channel: int) -> Blurring:
+def given_blur(page: Array, options: TaskOptions, source: Source, channel: int) -> Blurring:
     kernels, family, numbers = named_kernels(options)
     values, notes, *_ = kernels.on_grid(source.voxel, source.unit)
     if options.estimate:
@@ -84,7 +84,7 @@ def given_blur(page: Array, options: Options, source: Source, channel: int) -> B
     raise ValueError(Note(template, kernels=len(values), channels=max(page.shape[1], source.channels)))
 
 
-def found_blur(page: Array, options: Options, source: Source, impulses: Impulses) -> Blurring:
+def found_blur(page: Array, options: TaskOptions, source: Source, impulses: Impulses) -> Blurring:
     if not isinstance(page, Tensor):
         raise ValueError("a store goes block by block, so it needs --kernel; find one in a crop with --save-kernel")
     if page.is_complex() or min(page.shape[2:]) < LEAST_SIDE:
@@ -116,7 +116,7 @@ class KernelEvidence(NamedTuple):
     def of(
         page: Array, kernel: Tensor, impulses: Impulses, black: float, span: float, level: float
     ) -> "KernelEvidence | None":
-        """None if the page cannot tell."""
+        """The evidence in a page, or None if the page cannot tell."""
         side = max(kernel.shape[1:]) | 1
         is_picture = (
             page.ndim == 4 and not dtype_of(page).is_complex and min(page.shape[2:]) >= max(LEAST_SIDE, 2 * side)
@@ -134,7 +134,7 @@ class KernelEvidence(NamedTuple):
         return bool(turned < given - _CLEARLY)
 
     def noise_factor(self, kernel: Tensor) -> float:
-        """On the noise level, so that it covers the kernel's error."""
+        """The factor on the noise level that covers the kernel's error."""
         # It loads much of SciPy, which `import tvtorch` should not wait for.
         from ...solvers.blind.allowance import noise_factor
 

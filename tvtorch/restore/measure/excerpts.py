@@ -27,7 +27,7 @@ FOR_STATISTICS: Samplings = {1: Sampling(16384, 16), 2: Sampling(128, 6, alignme
 
 
 def excerpt_spans(shape: tuple[int, ...], samplings: Samplings) -> list[list[slice]]:
-    """Along each axis, where the pieces lie."""
+    """Where the pieces lie along each axis."""
     side, number, alignment = samplings[len(shape)]
     is_small = math.prod(shape) <= (side * number) ** len(shape)
 
@@ -57,7 +57,7 @@ class Excerpts(NamedTuple):
 
     @staticmethod
     def of(pages: Array, device: torch.device | str | None = None) -> "Excerpts":
-        """In at least single precision. Several pages are taken for parts of one."""
+        """The excerpts in at least single precision. Several pages are taken for parts of one."""
         found = [excerpts(pages, pages.ndim - 2, each).flatten(0, 1).detach() for each in (FOR_STATISTICS, FOR_TRIALS)]
         wide, few = (x.to(device, torch.promote_types(x.dtype, torch.float32)) for x in found)
         return Excerpts(wide, few, math.prod(pages.shape[2:]))

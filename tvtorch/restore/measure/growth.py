@@ -12,7 +12,7 @@ _ZERO_COUNTS = 2 * (3 / 8) ** 0.5
 
 
 class Growth(NamedTuple):
-    """In each channel, the variance at brightness x is `level + gain·(x − anchor)`. Fields are `(C,)`."""
+    """The variance at brightness x, as the line `level + gain·(x − anchor)`. Fields are `(C,)`."""
 
     level: Tensor
     gain: Tensor

@@ -6,10 +6,10 @@ from torch import Tensor
 from .neighbours import mean_over, neighbour_mean
 
 _MOST_VALUES = 100_000
-# The scene's spread leaves out this share of the pixels at each end, so lamps may cover as much.
+# The scene's spread leaves out this share of the pixels at each end, so highlights may cover as much.
 _TAIL = 0.1
-# In units of that spread: a lamp rises this far above the scene, and its glow ends at this height.
-_LAMP = 20.0
+# In units of that spread: a highlight rises this far above the scene, and its glow ends at this height.
+_HIGHLIGHT = 20.0
 _GLOW = 3.0
 _NEIGHBOURHOOD = 49
 # Averaging so many pixels leaves a fifth of white noise's spread at most. A scene keeps more of its own.
@@ -22,15 +22,15 @@ def _ends(x: Tensor, tail: float) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def without_lamps(pieces: Tensor) -> Tensor:
-    """Real pieces `(P, C, ...)` of one picture, with NaN in place of its lamps.
+def without_highlights(pieces: Tensor) -> Tensor:
+    """Real pieces `(P, C, ...)` of one picture, with NaN in place of its highlights.
 
-    Bright spots on an empty ground are no lamps: they are all that the picture shows.
+    Bright spots on an empty ground are no highlights: they are all that the picture shows.
     """
     if not pieces.numel():
         return pieces
     low, high = _ends(pieces, _TAIL)
-    if not (pieces > high + _LAMP * (high - low)).any():
+    if not (pieces > high + _HIGHLIGHT * (high - low)).any():
         return pieces
     (first, third), (dim, bright) = (
         _ends(x, 0.25) for x in (pieces, mean_over(pieces.nan_to_num(low), _NEIGHBOURHOOD))

@@ -14,14 +14,14 @@ from torch import Tensor
 from ..._utils.tensors import MEDIAN_ABSOLUTE, per_sample
 from ...operators.sampling import block_mean
 from ..options import ImpulsePolicy
-from .highlights import without_lamps
+from .highlights import without_highlights
 from .missing import filled
 from .neighbours import local_median, neighbour_mean, neighbours, surroundings
 
 _MOST_PIXELS = 100_000
 # The mean absolute value of a Gaussian, over its deviation.
 _MEAN_ABSOLUTE = 0.8
-# The typical deviation leaves out this share of the busiest pixels, which may be a lamp.
+# The typical deviation leaves out this share of the busiest pixels, which may be a highlight.
 _BUSIEST = 0.05
 
 # A hot pixel stands out by this many deviations, both of its own surroundings and of the picture.
@@ -84,7 +84,7 @@ class _Peaks(NamedTuple):
 
 
 def _peaks(x: Tensor, height: Tensor, least_deviation: Tensor) -> _Peaks:
-    """Those that may exceed `height`. Both limits are per channel."""
+    """The peaks that may exceed `height`. Both limits are per channel."""
     # A cheap first look, so that only a few neighbourhoods need sorting.
     where = (neighbour_mean(x).sub_(x).abs_() > per_sample(height, x[0]) / 2).nonzero(as_tuple=True)
     dims = x.ndim - 2
@@ -163,7 +163,7 @@ class Impulses(NamedTuple):
         return filled(x, self.find(x))
 
     def patched(self, x: Tensor) -> Tensor:
-        """Likewise for statistics, which read the data's rounding: each impulse gets the value of a neighbour."""
+        """`x` with a neighbour's value in place of each impulse, for statistics that read the rounding."""
         found = self.find(x)
         return torch.where(found, _patched(torch.where(found, torch.nan, x)), x) if found.any() else x
 
@@ -268,7 +268,7 @@ def _study_channel(x: Tensor, needs_proof: bool) -> tuple[float, ...]:
     has_own_value = (x != salt) & (x != pepper)
     beyond_noise = _HOT_DEVIATIONS * local.clamp(min=typical)
     sides = [(side > beyond_noise) & has_own_value for side in (residual, -residual)]
-    stroke = _stroke_height(torch.where(has_own_value & without_lamps(x).isfinite(), residual, 0), typical)
+    stroke = _stroke_height(torch.where(has_own_value & without_highlights(x).isfinite(), residual, 0), typical)
     # Patched holes are smooth, and would make ordinary noise stand out.
     if (
         is_finite.all()
@@ -283,7 +283,7 @@ def _study_channel(x: Tensor, needs_proof: bool) -> tuple[float, ...]:
 
 
 def study_impulses(pieces: Tensor, policy: ImpulsePolicy = "auto") -> Impulses:
-    """From pieces `(P, C, ...)` of one picture. Under `"remove"`, standing out is evidence enough."""
+    """The rule for the impulses in pieces `(P, C, ...)`. Under `"remove"`, standing out is enough."""
     if policy == "keep" or pieces.is_complex() or _is_too_small(pieces):
         return Impulses.none(pieces.shape[1])
     # A stride that is coprime to the grid's side keeps pieces from all over the picture.

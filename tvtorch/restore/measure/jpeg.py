@@ -36,7 +36,7 @@ _SUBSAMPLINGS = ((2, 2), (1, 2), (2, 1), (1, 1))
 
 @cache
 def _usual_tables() -> Tensor:
-    """Those of the Independent JPEG Group, which most programs use, as `(quality, luminance or chroma, 8, 8)`."""
+    """The Independent JPEG Group's tables, which most programs use, as `(quality, plane, 8, 8)`."""
     from PIL import Image, JpegImagePlugin
 
     tables = []
@@ -95,7 +95,7 @@ def _chroma_grid(chroma: Tensor, origin: tuple[int, int], steps: Tensor) -> tupl
 
 @torch.no_grad()
 def find_compression(x: Tensor) -> Compression | None:
-    """For a grey or RGB picture `(1, C, H, W)` whose white is 1, if it shows the usual tables at a quality under 90."""
+    """The compression of a grey or RGB picture whose white is 1, if it shows the usual tables."""
     if x.ndim != 4 or x.shape[1] not in (1, 3) or min(x.shape[2:]) < 4 * SIDE or x.is_complex():
         return None
     top, left = (max(n - _SEEN, 0) // (4 * SIDE) * 2 * SIDE for n in x.shape[2:])
@@ -117,7 +117,7 @@ def find_compression(x: Tensor) -> Compression | None:
 
 
 def visible_compression(x: Tensor, stored: Compression | None) -> Compression | None:
-    """That of a page which shows its traces. `stored` is what its file says."""
+    """The compression of a page that shows its traces. `stored` is what its file says."""
     found = find_compression(x)
     if found is not None and (stored is None or found.coarseness[0, 0] > _EARLIER * stored.coarseness[0, 0]):
         return found

@@ -30,7 +30,7 @@ class Layout:
         return planes
 
     def spread(self, marks: Tensor, x: Tensor) -> Tensor:
-        """Likewise for marks on the planes."""
+        """Marks on the planes, in the layout of `x`."""
         return self.together(marks, x)
 
 
@@ -94,7 +94,7 @@ def mosaic_period(pieces: Tensor) -> int | None:
 
 
 def layout_of(pieces: Tensor) -> Layout:
-    """From pieces `(P, C, ...)` of one picture."""
+    """The layout that pieces `(P, C, ...)` of one picture show."""
     first = pieces[:, :1]
     if pieces.shape[1] > 1 and ((pieces == first) | (pieces.isnan() & first.isnan())).all():
         return GreyAsColour()

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._utils.arrays import Array
-from ..options import Options
+from ..options import TaskOptions
 from .blur import Blurring, found_blur, given_blur
 from .excerpts import Excerpts
-from .highlights import without_lamps
+from .highlights import without_highlights
 from .impulses import Impulses, study_impulses
 from .layouts import Layout, layout_of
 from .missing import mirrored_into_gaps
@@ -38,11 +38,11 @@ class Levels(NamedTuple):
 
 @dataclass(frozen=True)
 class Measurement:
-    """Each quantity is in the page's own units, and is measured on excerpts when it is first asked for."""
+    """What one page is, in its own units. A quantity is measured on excerpts when it is first asked for."""
 
     # `(1, C, ...)`, with NaN where it is missing. It may lie on disk.
     page: Array
-    options: Options
+    options: TaskOptions
     source: Source = Source()
     # Which of the source's channels it is.
     channel: int = 0
@@ -71,7 +71,7 @@ class Measurement:
 
     @cached_property
     def impulses(self) -> Impulses:
-        """Whoever gives a weight or a noise level has said what the noise is, so impulses then go only on request."""
+        """The rule for impulses. A given weight or level says what the noise is, so then they go on request."""
         options = self.options
         has_count_model = options.has_counts and options.task != "denoise"
         is_told = options.weight is not None or options.sigma is not None or has_count_model
@@ -81,7 +81,7 @@ class Measurement:
     @cached_property
     def levels(self) -> Levels:
         pieces = self.impulses.patched(self.pieces).cpu()
-        pieces = without_lamps(torch.cat([pieces.real, pieces.imag], 1) if pieces.is_complex() else pieces)
+        pieces = without_highlights(torch.cat([pieces.real, pieces.imag], 1) if pieces.is_complex() else pieces)
         values = neighbour_mean(mirrored_into_gaps(pieces))[pieces.isfinite()]
         values = values[:: len(values) // _MOST_VALUES + 1]
         black, white = values.quantile(values.new_tensor([_TAIL, 1 - _TAIL])).tolist() if len(values) else (0.0, 0.0)
@@ -93,14 +93,16 @@ class Measurement:
     @cached_property
     def pedestal(self) -> float:
         """The value that stands for no photons. Read noise counts as photons, so it may be negative."""
-        level, gain, anchor = (x.mean() for x in study_noise(without_lamps(self.pieces), KINDS_OF["poisson"]).growth)
+        level, gain, anchor = (
+            x.mean() for x in study_noise(without_highlights(self.pieces), KINDS_OF["poisson"]).growth
+        )
         least = float(self.pieces.nan_to_num(torch.inf).min())
         zero = float(anchor - level / gain) if gain > 0 else 0.0
         return min(zero, least) if least < 0 or zero > _LEAST_PEDESTAL * anchor else 0.0
 
     def count_noise(self, black: float) -> tuple[float, float]:
         """The mean of the counts above `black`, and the noise level at that mean."""
-        pieces = without_lamps(self.pieces.cpu() - black)
+        pieces = without_highlights(self.pieces.cpu() - black)
         mean = float(pieces[pieces.isfinite()].mean())
         if mean <= 0:
             return 1.0, self.given_sigma or 0.0

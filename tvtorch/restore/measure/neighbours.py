@@ -38,7 +38,7 @@ def neighbour_mean(x: Tensor) -> Tensor:
 
 
 def local_median(x: Tensor) -> Tensor:
-    """Over each pixel and its neighbours. Dropping the largest by exchanges is ten times faster than sorting."""
+    """The median of each pixel and its neighbours, by exchanges, which is ten times faster than sorting."""
     values = [x, *neighbours(x)]
     for _ in range(len(values) // 2 + 1):
         largest = values.pop()

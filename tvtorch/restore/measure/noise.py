@@ -19,7 +19,7 @@ from .excerpts import FOR_STATISTICS, excerpts
 from .growth import Growth
 from .impulses import study_impulses
 from .neighbours import mean_over
-from .reading import Gauged, finest_level, gauged, is_gaugeable
+from .reading import GaugeReading, finest_level, gauged, is_gaugeable
 
 # A pixel's brightness is the mean over about so many.
 _BRIGHTNESS_PIXELS = 25
@@ -78,7 +78,7 @@ class ExpectedNoise(NamedTuple):
         return size.square_().div_(variance.clamp_(min=torch.finfo(size.dtype).tiny)).clamp_(max=1e12)
 
 
-class Part(NamedTuple):
+class ChannelNoise(NamedTuple):
     """The noise of a grey picture, or of the three channels of a colour one."""
 
     kind: Kind
@@ -89,10 +89,10 @@ class Part(NamedTuple):
     shares: Tensor
     # The white noise that is as strong in a mean of 3×3 pixels has this many times that deviation.
     grain: float = 1.0
-    seen: Gauged | None = None
+    seen: GaugeReading | None = None
 
     def variance(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """In a batch of pieces without gaps, and how fast it grows with brightness."""
+        """The variance in a batch of pieces without gaps, and how fast it grows with brightness."""
         level, gain, anchor = (per_sample(field.to(x), x[0])[None] for field in self.growth)
         if self.kind == "uneven":
             assert self.seen is not None
@@ -109,7 +109,7 @@ class Part(NamedTuple):
 class NoiseModel(NamedTuple):
     """The noise of one picture: of its colours together, or else of each channel."""
 
-    parts: list[Part]
+    parts: list[ChannelNoise]
 
     @property
     def is_colour(self) -> bool:
@@ -161,7 +161,7 @@ class NoiseModel(NamedTuple):
         mixed = (part.shares**2 @ part.correlation)[None] / 3
         growths = [Growth(*fields) for fields in torch.stack(part.growth).T[..., None]]
         kind = "even" if part.kind == "uneven" else part.kind
-        return NoiseModel([Part(kind, growth, mixed, mixed.new_ones(1), part.grain) for growth in growths])
+        return NoiseModel([ChannelNoise(kind, growth, mixed, mixed.new_ones(1), part.grain) for growth in growths])
 
     def expectation(self, x: Tensor) -> ExpectedNoise:
         """The noise in a batch of pieces of the picture, which have no gaps."""
@@ -171,9 +171,9 @@ class NoiseModel(NamedTuple):
         return ExpectedNoise(variance, gain, self.coarseness, _ROUGHLY_KNOWN if is_rough else 1.0)
 
 
-def _constant(like: Tensor, level: float) -> Part:
+def _constant(like: Tensor, level: float) -> ChannelNoise:
     one = torch.ones(like.shape[1], dtype=torch.float64, device="cpu")
-    return Part(
+    return ChannelNoise(
         "even" if level else "none",
         Growth(level**2 * one, 0 * one, 0 * one),
         one.new_zeros(len(one), like.ndim - 2),
@@ -181,17 +181,17 @@ def _constant(like: Tensor, level: float) -> Part:
     )
 
 
-def _correlation(pieces: Tensor, seen: Gauged) -> Tensor:
+def _correlation(pieces: Tensor, seen: GaugeReading) -> Tensor:
     down, across, of_chroma = seen.reading.correlations.tolist()
     along = [down, across][-(pieces.ndim - 2) :]
     if pieces.ndim == 5:
-        in_depth = gauged(pieces.transpose(2, 3))
-        along.insert(0, 0.0 if in_depth is None else float(in_depth.reading.correlations[0]))
+        across_slices = gauged(pieces.transpose(2, 3))
+        along.insert(0, 0.0 if across_slices is None else float(across_slices.reading.correlations[0]))
     rows = [along, *[[of_chroma] * len(along)] * (pieces.shape[1] - 1)]
     return seen.reading.level.new_tensor(rows).clamp(max=_MOST_CORRELATION)
 
 
-def _part(pieces: Tensor, among: tuple[Kind, ...]) -> Part:
+def _part(pieces: Tensor, among: tuple[Kind, ...]) -> ChannelNoise:
     if not is_gaugeable(pieces):
         return _constant(pieces, finest_level(pieces))
     seen = gauged(pieces)
@@ -205,7 +205,7 @@ def _part(pieces: Tensor, among: tuple[Kind, ...]) -> Part:
         levels = part.shares.new_tensor([1, *[chroma_level * grain / chroma_grain] * 2][: pieces.shape[1]])
         typical = float(levels.square().mean().sqrt())
         growth = part.growth.scaled(typical**2)
-        part = Part(kind, growth, _correlation(pieces, seen), levels / typical, grain / typical, seen)
+        part = ChannelNoise(kind, growth, _correlation(pieces, seen), levels / typical, grain / typical, seen)
     level = part.growth.level
     if len(level) > 1 and reading.colours.abs().max() > _PRECISION:
         level = level * (2 * reading.colours).exp()

@@ -38,17 +38,17 @@ def _planes(x: Tensor) -> Tensor:
     return x.movedim(1, -3).flatten(0, -4) if _has_squares(x) else x.flatten(2)
 
 
-class Gauged(NamedTuple):
+class GaugeReading(NamedTuple):
     """The reading of one grey or RGB picture, whose values the gauge sees as `(x − low) / span`."""
 
     reading: Reading
-    units: cells.Units
+    units: cells.CellUnits
     messages: list[Tensor]
     low: float
     span: float
 
     def kind(self, among: tuple[Kind, ...] = KINDS) -> Kind:
-        """None if that is far likelier than all noise together, and else the likeliest."""
+        """The likeliest kind of noise, or `"none"` if that is far likelier than all noise together."""
         chances = dict(zip(KINDS, self.reading.kinds.softmax(0).tolist(), strict=True))
         if "none" in among and chances.pop("none") > _SURELY_CLEAN:
             return "none"
@@ -90,8 +90,8 @@ def is_gaugeable(pieces: Tensor) -> bool:
 
 
 @torch.no_grad()
-def gauged(pieces: Tensor) -> Gauged | None:
-    """For grey or RGB pieces `(P, C, ...)` of one picture, with NaN in its holes. None if nothing varies in it."""
+def gauged(pieces: Tensor) -> GaugeReading | None:
+    """The reading of grey or RGB pieces `(P, C, ...)` with NaN in their holes. None if nothing varies."""
     planes = _planes(pieces.detach().cpu())
     planes = planes[planes.isfinite().flatten(1).any(1)]
     planes = planes[:: math.ceil(planes[:, 0].numel() / _MOST_VALUES)]
@@ -106,7 +106,7 @@ def gauged(pieces: Tensor) -> Gauged | None:
         return None
     features = cells.features(seen, units, x.shape[1], x.ndim - 2)
     reading, messages, _ = _gauge(x.dtype, x.device)(features[None], (seen.known_share > 0)[None])
-    return Gauged(Reading(*(field[0].double() for field in reading)), units, messages, low, high - low)
+    return GaugeReading(Reading(*(field[0].double() for field in reading)), units, messages, low, high - low)
 
 
 def finest_level(pieces: Tensor) -> float:

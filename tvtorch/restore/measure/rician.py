@@ -57,7 +57,7 @@ class Rician(NamedTuple):
     kind: str = "rician"
 
     def deviation(self, x: Tensor) -> Tensor:
-        """That of each pixel of the magnitudes `x`, from about 0.7σ in the dark to σ."""
+        """The deviation of each pixel of the magnitudes `x`, from about 0.7σ in the dark to σ."""
         return self.sigma * _at_mean(2, mean_over(x.detach(), _LOCAL_PIXELS) / self.sigma, self.coils)
 
     def unbiased(self, mean: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class Rician(NamedTuple):
 
 
 def _air(local: Tensor, values: Tensor) -> tuple[float, float] | None:
-    """Its mean, and the number of coils that would give it its deviation, if the scan shows any air."""
+    """The mean of the air, and the number of coils that would give it its deviation, if any air shows."""
     level = local.kthvalue(math.ceil(_LEAST_AIR * len(local))).values
     spread = values[local <= level].std()
     is_air = local < level + spread / 2
@@ -83,7 +83,7 @@ def _air(local: Tensor, values: Tensor) -> tuple[float, float] | None:
 
 
 def study_rician(pieces: Tensor, coils: int = 1) -> Rician:
-    """From pieces `(P, C, ...)` of one picture. A background that was set to zero does not count."""
+    """The noise in pieces `(P, C, ...)` of one picture. A background that was set to zero does not count."""
     if pieces.is_complex() or (pieces < 0).any():
         raise ValueError("Rician noise belongs to magnitudes, but this has negative or complex values; leave it out")
     is_lit = pieces > 0

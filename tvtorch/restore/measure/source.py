@@ -11,7 +11,7 @@ from ...io.picture import Picture, extremes, is_shallow
 from ...io.units import Spacing
 from ...layers.restorer.jpeg import Compression
 from ..notes import Note
-from ..options import HEADER, Options
+from ..options import HEADER, TaskOptions
 from .missing import with_gaps
 
 # Voxel sizes within this share of each other are equal.
@@ -36,7 +36,7 @@ class Source(NamedTuple):
     notes: tuple[str, ...] = ()
 
     @staticmethod
-    def of(picture: Picture, options: Options) -> "Source":
+    def of(picture: Picture, options: TaskOptions) -> "Source":
         is_full = is_shallow(picture.dtype, picture.bits)
         stored = picture.native.get(jpeg.COMPRESSION)
         source = Source(
@@ -49,15 +49,15 @@ class Source(NamedTuple):
             unit=picture.unit,
             compression=stored and Compression(torch.tensor(stored[0].copy())[None], *stored[1:]),
         )
-        return source.with_spacing(options, has_depth=options.volume and picture.pixels.shape[2] > 1)
+        return source.with_spacing(options, has_slices=options.volume and picture.pixels.shape[2] > 1)
 
-    def with_spacing(self, options: Options, has_depth: bool) -> "Source":
-        """With the spacing that was asked for, or with a note if the header's goes unused."""
+    def with_spacing(self, options: TaskOptions, has_slices: bool) -> "Source":
+        """This source with the spacing that was asked for, or with a note if the header's goes unused."""
         asked: Any = options.spacing
         is_given = asked not in (None, HEADER)
-        steps = list(asked if is_given else self.voxel or ())[-3 if has_depth else -2 :]
+        steps = list(asked if is_given else self.voxel or ())[-3 if has_slices else -2 :]
         known = [step for step in steps if step is not None]
-        if asked is not None and len(known) < 2 + has_depth:
+        if asked is not None and len(known) < 2 + has_slices:
             place = "{spacing} gives" if is_given else "its header gives"
             raise ValueError(Note(f"{place} no voxel size{' along Z' * bool(known)}; write it as {{spacing:Z,Y,X}}"))
         if not known or math.isclose(min(known), max(known), rel_tol=0 if is_given else _EQUAL):
@@ -67,4 +67,4 @@ class Source(NamedTuple):
             note = Note("its voxel size is {size}, but was taken as equal; {spacing:header} uses it", size=size)
             return self._replace(notes=(note,))
         relative = tuple(step / min(known) for step in known)
-        return self._replace(spacing=(1.0, *relative) if options.volume and not has_depth else relative)
+        return self._replace(spacing=(1.0, *relative) if options.volume and not has_slices else relative)

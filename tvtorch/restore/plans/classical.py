@@ -15,7 +15,7 @@ from ...operators.colour import from_opponent, to_opponent
 from ...prox.norms import safe_root
 from ...solution import Solution
 from ..measure.excerpts import Excerpts
-from ..measure.highlights import without_lamps
+from ..measure.highlights import without_highlights
 from ..measure.neighbours import neighbour_mean
 from ..measure.noise import NoiseModel
 from .estimator import Estimator
@@ -65,7 +65,7 @@ class GivenMap(Estimator):
         return x + (solution.image - x * gains) * (self.levels.to(sigma) / NOMINAL_NOISE), [solution]
 
 
-class _Group(NamedTuple):
+class _ChannelGroup(NamedTuple):
     """Channels that one run of the layer restores."""
 
     channels: list[int]
@@ -103,19 +103,19 @@ class Modelled(Estimator):
         stabilised = self.noise.growth.stabilise(x)
         return to_opponent(stabilised) if self.noise.is_colour else stabilised
 
-    def _group(self, trial: Tensor, channels: list[int]) -> _Group:
+    def _group(self, trial: Tensor, channels: list[int]) -> _ChannelGroup:
         levels = self.levels[channels]
         gains = per_sample(torch.where(levels > 0, NOMINAL_NOISE / levels, 0), trial[0])
         data = self._evened(trial)[:, channels] * gains.to(trial)
         correlation = self.noise.correlation[channels]
         weight = self.model.search(data, correlation=correlation, importance=self._importance(trial))
-        return _Group(channels, gains, weight)
+        return _ChannelGroup(channels, gains, weight)
 
     def _lost_share(self, trial: Tensor) -> Tensor:
         """Averaging square roots of unequal brightnesses loses light. This is how much, per unit of variance."""
         restored, _ = self.restore(trial, trial.new_zeros(()))
         axes = (0, *spatial_axes(trial))
-        counts = without_lamps(trial).isfinite()
+        counts = without_highlights(trial).isfinite()
         variance = (self.noise.growth.variance(restored) * counts).mean(axes)
         return safe_divide(((trial - restored) * counts).mean(axes), variance).cpu() * (self.noise.growth.gain > 0)
 
@@ -124,8 +124,8 @@ class Modelled(Estimator):
         growth = self.noise.growth
         if not growth.gain.any():
             return None
-        # A lamp's errors would outweigh those of the whole scene.
-        scene = without_lamps(trial).nan_to_num(float(trial.median()))
+        # A highlight's errors would outweigh those of the whole scene.
+        scene = without_highlights(trial).nan_to_num(float(trial.median()))
         variance = growth.variance(neighbour_mean(neighbour_mean(scene))).mean(1, keepdim=True)
         return (variance / variance.mean().clamp(min=1e-30) + _LEAST_IMPORTANCE).sqrt()
 

@@ -19,9 +19,9 @@ from ..measure.layouts import mosaic_period
 from ..measure.measurement import Measurement
 from ..measure.missing import clipped, far_inside, mirrored_into_gaps
 from ..notes import Note
-from ..options import Options
+from ..options import TaskOptions
 from ..plan import Plan, Result
-from .fixed import LEAST_NOISE, CountsRule, Range, without_impulses
+from .fixed import LEAST_NOISE, CountsRule, ValueRange, without_impulses
 from .inverse import Inversion, noise_of, range_for
 
 # Deblurring weights are these multiples of the noise's variance, for a range of 1. A measured range is tighter than
@@ -41,7 +41,7 @@ _WHITE_GROUND = 0.3
 # The user is told if a kernel's error weighs as this many times the noise.
 _POOR_FIT = 5.0
 # Beyond these depths a volume gets little closer to the truth. With unknown margins a step takes eight times as long.
-_STEPS_IN_DEPTH = {"unknown": 30, "reflect": 60, "periodic": 200}
+_STEPS_IN_VOLUMES = {"unknown": 30, "reflect": 60, "periodic": 200}
 _TURNED = Note(
     "the kernel fits better when it is turned by 180°, so the result has echoes; turn it, or leave out {kernel}"
 )
@@ -53,11 +53,11 @@ class _Deblurring:
     """Restores tiles of one page, with missing and clipped pixels left out of the fit."""
 
     inversion: Inversion
-    options: Options
+    options: TaskOptions
     # With a channel axis only if the channels have different ones.
     kernel: Tensor
     dims: int
-    values: Range
+    values: ValueRange
     # The value from which pixels count as clipped.
     ceiling: float | None
     # The noise in the range of `values`, if the result is to be checked against it.
@@ -71,7 +71,7 @@ class _Deblurring:
         keywords = keywords if known is None else keywords | {"data_weight": known.to(data.real.dtype)}
         if not (options.volume and isinstance(model, ConvexLayer) and options.is_automatic):
             return model(data, blur, **keywords)
-        steps = model.iterations or _STEPS_IN_DEPTH[options.boundary]
+        steps = model.iterations or _STEPS_IN_VOLUMES[options.boundary]
         with bar(None, "step", options.progress, total=steps) as shown:
             return model.solve(data, blur, iterations=steps, callback=lambda *_: shown.update(), **keywords).image
 

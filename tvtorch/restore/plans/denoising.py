@@ -30,11 +30,11 @@ from ..measure.noise import KINDS_OF, ExpectedNoise, NoiseModel, study_noise, wh
 from ..measure.rician import Rician, study_rician
 from ..models import NETWORKS, PREDICTORS, name_of, uses_poisson_term
 from ..notes import Note
-from ..options import RICIAN, SPECKLE, Options
+from ..options import RICIAN, SPECKLE, TaskOptions
 from ..plan import Plan, Result
 from .classical import Classical
 from .estimator import Estimator
-from .fixed import DENOISING_COUNTS, Range, classical_tiles, strength, without_impulses
+from .fixed import DENOISING_COUNTS, ValueRange, classical_tiles, strength, without_impulses
 from .restorer import WithRestorer
 from .series import denoise_series
 from .weight_maps import WithWeightMaps
@@ -44,7 +44,7 @@ _SIGMA = Declaration(NON_NEGATIVE, Extent.PIXEL, of_model=True)
 _Method = Classical | WithRestorer | WithWeightMaps
 
 
-def follows_noise(model: nn.Module, options: Options) -> bool:
+def follows_noise(model: nn.Module, options: TaskOptions) -> bool:
     """Whether the model's strength is to be found, since neither the user nor a checkpoint has set it."""
     if options.has_module:
         return options.follows_noise or options.sigma is not None
@@ -71,7 +71,7 @@ def levels_over(batch: Array, sigma: Any, device: torch.device | str | None, mis
 
 def _at_fixed_strength(model: nn.Module, measured: Measurement) -> Plan:
     options, scale = measured.options, measured.source.scale
-    values = Range(0.0, scale, options.has_counts)
+    values = ValueRange(0.0, scale, options.has_counts)
     weight, sigma = 0.0, measured.given_sigma
     if options.has_counts:
         mean, sigma = measured.count_noise(0.0)

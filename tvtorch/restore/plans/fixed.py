@@ -10,7 +10,7 @@ from ..check import IMPULSES
 from ..measure.impulses import Impulses
 from ..measure.missing import filled, mirrored_into_gaps
 from ..models import PREDICTORS
-from ..options import Options
+from ..options import TaskOptions
 from ..plan import Result
 from ..sizes import CLASSICAL_TILES, Tiles
 
@@ -35,7 +35,7 @@ class CountsRule(NamedTuple):
 DENOISING_COUNTS = CountsRule(1.2, 1.3)
 
 
-def strength(model: Any, options: Options, weight: float, sigma: float) -> dict[str, float]:
+def strength(model: Any, options: TaskOptions, weight: float, sigma: float) -> dict[str, float]:
     """The model's keywords: the user's weight, else a checkpoint's own, else `weight` in TV's units."""
     if isinstance(model, PREDICTORS):
         return {"sigma": sigma}
@@ -60,7 +60,7 @@ def classical_tiles(model: object, dims: int) -> Tiles:
     return CLASSICAL_TILES[dims].whole() if is_global(model) else CLASSICAL_TILES[dims]
 
 
-class Range(NamedTuple):
+class ValueRange(NamedTuple):
     """The values of a page that a model sees as 0 and 1."""
 
     black: float
@@ -68,7 +68,7 @@ class Range(NamedTuple):
     # Counts are also cut off at `black`.
     has_counts: bool = False
 
-    def bounds(self, options: Options) -> dict[str, Any]:
+    def bounds(self, options: TaskOptions) -> dict[str, Any]:
         """The model's keyword for `nonnegative=True`."""
         return {"bounds": (-self.black / self.span, None)} if options.nonnegative else {}
 

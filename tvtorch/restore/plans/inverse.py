@@ -19,7 +19,7 @@ from ..measure.missing import filled, mirrored_into_gaps
 from ..models import name_of
 from ..plan import Plan, Result
 from ..run.tiles import over_page
-from .fixed import DENOISING_COUNTS, LEAST_NOISE, CountsRule, Range, classical_tiles, strength
+from .fixed import DENOISING_COUNTS, LEAST_NOISE, CountsRule, ValueRange, classical_tiles, strength
 
 # The measured range leaves out fewer of the extremes than the scale that `Restorer` was trained with.
 _SCALE_IN_RANGE = 0.9
@@ -44,14 +44,14 @@ def noise_of(measured: Measurement) -> float:
     return math.hypot(measured.levels.sigma, _LEFT_OF_JPEG[measured.options.task] * of_jpeg)
 
 
-def range_for(model: Any, measured: Measurement) -> tuple[Range, bool]:
+def range_for(model: Any, measured: Measurement) -> tuple[ValueRange, bool]:
     """The range in which the model sees the page, and whether that is the page's own or else the file's."""
     options, scale = measured.options, measured.source.scale
     if options.has_counts:
-        return Range(measured.pedestal if options.is_automatic else 0.0, scale, has_counts=True), False
+        return ValueRange(measured.pedestal if options.is_automatic else 0.0, scale, has_counts=True), False
     is_open = isinstance(model, Restorer) or (options.sigma is None and options.is_automatic)
     black, span, _ = measured.levels
-    return (Range(black, span), True) if is_open and span > 0 else (Range(0.0, scale), False)
+    return (ValueRange(black, span), True) if is_open and span > 0 else (ValueRange(0.0, scale), False)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Inversion:
 
     @staticmethod
     def of(
-        model: Any, measured: Measurement, values: Range, level: float, weight: float, rule: CountsRule
+        model: Any, measured: Measurement, values: ValueRange, level: float, weight: float, rule: CountsRule
     ) -> "Inversion":
         """`level` is the noise and `weight` is TV's, both for the range `values`. Counts take the `rule` instead."""
         options = measured.options
@@ -92,7 +92,7 @@ class Inversion:
         return Inversion(model, options.spatial_dims, keywords, loses_light, Plan(model=name_of(model), chosen=chosen))
 
     def in_tiles(self, restore: Callable[[Tensor], Result], reach: int, factor: int = 1) -> Plan:
-        """For an operator of this reach, on a grid that is `factor` times as fine as the data's."""
+        """The plan in tiles for an operator of this reach, on a grid `factor` times as fine as the data's."""
         tiles = classical_tiles(self.model, self.dims)._replace(multiple=factor)
         if isinstance(self.model, Restorer):
             tiles = sizes.inverse_tiles(self.dims, reach, factor)
@@ -131,7 +131,7 @@ def inpainting_plans(model: Any, measured: Measurement) -> Iterator[Plan]:
 
 
 def upscaling_plans(model: Any, measured: Measurement) -> Iterator[Plan]:
-    """Each pixel is taken for the mean of those that replace it. The factor is whole, and resampling does the rest."""
+    """The plans that enlarge by a whole factor, taking each pixel for the mean of those that replace it."""
     options, impulses = measured.options, measured.impulses
     factor = min(math.ceil(options.factor), _LARGEST_FACTOR)
     values, _ = range_for(model, measured)

@@ -29,7 +29,7 @@ def has_nothing_left(measured: Measurement) -> bool:
 
 @torch.no_grad()
 def without_blocks(measured: Measurement, restorer: Restorer) -> Measurement:
-    """For a picture in memory whose white is 1.
+    """The measurement of a picture in memory whose white is 1, once JPEG's blocks are removed.
 
     Before denoising, a noisy picture of fine quality stays as it is. The denoiser has learned on such pictures, and
     it could no longer measure a noise that was partly removed.

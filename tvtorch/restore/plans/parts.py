@@ -16,7 +16,7 @@ from ..measure.noise import white_level
 from ..models import name_of
 from ..notes import Note
 from ..plan import Plan, Result
-from .fixed import Range, classical_tiles
+from .fixed import ValueRange, classical_tiles
 
 # A disc of contrast c survives if its radius exceeds 2·weight / c². This is the radius that should, in pixels.
 _LEAST_RADIUS = 1.5
@@ -25,7 +25,7 @@ _PER_NOISE = 1.4
 
 
 def decomposition_plans(model: Any, measured: Measurement) -> Iterator[Plan]:
-    options, values = measured.options, Range(0.0, measured.source.scale)
+    options, values = measured.options, ValueRange(0.0, measured.source.scale)
     chosen = {"weight": float(model.weight.mean()) if options.weight is None else options.weight}
     given = {} if options.has_module and options.weight is None else chosen
 
@@ -48,7 +48,7 @@ def _levelled(x: Tensor) -> Tensor:
 
 
 def _length_weight(x: Tensor) -> float:
-    """For `ChanVese` on one picture `(1, C, ...)`. It scales with the square of the picture, as the data term does."""
+    """The weight of `ChanVese` for one picture `(1, C, ...)`. It scales with the picture's square."""
     shade, is_bright = _regions(x)
     if is_bright.all() or not is_bright.any():
         return torch.inf

@@ -24,7 +24,7 @@ from ..measure.neighbours import mean_over, side_of
 from ..measure.noise import ExpectedNoise, white_level
 from ..measure.rician import Rician, study_rician
 from ..notes import Note
-from ..options import RICIAN, SPECKLE, Options
+from ..options import RICIAN, SPECKLE, TaskOptions
 from ..plan import Plan, Result, as_marks
 from .classical import Classical
 from .restorer import WithRestorer
@@ -78,7 +78,7 @@ def _components(covariance: Tensor, pixels: int) -> tuple[Tensor, Tensor]:
 
 
 def noise_levels(series: Tensor, given: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Of each frame of `(T, ...)`, and whether the frame shares its noise with others.
+    """The noise level of each frame of `(T, ...)`, and whether the frame shares its noise with others.
 
     Texture passes for noise within one frame, but not in what the components leave.
     """
@@ -207,11 +207,11 @@ def denoise_series(
     method: Classical | WithRestorer | WithWeightMaps,
     name: str,
     sigma: Tensor | None,
-    options: Options,
+    options: TaskOptions,
     scale: float,
     page: Tensor,
 ) -> Result:
-    """For a page `(1, T, ...)`. Its noise shows only as it is restored, so the result brings a plan of its own."""
+    """Denoises a page `(1, T, ...)`. Its noise shows only on the way, so the result has its own plan."""
     if page.is_complex() or options.noise == SPECKLE or options.impulses == "remove":
         raise ValueError(Note("{series:True} takes real data, without {noise:speckle} or {impulses:remove}"))
     if sigma is not None and sigma.shape[2:].numel() > 1:

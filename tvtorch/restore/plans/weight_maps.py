@@ -14,7 +14,7 @@ from ...modeling.options import NOMINAL_NOISE
 from ...operators.colour import from_opponent, is_colour, to_opponent
 from ...solution import Solution, State
 from ..measure.excerpts import Excerpts
-from ..measure.highlights import without_lamps
+from ..measure.highlights import without_highlights
 from ..measure.layouts import Mosaic
 from ..measure.missing import mirrored_into_gaps
 from ..measure.noise import NoiseModel
@@ -39,7 +39,7 @@ class Network(Estimator):
 
     @staticmethod
     def of(model: MapDenoiser, seen: Excerpts) -> "Network":
-        pieces = without_lamps(mirrored_into_gaps(seen.for_statistics))
+        pieces = without_highlights(mirrored_into_gaps(seen.for_statistics))
         in_colour = is_colour(pieces)
         parts = [to_opponent(pieces)] if in_colour else pieces.split(1, 1)
         return Network(model, in_colour, [signature(part) for part in parts], seen.pixels > LARGEST_IN_FULL_PRECISION)

@@ -33,7 +33,7 @@ def _examined(result: Result) -> tuple[Result, str | None]:
 
 
 def _first_to_pass(plans: Iterable[Plan], run: Callable[[Plan], Result], has_sigma: bool) -> Result:
-    """If none passes, the last one stands, unless it explains the data little better than the one before."""
+    """The first result that passes the check, or else the last unless it explains the data little better."""
     best = None
     faults: dict[str, str] = {}
     for plan in plans:
@@ -71,13 +71,13 @@ def _on_excerpts(plan: Plan, measured: Measurement) -> Result:
 
 
 def plan_for_tiles(measured: Measurement) -> Plan:
-    """For a page that is read only in excerpts."""
+    """The plan for a page that is read only in excerpts."""
     has_sigma = measured.options.sigma is not None
     return _first_to_pass(choose(measured), lambda plan: _on_excerpts(plan, measured), has_sigma).plans[0]
 
 
 def _decompressed(measured: Measurement) -> Measurement:
-    """Without JPEG's blocks, if `Restorer` is to run. Whoever gives `denoise` a level has said what the noise is."""
+    """The page without JPEG's blocks, if `Restorer` is to run and `denoise` was not told the noise."""
     options = measured.options
     is_classical = options.weight is not None or options.model in RESTORERS or options.follows_noise
     is_picture = measured.page.ndim == 4 and options.noise == "gaussian" and not options.series
@@ -88,7 +88,7 @@ def _decompressed(measured: Measurement) -> Measurement:
 
 
 def restore_page(measured: Measurement, is_whole: bool = False) -> Result:
-    """For a page in memory. `is_whole` forbids tiles, through which no gradient flows."""
+    """Restores a page in memory. `is_whole` forbids tiles, through which no gradient flows."""
     measured = _decompressed(measured)
     page, options = measured.page, measured.options
     assert isinstance(page, Tensor)

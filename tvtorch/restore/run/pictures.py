@@ -23,7 +23,7 @@ from ..measure.missing import with_gaps
 from ..measure.source import Source
 from ..models import usable_device
 from ..notes import Note, distinct
-from ..options import Options
+from ..options import TaskOptions
 from ..plan import Plan, Result, as_marks
 from .page import restore_page
 
@@ -31,7 +31,7 @@ from .page import restore_page
 _PREFERRED = "TQCZ"
 
 
-class _Series:
+class _SeriesAxis:
     """Turns pages `(pages, C, ...)` into one sample for each series, with the frames' colours as its channels."""
 
     def __init__(self, picture: Picture, volume: bool) -> None:
@@ -61,7 +61,7 @@ class _Series:
 
 
 def _with_holes(pixels: Tensor, known: Tensor | None) -> Tensor:
-    """For `inpaint`, the pixels with NaN wherever they are to be filled."""
+    """The pixels with NaN wherever `inpaint` is to fill them."""
     if known is None:
         if pixels.isfinite().all() or not pixels.isfinite().any():
             raise ValueError(
@@ -76,7 +76,7 @@ def _with_holes(pixels: Tensor, known: Tensor | None) -> Tensor:
     return with_gaps(pixels, known)
 
 
-def _check(pixels: Tensor, options: Options) -> None:
+def _check(pixels: Tensor, options: TaskOptions) -> None:
     if not pixels.sum().isfinite() and not pixels.isfinite().any():
         raise ValueError(f"it has {pixels.numel()} NaN, infinite or no-data pixels and no others")
     check_sign(options, pixels.is_complex(), *(extremes(pixels) if options.has_counts else (0.0, 0.0)))
@@ -90,7 +90,7 @@ def _check(pixels: Tensor, options: Options) -> None:
             ) from None
 
 
-def _over_pages(picture: Picture, options: Options, source: Source) -> Result:
+def _over_pages(picture: Picture, options: TaskOptions, source: Source) -> Result:
     pixels = with_gaps(picture.pixels, picture.known)
     pixels = _with_holes(pixels, options.known) if options.task == "inpaint" else pixels
     if is_extreme(pixels) and widest(options.device) == torch.float64:
@@ -99,7 +99,7 @@ def _over_pages(picture: Picture, options: Options, source: Source) -> Result:
     channels, series = [0] * len(pixels), None
     if picture.axes is not None and picture.shape is not None:
         channels = layout.channels_of_pages(picture.axes, picture.shape, options.volume)
-        series = _Series(picture, options.volume) if options.series else None
+        series = _SeriesAxis(picture, options.volume) if options.series else None
     pages = (pixels if series is None else series.joined(pixels)).split(1)
 
     images = []
@@ -125,15 +125,15 @@ def _resampled(x: Tensor, size: list[int]) -> Tensor:
     return x if list(x.shape[2:]) == size else functional.interpolate(x, size, mode="bicubic", antialias=True)
 
 
-def _enlarged_alpha(alpha: Tensor, size: list[int], options: Options) -> Tensor:
-    """As a grey picture, except that what was transparent or flat stays exactly so."""
-    plain = Options("upscale", factor=options.factor, device=options.device)
+def _enlarged_alpha(alpha: Tensor, size: list[int], options: TaskOptions) -> Tensor:
+    """The opacity, enlarged as a grey picture. What was transparent or flat stays exactly so."""
+    plain = TaskOptions("upscale", factor=options.factor, device=options.device)
     is_kept = (alpha == 0) | (box_mean((alpha < 1).float(), 3) == 0)
     planes = alpha if is_kept.all() else torch.cat([restore_page(Measurement(x, plain)).image for x in alpha.split(1)])
     return torch.where(nearest(is_kept, size), nearest(alpha, size), _resampled(planes, size).clamp(0, 1))
 
 
-def _output(picture: Picture, image: Tensor, options: Options) -> tuple[Picture, list[str]]:
+def _output(picture: Picture, image: Tensor, options: TaskOptions) -> tuple[Picture, list[str]]:
     """What to write, and the names of what the picture had that no longer fits."""
     is_missing = ~picture.known
     if options.task == "segment":
@@ -153,7 +153,7 @@ def _output(picture: Picture, image: Tensor, options: Options) -> tuple[Picture,
 
 
 @torch.no_grad()
-def restore(picture: Picture, options: Options) -> tuple[Picture, Result]:
+def restore(picture: Picture, options: TaskOptions) -> tuple[Picture, Result]:
     options = replace(options, device=usable_device(options.device))
     with full_precision(torch.empty(0, device=options.device)):
         result = _over_pages(picture, options, Source.of(picture, options))

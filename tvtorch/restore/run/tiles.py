@@ -16,7 +16,7 @@ from ..._utils.progress import bar
 from ..._utils.tensors import has_gaps
 from ...operators.base import Operator
 from ..measure.missing import mirrored_into_gaps
-from ..options import Options
+from ..options import TaskOptions
 from ..plan import Plan, Result, as_marks
 
 
@@ -105,7 +105,7 @@ def blended(plan: Plan, f: Array, device: torch.device | str | None, progress: b
     return Result(out, as_marks(counts))
 
 
-def over_page(plan: Plan, page: Tensor, options: Options) -> Result:
+def over_page(plan: Plan, page: Tensor, options: TaskOptions) -> Result:
     """The result is on the page's device."""
     if plan.tiles is None:
         result = plan.restore(page)

@@ -42,7 +42,7 @@ _KERNEL_STEPS = 30
 _LAST_KERNEL_STEPS = 80
 
 
-class Prior(NamedTuple):
+class ScenePrior(NamedTuple):
     """What a sharp picture is like."""
 
     # λ, at first and at least.
@@ -54,10 +54,10 @@ class Prior(NamedTuple):
     paper_pull: float = 0.0
 
 
-PHOTOGRAPH = Prior(0.012, 5e-4, 0.5)
+PHOTOGRAPH = ScenePrior(0.012, 5e-4, 0.5)
 # Neither of the two finds every kernel that the other does.
-FINE_PRINT = Prior(0.02, 2e-3, 0.0, paper_pull=0.5)
-BOLD_PRINT = Prior(0.04, 2e-3, 0.0, paper_pull=1.2)
+FINE_PRINT = ScenePrior(0.02, 2e-3, 0.0, paper_pull=0.5)
+BOLD_PRINT = ScenePrior(0.04, 2e-3, 0.0, paper_pull=1.2)
 
 
 class Level:
@@ -111,7 +111,7 @@ class Level:
         return image, slopes.flatten(1, 2)
 
     def spectra(self, transfer: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
-        """Those of the sharp and the blurred derivatives."""
+        """The spectra of the sharp and the blurred derivatives."""
         sharp = self.basis.forward(edges)
         return sharp, self.basis.forward(
             torch.lerp(self.basis.inverse(transfer * sharp), self.slopes, self.known_slopes)
@@ -119,7 +119,7 @@ class Level:
 
 
 def normalised(parts: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """Both at the contrast that the constants are for. The sign makes the sparser of bright and dark the dark."""
+    """The parts and their noise at the constants' contrast. The sparser of bright and dark becomes dark."""
     parts = parts - parts.mean((2, 3), keepdim=True)
     gain = safe_divide(parts.new_full((), CONTRAST), rows(parts).std(1))
     parts = parts * per_sample(gain, parts)
@@ -127,7 +127,7 @@ def normalised(parts: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(per_sample(sample_mean(detail**3) > 0, parts), -parts, parts), gain * noise
 
 
-def estimate_kernel(parts: Tensor, known: Tensor, noise: Tensor, side: int, prior: Prior) -> Tensor:
+def estimate_kernel(parts: Tensor, known: Tensor, noise: Tensor, side: int, prior: ScenePrior) -> Tensor:
     """The kernels `(B, 1, side, side)`.
 
     Args:

@@ -33,7 +33,7 @@ _KERNEL_STEPS = 30
 _MOMENTUM = 0.5
 
 
-class _Settings(NamedTuple):
+class _Hyperparameters(NamedTuple):
     # No real blur fits a kernel better than to this share of the contrast.
     model_error: float
     # The standard deviation of a sharp picture's edges.
@@ -46,14 +46,14 @@ class _Settings(NamedTuple):
     trust: float
 
 
-_TO_COMPARE = _Settings(0.05, 0.4, 0.15, 5, 0.5)
-_TO_REFINE = _Settings(0.02, 0.2, 0.03, 3, 0.45)
+_TO_COMPARE = _Hyperparameters(0.05, 0.4, 0.15, 5, 0.5)
+_TO_REFINE = _Hyperparameters(0.02, 0.2, 0.03, 3, 0.45)
 
 
 class _Scene:
     """The likeliest sharp picture under a kernel, by ADMM with a reweighted shrinkage."""
 
-    def __init__(self, level: Level, noise: Tensor, settings: _Settings) -> None:
+    def __init__(self, level: Level, noise: Tensor, settings: _Hyperparameters) -> None:
         self.level = level
         self.window = settings.window
         self.variance = per_sample(noise**2 + (settings.model_error * CONTRAST) ** 2, level.picture)

@@ -61,7 +61,7 @@ def _normalised(kernel: Tensor) -> Tensor:
 
 
 def _resampled(kernel: Tensor, row_places: Tensor, column_places: Tensor) -> Tensor:
-    """Its values at these offsets from the centre, by linear interpolation."""
+    """The kernel's values at these offsets from its centre, by linear interpolation."""
     down, across = ((1 - (places[..., None] - _offsets(kernel)).abs()).relu() for places in (row_places, column_places))
     return _normalised(down @ kernel @ across.mT)
 
@@ -85,7 +85,7 @@ def _around_origin(correlation: Tensor, radius: int) -> Tensor:
 def _least_squares(
     kernel: Tensor, power: Tensor, cross: Tensor, basis: Basis, shares: Tensor | float, steps: int
 ) -> Tensor:
-    """From `kernel` towards the k ≥ 0 that minimises ‖k ∗ x − y‖² + Σ sparsity·k, by FISTA.
+    """Steps of FISTA from `kernel` towards the k ≥ 0 that minimises ‖k ∗ x − y‖² + Σ sparsity·k.
 
     `power` and `cross` are the spectra |X|² and X*Y. Only their correlations within the kernel's reach matter, so each
     step is a small convolution. The sparsity is these `shares` of what would erase the path.
@@ -122,7 +122,7 @@ def refitted(kernel: Tensor, power: Tensor, cross: Tensor, basis: Basis, steps: 
 
 
 def thinned(kernel: Tensor) -> Tensor:
-    """Without the widest Gaussian that it contains. A shake is a thin path, so that is the scene's own softness."""
+    """The kernel without the widest Gaussian in it. A shake is a thin path, so that is the scene's own."""
     side = kernel.shape[-1]
     wide = functional.pad(kernel, (0, fast_length(2 * side) - side) * 2)
     basis = Basis("periodic", wide, 2)

@@ -63,7 +63,7 @@ _CLEAR_LEAD = 0.035
 
 
 class Found(NamedTuple):
-    """For each sample. The kernel is the identity unless it `is_blurred`."""
+    """The blur that was found in each sample. The kernel is the identity unless it `is_blurred`."""
 
     kernel: Tensor
     is_blurred: Tensor
@@ -80,7 +80,7 @@ class View(NamedTuple):
 
 
 def grey_and_known(picture: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-    """Both `(B, 1, H, W)`. No blur explains a clipped highlight, so it is not known, nor what is beside it."""
+    """The luminance and its known pixels, `(B, 1, H, W)`. Clipped highlights and their rims are unknown."""
     low, high = (per_sample(end, picture) for end in (rows(picture).amin(1), rows(picture).amax(1)))
     is_top = (picture.amax(1, keepdim=True) >= high - _NEAR_TOP * (high - low)).to(picture.dtype)
     clipped = functional.max_pool2d(is_top, 5, 1, 2) * per_sample(sample_mean(is_top) < _MOST_CLIPPED, picture)
@@ -113,7 +113,7 @@ def _extent(kernel: Tensor, tail: float) -> int:
 
 
 def _wide_sides(grey: Tensor, known: Tensor, noise_in: NoiseReader) -> list[int]:
-    """For a blur beyond the usual size, as a copy shows it that is so small that the largest one fits."""
+    """The sides to try for an unusually wide blur, from a copy so small that the largest one fits."""
     reduction = min(_LARGEST_SHARE * min(grey.shape[2:]), _LARGEST_SIDE) / _USUAL_SIDE
     if reduction < _ROOM:
         return []
@@ -152,7 +152,7 @@ def _taken(candidates: list[Tensor], index: Tensor) -> Tensor:
 
 @torch.no_grad()
 def find_blur(picture: Tensor, known: Tensor, noise_in: NoiseReader, side: int | None, insists: bool = False) -> Found:
-    """For a batch `(B, C, H, W)`, of which only the pixels that are `known` count.
+    """The blur of each sample of `(B, C, H, W)`, of which only the pixels that are `known` count.
 
     Args:
         picture: without gaps.

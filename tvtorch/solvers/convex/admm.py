@@ -20,7 +20,7 @@ from ...backends.dispatch import (
 )
 from ...backends.formulas.traced import Iterated
 from ...engine.clock import Clock
-from ...engine.solver import Settings, Solver, next_ages, scheduled
+from ...engine.solver import Settings, Solver, next_iterations, scheduled
 from ...engine.stopping import distance, relative
 from ...operators.multiplier import Multiplier
 from ...operators.spectral import Basis
@@ -68,7 +68,7 @@ def _ascent(term: Term, x: Unknowns, old: Tensor, step: Tensor, relaxation: floa
     return torch.lerp(old, new, relaxation)
 
 
-class Plan(NamedTuple):
+class StageConstants(NamedTuple):
     """What a step needs that changes only from stage to stage."""
 
     rhos: tuple[Tensor, ...]
@@ -82,7 +82,7 @@ Weighting = Callable[[Unknowns], Sequence[Penalty]]
 
 
 class Admm(Solver):
-    """For min Σ gᵢ(Kᵢx), plus ½‖x₀ − f‖² when denoising. Any other data term, and a constraint, is one of the gᵢ.
+    """ADMM for min Σ gᵢ(Kᵢx), plus ½‖x₀ − f‖² when denoising. Any other data term or constraint is a gᵢ.
 
         pᵢ = prox of σᵢgᵢ* at yᵢ + σᵢKᵢx,   with σᵢ = step·ρᵢ
         x ← x − r·M⁻¹(Σ Kᵢᵀ(2pᵢ − yᵢ) + (x₀ − f))
@@ -156,7 +156,7 @@ class Admm(Solver):
         return changed
 
     def _terms_at(self, level: Unknowns, weights: Unknowns) -> list[Term]:
-        """With the penalties as they stand in a step."""
+        """The terms, with their penalties as they stand in a step."""
         terms = [term.under(penalty) for term, penalty in zip(self.terms, self.weighting(weights), strict=False)]
         return [
             term.under(term.penalty.at(*level)) if level and isinstance(term.penalty, Levelled) else term
@@ -239,11 +239,13 @@ class Admm(Solver):
             primal = primal[0], self.spectral.basis.forward(primal[0])
         return PrimalDualState(primal, self._zero_duals(), self.clock.start(self.observation.data))
 
-    def penalties_at(self, age: Tensor) -> list[Tensor]:
-        """Each term's ρ for samples of this age, which may have a leading axis of steps."""
-        factor = scheduled(self.penalty, age)
-        count = self.clock.count(age) if age.ndim == 1 else None
-        stage = (age.clamp(max=_LAST_GROWTH) // _STAGE_LENGTH).to(factor.dtype) if count is None else _stage(count)
+    def penalties_at(self, iteration: Tensor) -> list[Tensor]:
+        """Each term's ρ for samples at this iteration, which may have a leading axis of steps."""
+        factor = scheduled(self.penalty, iteration)
+        count = self.clock.count(iteration) if iteration.ndim == 1 else None
+        stage = (
+            (iteration.clamp(max=_LAST_GROWTH) // _STAGE_LENGTH).to(factor.dtype) if count is None else _stage(count)
+        )
         # Each stage takes the value that steady growth has at its middle.
         stage = stage * self.growth_rate
         stage = stage.clamp(max=_stage(_LAST_GROWTH)) if isinstance(stage, Tensor) else min(stage, _stage(_LAST_GROWTH))
@@ -263,26 +265,26 @@ class Admm(Solver):
             return self.metric.descent(rhos, self.relaxation)
         return self.spectral.descent(self.metric.diagonal(rhos), self.relaxation)
 
-    def _new_plan(self, age: Tensor) -> Plan:
-        rhos = self.penalties_at(age)
-        fraction = scheduled(self.fraction, age)
+    def _new_plan(self, iteration: Tensor) -> StageConstants:
+        rhos = self.penalties_at(iteration)
+        fraction = scheduled(self.fraction, iteration)
         steps = tuple(rho * fraction for rho in rhos)
-        is_solved_in_kernel = self.leaps or isinstance(self.kernels.get(_LOCAL), Iterated)
-        return Plan(tuple(rhos), steps, None if is_solved_in_kernel else self.descent(rhos))
+        is_solved_in_kernel = self.fuses_steps or isinstance(self.kernels.get(_LOCAL), Iterated)
+        return StageConstants(tuple(rhos), steps, None if is_solved_in_kernel else self.descent(rhos))
 
-    def _plan(self, age: Tensor) -> Plan:
-        count = self.clock.count(age)
+    def _plan(self, iteration: Tensor) -> StageConstants:
+        count = self.clock.count(iteration)
         # Samples that have stopped are younger than the others.
-        counts = [count] if count is not None else age.tolist() if is_readable(age) else []
+        counts = [count] if count is not None else iteration.tolist() if is_readable(iteration) else []
         if not counts or self._is_scheduled:
-            return self._new_plan(age)
+            return self._new_plan(iteration)
         stages = tuple(min(_stage(count) * self.growth_rate, _stage(_LAST_GROWTH)) for count in counts)
-        return self.clock.once("plan", (stages, self.leaps, *self.kernels), lambda: self._new_plan(age))
+        return self.clock.once("plan", (stages, self.fuses_steps, *self.kernels), lambda: self._new_plan(iteration))
 
-    def dual_steps(self, age: Tensor) -> list[Tensor]:
-        """Each term's σ for samples of this age."""
-        fraction = scheduled(self.fraction, age)
-        return [rho * fraction for rho in self.penalties_at(age)]
+    def dual_steps(self, iteration: Tensor) -> list[Tensor]:
+        """Each term's σ for samples at this iteration."""
+        fraction = scheduled(self.fraction, iteration)
+        return [rho * fraction for rho in self.penalties_at(iteration)]
 
     def _local_work(
         self, x: Unknowns, duals: Unknowns, pulls: tuple, steps: Unknowns, rhos: Unknowns, *others: Unknowns
@@ -298,7 +300,7 @@ class Admm(Solver):
         return relaxed, self.metric.gathered([slopes[index] for index in range(len(x))], rhos)
 
     def _next_level(self, x: Unknowns, duals: dict[int, Tensor], level: Unknowns) -> Unknowns:
-        """That of the term with a `Levelled` penalty, if there is one."""
+        """The next level of the term with a `Levelled` penalty, if there is one."""
         for index, dual in duals.items():
             term = self.terms[index]
             if level and isinstance(term.penalty, Levelled):
@@ -315,30 +317,30 @@ class Admm(Solver):
         return x, duals, self._next_level(x, dict(zip(self.local, duals, strict=True)), level)
 
     def _arguments(self, state: Any, steps: int) -> tuple:
-        """Those of `_local_step` for the next steps, where all terms are local."""
-        count = self.clock.count(state.age)
+        """The arguments of `_local_step` for the next steps, where all terms are local."""
+        count = self.clock.count(state.iteration)
         if count is not None and _stage(count) == _stage(count + steps - 1) and not self._is_scheduled:
-            numbers = self._plan(state.age).rhos, self.fraction
+            numbers = self._plan(state.iteration).rhos, self.fraction
         else:
-            ages = next_ages(state.age, steps)
-            numbers = tuple(self.penalties_at(ages)), scheduled(self.fraction, ages)
+            iteration_numbers = next_iterations(state.iteration, steps)
+            numbers = tuple(self.penalties_at(iteration_numbers)), scheduled(self.fraction, iteration_numbers)
         return (state.primal, state.dual, state[3:]), numbers, self.weights, ()
 
-    def leap(self, state: Any, steps: int) -> Any:
-        """It also serves a solver that has no kernel for whole steps."""
-        if not self.leaps:
+    def take_steps(self, state: Any, steps: int) -> Any:
+        """The state after that many steps, also for a solver that has no kernel for whole steps."""
+        if not self.fuses_steps:
             for _ in range(steps):
                 state = self.step(state)
             return state
         primal, duals, level = self.iterated(steps, *self._arguments(state, steps))
-        return type(state)(primal, duals, self.clock.after(state.age, steps), *level)
+        return type(state)(primal, duals, self.clock.after(state.iteration, steps), *level)
 
     def step(self, state: Any) -> Any:
-        """From a `PrimalDualState`, or from one that has a level as its fourth field."""
-        if self.leaps:
-            return self.leap(state, 1)
+        """One step from a `PrimalDualState`, or from a state that has a level as its fourth field."""
+        if self.fuses_steps:
+            return self.take_steps(state, 1)
         level = state[3:]
-        plan = self._plan(state.age)
+        plan = self._plan(state.iteration)
         duals = dict(enumerate(state.dual))
         slopes: dict[int, Tensor] = {}
         for index, term in enumerate(self._terms_at(level, self.weights)):
@@ -355,7 +357,7 @@ class Admm(Solver):
         local = tuple(duals[index] for index in self.local)
         work = self.kernels.get(_LOCAL, self._local_work)
         if isinstance(work, Iterated):
-            numbers = plan.rhos, scheduled(self.fraction, state.age)
+            numbers = plan.rhos, scheduled(self.fraction, state.iteration)
             primal, relaxed, level = work(1, (state.primal, local, level), numbers, self.weights, pulls)
         else:
             relaxed, gathered = work(x, local, pulls, plan.dual_steps, plan.rhos, level, self.weights)
@@ -363,17 +365,17 @@ class Admm(Solver):
             primal = plan.descend(state.primal, gathered)
         duals |= zip(self.local, relaxed, strict=True)
         level = level if isinstance(work, Iterated) else self._next_level(primal, duals, level)
-        return type(state)(primal, tuple(duals.values()), self.clock.after(state.age), *level)
+        return type(state)(primal, tuple(duals.values()), self.clock.after(state.iteration), *level)
 
     @property
     def settling(self) -> int:  # type: ignore[override]
         # The decompositions of a plain picture have settled by their default depth.
-        return int(not self.leaps or self.unknowns == 1)
+        return int(not self.fuses_steps or self.unknowns == 1)
 
     def frozen_arguments(self, state: Any) -> tuple:
         return self._arguments(state, 1)
 
-    def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
+    def kkt_residual(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
         start = self.observation.start
         reaches = [sum(squared_norms(term, start, self.unknowns)) ** 0.5 * contrast for term in self.terms]
@@ -381,7 +383,9 @@ class Admm(Solver):
         def defect(state: PrimalDualState) -> Tensor:
             terms = self._terms_at(state[3:], self.weights)
             worst = scale(norm_gap(terms, state.primal, state.dual))
-            for term, dual, step, reach in zip(terms, state.dual, self.dual_steps(state.age), reaches, strict=True):
+            for term, dual, step, reach in zip(
+                terms, state.dual, self.dual_steps(state.iteration), reaches, strict=True
+            ):
                 # The primal residual of ADMM: how far Kx is from the variable that was split off for it.
                 apart = distance(ascend(term, dual, state.primal, step), dual) / step
                 worst = torch.maximum(worst, relative(apart, reach))

@@ -15,12 +15,12 @@ from .chambolle_pock import PrimalDualState
 class BregmanState(NamedTuple):
     primal: Unknowns
     dual: tuple[Tensor, ...]
-    age: Tensor
+    iteration: Tensor
     added: Tensor
 
 
 class OuterBregman(Solver):
-    """Each step is `inner` steps of ADMM, which goes on from where it was.
+    """Bregman iteration, whose step is `inner` steps of ADMM that go on from where they were.
 
         u ← the minimiser for the data f + b
         b ← b + (f − Au)
@@ -47,9 +47,9 @@ class OuterBregman(Solver):
 
     def step(self, state: BregmanState) -> BregmanState:
         admm = self.admm.with_data(self.admm.observation.data + state.added)
-        inner: PrimalDualState = admm.leap(PrimalDualState(*state[:3]), self.inner)
+        inner: PrimalDualState = admm.take_steps(PrimalDualState(*state[:3]), self.inner)
         moved = BregmanState(*inner, state.added + self._residual(inner.primal[0]))
-        done = (state.age > 0) & (sample_sum(squared(self._residual(state.primal[0]))) <= self.noise_energy)
+        done = (state.iteration > 0) & (sample_sum(squared(self._residual(state.primal[0]))) <= self.noise_energy)
         return tree_map(lambda old, new: torch.where(per_sample(done, old), old, new), state, moved)
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:

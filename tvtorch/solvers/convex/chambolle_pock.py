@@ -12,7 +12,7 @@ from ...backends.formulas.traced import Traced
 from ...backends.fused.planes import Coefficients
 from ...backends.fused.primal_dual import KernelState
 from ...engine.clock import Clock
-from ...engine.solver import Outcome, Settings, Solver, next_ages, scheduled, zero_age
+from ...engine.solver import Outcome, Settings, Solver, next_iterations, scheduled, zero_iteration
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import Unknowns, ascend, pull_back, squared_norms
@@ -24,14 +24,14 @@ _GROWTH = 0.2
 # Auxiliary unknowns are not strongly convex, so with them growth ends here and over-relaxation takes over.
 _LAST_GROWTH = 400
 _RELAXATION = 1.8
-# The implicit gradient iterates a step with fixed sizes. Those of this age balance its primal and dual errors.
-_FROZEN_AGE = 60
+# The implicit gradient iterates a step with fixed sizes. Those of this iteration balance its primal and dual errors.
+_FROZEN_ITERATION = 60
 
 
 class PrimalDualState(NamedTuple):
     primal: Unknowns
     dual: tuple[Tensor, ...]
-    age: Tensor
+    iteration: Tensor
 
 
 class StepSizes(NamedTuple):
@@ -41,7 +41,7 @@ class StepSizes(NamedTuple):
     primals: list[Tensor]  # c for each unknown
 
     def columns(self) -> list[Tensor | float]:
-        """In the order of the kernel's table."""
+        """The step sizes in the order of the kernel's table."""
         return [self.extrapolation, self.relaxation, *self.duals, *self.primals]
 
     def numbers(self) -> tuple[Tensor, ...]:
@@ -61,7 +61,7 @@ def step_shares(problem: Problem) -> tuple[list, list]:
 
 
 class ChambollePock(Solver):
-    """For min Σ gᵢ(Kᵢx) + ½‖x₀ − f‖², with x₀ in a convex set if there is one.
+    """Chambolle–Pock for min Σ gᵢ(Kᵢx) + ½‖x₀ − f‖², with x₀ in a convex set if there is one.
 
         pᵢ = prox of σᵢgᵢ* at yᵢ + σᵢKᵢx
         x ← x − c·(Σ Kᵢᵀ(pᵢ + θ·(pᵢ − yᵢ)) + (x₀ − f)),  then x₀ is projected
@@ -96,22 +96,22 @@ class ChambollePock(Solver):
     def initial(self) -> PrimalDualState:
         return PrimalDualState(self.problem.start(), self.problem.zero_duals(), self.clock.start(self.data))
 
-    def _step_sizes(self, age: Tensor, frozen: bool = False) -> StepSizes:
+    def _step_sizes(self, iteration: Tensor, frozen: bool = False) -> StepSizes:
         is_accelerated = self.problem.unknowns == 1
-        first = _FIRST * scheduled(self.penalty, age)
+        first = _FIRST * scheduled(self.penalty, iteration)
 
         def inverse_step(at: Tensor) -> Tensor:
             if frozen:
-                at = torch.full_like(at, _FROZEN_AGE)
+                at = torch.full_like(at, _FROZEN_ITERATION)
             elif not is_accelerated:
                 at = at.clamp(max=_LAST_GROWTH)
             return first + _GROWTH * at.to(first.dtype)
 
-        now = inverse_step(age)
-        following = inverse_step(age + 1) if is_accelerated else now
+        now = inverse_step(iteration)
+        following = inverse_step(iteration + 1) if is_accelerated else now
         extrapolation = now / following if is_accelerated else 1.0
         relaxation = self.relaxation
-        duals = [scheduled(self.fraction, age) * now * share for share in self.shares]
+        duals = [scheduled(self.fraction, iteration) * now * share for share in self.shares]
         # Only the image has the data term's unit curvature.
         curvatures = [1.0] + [0.0] * (self.problem.unknowns - 1)
         primals = [relaxation / (following * load + own) for load, own in zip(self.loads, curvatures, strict=True)]
@@ -138,33 +138,33 @@ class ChambollePock(Solver):
 
     def _advance(self, state: PrimalDualState, sizes: StepSizes, steps: int = 1) -> PrimalDualState:
         given = state[:2], sizes.numbers()
-        primal, duals = self.iterated(steps, *given) if self.leaps else self._whole_step(*given)
-        return PrimalDualState(primal, duals, self.clock.after(state.age, steps))
+        primal, duals = self.iterated(steps, *given) if self.fuses_steps else self._whole_step(*given)
+        return PrimalDualState(primal, duals, self.clock.after(state.iteration, steps))
 
-    def leap(self, state: PrimalDualState, steps: int) -> PrimalDualState:
-        return self._advance(state, self._step_sizes(next_ages(state.age, steps)), steps)
+    def take_steps(self, state: PrimalDualState, steps: int) -> PrimalDualState:
+        return self._advance(state, self._step_sizes(next_iterations(state.iteration, steps)), steps)
 
-    def _columns(self, age: Tensor) -> list[Tensor | float]:
-        return self._step_sizes(age).columns()
+    def _columns(self, iteration: Tensor) -> list[Tensor | float]:
+        return self._step_sizes(iteration).columns()
 
-    def _frozen_columns(self, age: Tensor) -> list[Tensor | float]:
-        return self._step_sizes(age, frozen=True).columns()
+    def _frozen_columns(self, iteration: Tensor) -> list[Tensor | float]:
+        return self._step_sizes(iteration, frozen=True).columns()
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
-        row: Any = self.clock.row(state.age, self._columns)
+        row: Any = self.clock.row(state.iteration, self._columns)
         first_primal = 2 + len(self.terms)
         return self._advance(state, StepSizes(row[0], row[1], row[2:first_primal], row[first_primal:]))
 
     def frozen_arguments(self, state: PrimalDualState) -> tuple:
-        return state[:2], self._step_sizes(state.age, frozen=True).numbers()
+        return state[:2], self._step_sizes(state.iteration, frozen=True).numbers()
 
     def frozen_step(self, state: PrimalDualState) -> PrimalDualState:
-        return self._advance(state, self._step_sizes(state.age, frozen=True))
+        return self._advance(state, self._step_sizes(state.iteration, frozen=True))
 
     def image(self, state: PrimalDualState) -> Tensor:
         return state.primal[0]
 
-    def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
+    def kkt_residual(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
         return lambda state: scale(norm_gap(self.terms, state.primal, state.dual))
 
@@ -178,7 +178,7 @@ class ChambollePock(Solver):
         if reason := steps_fallback(self.problem, settings, no_run_kernel):
             return self.bind_steps(reason)
         state = self.initial()
-        numbers = self._step_sizes(state.age).numbers()
+        numbers = self._step_sizes(state.iteration).numbers()
         fallback = self.bind_steps(iterated_kernel(self._whole_step, (state[:2], numbers), self.data, settings))
         if fallback is None or self.problem.constraint is None:
             return fallback
@@ -191,7 +191,7 @@ class ChambollePock(Solver):
     def fused(self, state: PrimalDualState | None, settings: Settings) -> Outcome | None:
         if (kernel := self.run_kernel) is None:
             return None
-        age = zero_age(self.data) if state is None else state.age
+        iteration = zero_iteration(self.data) if state is None else state.iteration
         start = None if state is None else KernelState(state.primal, state.dual, state.dual)
         sources: list[Tensor | float | str] = [
             type(self).__name__,
@@ -203,6 +203,6 @@ class ChambollePock(Solver):
             self.problem.constraint is None,
         ]
         coefficients = Coefficients(self._columns, self._frozen_columns, sources, self.decay, self.inner)
-        ran = kernel.run(coefficients, age, start)
-        end = ran.state and PrimalDualState(ran.state.primal, ran.state.dual, age + ran.iterations * self.inner)
+        ran = kernel.run(coefficients, iteration, start)
+        end = ran.state and PrimalDualState(ran.state.primal, ran.state.dual, iteration + ran.iterations * self.inner)
         return Outcome(ran.image, end, ran.iterations, ran.converged, kernel.engine, None, ran.residual)

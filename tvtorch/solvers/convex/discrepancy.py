@@ -59,14 +59,14 @@ class DiscrepancyFista(DualFista):
     def primal_of(self, dual: tuple[Tensor, ...]) -> Tensor:
         return self._weight_and_image(dual)[1]
 
-    def _fraction(self, age: Tensor) -> Tensor:
+    def _fraction(self, iteration: Tensor) -> Tensor:
         return self.fraction
 
     def _ascended(self, ahead: Unknowns, sizes: Sequence[Tensor]) -> Unknowns:
         weight, image = self._weight_and_image(ahead)
         return (ascend(self.terms[0], ahead[0], (image,), safe_divide(sizes[0], weight)),)
 
-    def gauge(self, contrast: Tensor) -> Callable[[DualState], Tensor]:
+    def kkt_residual(self, contrast: Tensor) -> Callable[[DualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
 
         def defect(state: DualState) -> Tensor:
@@ -91,11 +91,11 @@ class DiscrepancyFista(DualFista):
             return None
         with torch.no_grad():
             outcome = stepped(self, settings, state, None, self.step_fallback)
-        image, self.final_weight = _Minimiser.apply(self.data, self.radius, self, settings, outcome)
+        image, self.final_weight = _OnTheBall.apply(self.data, self.radius, self, settings, outcome)
         return outcome._replace(image=image)
 
 
-class _Minimiser(torch.autograd.Function):
+class _OnTheBall(torch.autograd.Function):
     """The implicit function theorem for u = TV(f, w) with ‖u − f‖ = radius.
 
     Let J be the derivative of u by f at a fixed weight, which is symmetric, and d the direction of u − f. A change of

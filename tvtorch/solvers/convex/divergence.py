@@ -61,7 +61,7 @@ class DivergenceMetric(Metric):
     def _moved(
         self, x: Unknowns, change: Tensor, push: Tensor, field: Tensor, length: Tensor, field_length: Tensor
     ) -> Unknowns:
-        """From Δs, a·Δs and e. The second length is the first over w."""
+        """The unknowns after a move, from Δs, a·Δs and e. The second length is the first over w."""
         moves = (per_sample(field_length, field) * (field - self.gradient(push))).unbind(2)
         return x[0] - per_sample(length, change) * change, *[
             part - move for part, move in zip(x[1:], moves, strict=True)
@@ -88,7 +88,7 @@ class DivergenceMetric(Metric):
 class LevelledState(NamedTuple):
     primal: Unknowns
     dual: tuple[Tensor, ...]
-    age: Tensor
+    iteration: Tensor
     level: Tensor
 
 

@@ -10,7 +10,7 @@ from ...backends.dispatch import engine_for, formula_kernel, softmax_kernel
 from ...backends.formulas.traced import Traced
 from ...backends.fused.softmax import SoftmaxRun
 from ...engine.loop import iterate
-from ...engine.solver import Outcome, Settings, Solver, zero_age
+from ...engine.solver import Outcome, Settings, Solver, zero_iteration
 from ...problems.terms import StencilTerm, ascend, pull_back
 from ...prox.penalties import Norm
 from .fista import ACCELERATED_DECAY
@@ -22,7 +22,7 @@ _DAMPING = 3.1
 class SoftmaxState(NamedTuple):
     dual: Tensor
     previous: Tensor
-    age: Tensor
+    iteration: Tensor
 
 
 class Logits(NamedTuple):
@@ -32,7 +32,7 @@ class Logits(NamedTuple):
 
 
 class DualSoftmax(Solver):
-    """For min ⟨p, log p − s⟩ + g(Dp) over the class probabilities p, FISTA on the dual:
+    """FISTA on the dual of min ⟨p, log p − s⟩ + g(Dp) over the class probabilities p:
 
         e = q + k / (k + a)·(q − q of the step before)
         p = softmax(s − Dᵀe)
@@ -55,13 +55,13 @@ class DualSoftmax(Solver):
 
     def initial(self) -> SoftmaxState:
         zeros = torch.zeros_like(self.term((self.scores.detach(),)))
-        return SoftmaxState(zeros, zeros, zero_age(self.scores))
+        return SoftmaxState(zeros, zeros, zero_iteration(self.scores))
 
     def logits(self, dual: Tensor) -> Tensor:
         return pull_back([self.term], [dual], onto=self.scores, sign=-1)[0]
 
-    def momentum(self, age: Tensor) -> Tensor:
-        steps = age.to(self.scores.dtype)
+    def momentum(self, iteration: Tensor) -> Tensor:
+        steps = iteration.to(self.scores.dtype)
         return steps / (steps + _DAMPING)
 
     def _logits_ahead(self, dual: Tensor, previous: Tensor, reach: Tensor) -> Tensor:
@@ -72,8 +72,8 @@ class DualSoftmax(Solver):
 
     def step(self, state: SoftmaxState) -> SoftmaxState:
         logits_ahead, ascended = self.kernels or (self._logits_ahead, self._ascended)
-        ahead = state.dual, state.previous, 1 + self.momentum(state.age)
-        return SoftmaxState(ascended(*ahead, logits_ahead(*ahead).softmax(1)), state.dual, state.age + 1)
+        ahead = state.dual, state.previous, 1 + self.momentum(state.iteration)
+        return SoftmaxState(ascended(*ahead, logits_ahead(*ahead).softmax(1)), state.dual, state.iteration + 1)
 
     def frozen_step(self, state: SoftmaxState) -> SoftmaxState:
         return self.step(state._replace(previous=state.dual))
@@ -110,8 +110,8 @@ class DualSoftmax(Solver):
 
         momenta = self.momentum(torch.arange(1, settings.iterations + 1, device=self.scores.device))
         logits = self.run_kernel(self.scores, self.norm.radius, momenta, self.size, in_torch)
-        age = zero_age(logits)
-        return Outcome(logits.softmax(1), Logits(logits), age + settings.iterations, age < 0, "cpu")
+        iteration = zero_iteration(logits)
+        return Outcome(logits.softmax(1), Logits(logits), iteration + settings.iterations, iteration < 0, "cpu")
 
     def final_logits(self, state: SoftmaxState | Logits) -> Tensor:
         return state.values if isinstance(state, Logits) else self.logits(state.dual)

@@ -13,7 +13,7 @@ from ...backends.dispatch import RunKernel, iterated_kernel, primal_dual_kernel,
 from ...backends.fused.planes import Coefficients
 from ...backends.fused.primal_dual import KernelState
 from ...engine.clock import Clock
-from ...engine.solver import Outcome, Settings, Solver, next_ages, scheduled, zero_age
+from ...engine.solver import Outcome, Settings, Solver, next_iterations, scheduled, zero_iteration
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import Unknowns, ascend, pull_back, squared_norms
@@ -39,7 +39,7 @@ CHEAP_SETTLING = 2
 class DualState(NamedTuple):
     dual: tuple[Tensor, ...]
     previous: tuple[Tensor, ...]
-    age: Tensor
+    iteration: Tensor
 
 
 def _extrapolated(dual: Unknowns, previous: Unknowns, reach: Tensor) -> Unknowns:
@@ -48,7 +48,7 @@ def _extrapolated(dual: Unknowns, previous: Unknowns, reach: Tensor) -> Unknowns
 
 
 class DualFista(Solver):
-    """For min Σ gᵢ(Kᵢu) + ½‖u − f‖², with u in a convex set if there is one. With P the projection onto that:
+    """Dual FISTA for min Σ gᵢ(Kᵢu) + ½‖u − f‖², with u in a convex set whose projection is P:
 
         u(y) = P(f − Σ Kᵢᵀyᵢ)
         eᵢ = yᵢ + (k + 6) / (k + 9.1) · (yᵢ − yᵢ of the step before),   for k = 0, 1, …
@@ -81,24 +81,24 @@ class DualFista(Solver):
         zeros = self.problem.zero_duals()
         return DualState(zeros, zeros, self.clock.start(self.data))
 
-    def momentum(self, age: Tensor) -> Tensor:
-        return (age > 0) * self._momentum_after(age, 0)
+    def momentum(self, iteration: Tensor) -> Tensor:
+        return (iteration > 0) * self._momentum_after(iteration, 0)
 
-    def _momentum_after(self, age: Tensor, steps: int) -> Tensor:
-        k = age.to(self.fraction.dtype)
+    def _momentum_after(self, iteration: Tensor, steps: int) -> Tensor:
+        k = iteration.to(self.fraction.dtype)
         return (k + (steps + _HEAD_START - 1)) / (k + (steps + _HEAD_START + _DAMPING))
 
     def primal_of(self, dual: tuple[Tensor, ...]) -> Tensor:
         return self.problem.projected(pull_back(self.terms, dual, onto=self.data, sign=-1)[0])
 
-    def _fraction(self, age: Tensor) -> Tensor:
-        fraction = scheduled(self.fraction, age)
-        return torch.where(age < _BOOSTED_STEPS, _BOOST * fraction, fraction)
+    def _fraction(self, iteration: Tensor) -> Tensor:
+        fraction = scheduled(self.fraction, iteration)
+        return torch.where(iteration < _BOOSTED_STEPS, _BOOST * fraction, fraction)
 
-    def _sizes(self, age: Tensor) -> list[Tensor]:
+    def _sizes(self, iteration: Tensor) -> list[Tensor]:
         """How far the extrapolation reaches from the earlier dual, then each term's step."""
-        fraction = self._fraction(age)
-        return [1 + self.momentum(age), *[fraction * limit for limit in self.limits]]
+        fraction = self._fraction(iteration)
+        return [1 + self.momentum(iteration), *[fraction * limit for limit in self.limits]]
 
     def _ascended(self, ahead: Unknowns, sizes: Sequence[Tensor]) -> Unknowns:
         x = (self.primal_of(ahead),)
@@ -110,21 +110,23 @@ class DualFista(Solver):
         return self._with_data(data)._ascended(_extrapolated(*duals, sizes[0]), sizes[1:]), duals[0]
 
     def step(self, state: DualState) -> DualState:
-        duals = self._whole_step(state[:2], self.clock.row(state.age, self._sizes), self.data)
-        return DualState(*duals, self.clock.after(state.age))
+        duals = self._whole_step(state[:2], self.clock.row(state.iteration, self._sizes), self.data)
+        return DualState(*duals, self.clock.after(state.iteration))
 
-    def leap(self, state: DualState, steps: int) -> DualState:
-        dual, previous = self.iterated(steps, state[:2], tuple(self._sizes(next_ages(state.age, steps))), self.data)
-        return DualState(dual, previous, self.clock.after(state.age, steps))
+    def take_steps(self, state: DualState, steps: int) -> DualState:
+        dual, previous = self.iterated(
+            steps, state[:2], tuple(self._sizes(next_iterations(state.iteration, steps))), self.data
+        )
+        return DualState(dual, previous, self.clock.after(state.iteration, steps))
 
     def frozen_arguments(self, state: DualState) -> tuple:
         # The first step has no momentum.
-        return state[:2], tuple(self._sizes(0 * state.age)), self.data
+        return state[:2], tuple(self._sizes(0 * state.iteration)), self.data
 
     def frozen_step(self, state: DualState) -> DualState:
         duals, sizes, data = self.frozen_arguments(state._replace(previous=state.dual))
-        dual = self.iterated(1, duals, sizes, data)[0] if self.leaps else self._ascended(state.dual, sizes[1:])
-        return DualState(dual, state.dual, zero_age(data) + 1)
+        dual = self.iterated(1, duals, sizes, data)[0] if self.fuses_steps else self._ascended(state.dual, sizes[1:])
+        return DualState(dual, state.dual, zero_iteration(data) + 1)
 
     def image(self, state: DualState) -> Tensor:
         return self.primal_of(state.dual)
@@ -139,17 +141,17 @@ class DualFista(Solver):
     def with_data_moved(self, change: Tensor) -> "DualFista":
         return self._with_data(self.data + change)
 
-    def gauge(self, contrast: Tensor) -> Callable[[DualState], Tensor]:
+    def kkt_residual(self, contrast: Tensor) -> Callable[[DualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
         return lambda state: scale(norm_gap(self.terms, (self.primal_of(state.dual),), state.dual))
 
-    def _columns(self, age: Tensor) -> list[Tensor | float]:
+    def _columns(self, iteration: Tensor) -> list[Tensor | float]:
         """The kernel's table: the next momentum, no relaxation, each term's step, and a full step to the image."""
-        fraction = self._fraction(age)
-        return [self._momentum_after(age, 1), 1.0, *[fraction * limit for limit in self.limits], 1.0]
+        fraction = self._fraction(iteration)
+        return [self._momentum_after(iteration, 1), 1.0, *[fraction * limit for limit in self.limits], 1.0]
 
-    def _frozen_columns(self, age: Tensor) -> list[Tensor | float]:
-        return [self.momentum(age), *self._columns(0 * age)[1:]]
+    def _frozen_columns(self, iteration: Tensor) -> list[Tensor | float]:
+        return [self.momentum(iteration), *self._columns(0 * iteration)[1:]]
 
     def coefficients(self) -> Coefficients:
         return Coefficients(self._columns, self._frozen_columns, ["fista", self.fraction, *self.limits], self.decay)
@@ -171,14 +173,14 @@ class DualFista(Solver):
             return None
         coefficients = self.coefficients()
         if state is None:
-            age = zero_age(self.data)
-            ran = kernel.run(coefficients, age, None)
+            iteration = zero_iteration(self.data)
+            ran = kernel.run(coefficients, iteration, None)
         else:
-            age = state.age
-            ahead = _extrapolated(state.dual, state.previous, 1 + self.momentum(age))
+            iteration = state.iteration
+            ahead = _extrapolated(state.dual, state.previous, 1 + self.momentum(iteration))
             start = KernelState((self.primal_of(ahead),), state.dual, ahead)
-            ran = kernel.run(coefficients, age, start)
-        end = ran.state and DualState(ran.state.extra, ran.state.dual, age + ran.iterations)
+            ran = kernel.run(coefficients, iteration, start)
+        end = ran.state and DualState(ran.state.extra, ran.state.dual, iteration + ran.iterations)
         return Outcome(ran.image, end, ran.iterations, ran.converged, kernel.engine, None, ran.residual)
 
 

@@ -45,7 +45,7 @@ class LinearStep:
         return x
 
     def inside(self, x: Tensor) -> Tensor:
-        """That and `on_grid` in turn, for an image."""
+        """The image's part of an array on the grid: `off_grid`, and then `on_grid`."""
         return x
 
     def initial(self, image: Tensor) -> Linear:
@@ -62,7 +62,7 @@ class LinearStep:
 
 
 class FilteredStep(LinearStep):
-    """The same in two transforms, where `basis` diagonalises AᴴA as `gram`."""
+    """The linear step in two transforms, where `basis` diagonalises AᴴA as `gram`."""
 
     def __init__(self, observation: Observation, operator: Operator, rho: Tensor, basis: Basis, gram: Tensor) -> None:
         super().__init__(observation, operator, rho)
@@ -77,7 +77,7 @@ class FilteredStep(LinearStep):
 
 
 class LinearisedStep(LinearStep):
-    """For any operator. A multiplier B ⪰ AᴴA takes the place of AᴴA, which makes the step shorter but safe:
+    """The linear step for any operator. A multiplier B ⪰ AᴴA in place of AᴴA makes it shorter but safe:
 
     w = u − (σB + ρ)⁻¹(Aᴴ·pull + ρ·slope)
     """

@@ -11,7 +11,7 @@ from ..._utils.autodiff import Context
 from ..._utils.tensors import is_transformed, per_sample, rows, safe_divide, sample_dot, sample_sum, tiny
 from ...engine.implicit import attach
 from ...engine.loop import iterate
-from ...engine.solver import Outcome, Settings, Solver, zero_age
+from ...engine.solver import Outcome, Settings, Solver, zero_iteration
 from ...engine.stopping import Progress
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...operators.spectral import Basis
@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
     image: Tensor
 
 
-class _Inverse(torch.autograd.Function):
+class _RidgeInverse(torch.autograd.Function):
     """Gives `solution` the derivatives of (AᴴA + weight)⁻¹·rhs. The matrix is its own adjoint."""
 
     @staticmethod
@@ -48,7 +48,7 @@ class _Inverse(torch.autograd.Function):
         solution, weight = ctx.saved_tensors
         with torch.no_grad():
             pulled = ctx.solve(grad)
-        pulled = _Inverse.apply(pulled, grad, weight, ctx.solve)
+        pulled = _RidgeInverse.apply(pulled, grad, weight, ctx.solve)
         return None, pulled, -sample_sum((pulled.conj() * solution).real), None
 
 
@@ -58,10 +58,10 @@ class _Conjugate(NamedTuple):
     slope: Tensor
     direction: Tensor
     energy: Tensor
-    age: Tensor
+    iteration: Tensor
 
 
-class _LeastSquares(Solver[_Conjugate]):
+class _Cgls(Solver[_Conjugate]):
     """Preconditioned conjugate gradients for (AᴴA + weight)·u = Aᴴ·data + force, in the form known as CGLS.
 
     It updates the misfit of the data, and not Aᴴ of it, whose rounding a small weight would amplify (Björck, 1996).
@@ -75,7 +75,7 @@ class _LeastSquares(Solver[_Conjugate]):
         misfit = data - self.observation.predict(start)
         slope = self._slope(start, misfit)
         direction = equations.preconditioned(slope)
-        self.first = _Conjugate(start, misfit, slope, direction, sample_dot(slope, direction), zero_age(start))
+        self.first = _Conjugate(start, misfit, slope, direction, sample_dot(slope, direction), zero_iteration(start))
 
     def _slope(self, image: Tensor, misfit: Tensor) -> Tensor:
         return self.observation.back_project(misfit) + (self.force - self.weight * image)
@@ -96,7 +96,7 @@ class _LeastSquares(Solver[_Conjugate]):
         direction = (
             smoothed + per_sample(torch.where(state.energy == 0, 0, energy / state.energy), direction) * direction
         )
-        return _Conjugate(image, misfit, slope, direction, energy, state.age + 1)
+        return _Conjugate(image, misfit, slope, direction, energy, state.iteration + 1)
 
     def image(self, state: _Conjugate) -> Tensor:
         return state.image
@@ -113,7 +113,7 @@ class _Descent(Solver[Estimate]):
             self.gain = equations.inverse_bound()
             self.least_rate = safe_root(rows(self.weight * self.gain).amin(1)).detach()
 
-    def momentum(self, age: Tensor) -> Tensor:
+    def momentum(self, iteration: Tensor) -> Tensor:
         return (1 - self.least_rate) / (1 + self.least_rate)
 
     def step(self, state: Estimate) -> Estimate:
@@ -216,10 +216,10 @@ class NormalEquations(Solver[Estimate]):
             return solution
         # This is zero, and carries the gradient to the operator's own parameters.
         normal = self._normal(solution)
-        return _Inverse.apply(solution, self._rhs() - (normal - normal.detach()), self.weight, solve)
+        return _RidgeInverse.apply(solution, self._rhs() - (normal - normal.detach()), self.weight, solve)
 
     def _converged(self, data: Tensor, force: Tensor, start: Tensor, settings: Settings) -> Progress:
-        solver = _LeastSquares(self, data, force, start)
+        solver = _Cgls(self, data, force, start)
         return iterate(solver, solver.initial(), settings)
 
     def fused(self, state: Estimate | None, settings: Settings) -> Outcome | None:
@@ -227,7 +227,7 @@ class NormalEquations(Solver[Estimate]):
         if not self.is_open or settings.tol is None or settings.is_watched:
             return None
         if self.exact is not None:
-            one = zero_age(self.exact) + 1
+            one = zero_iteration(self.exact) + 1
             return Outcome(self.exact, Estimate(self.exact), one, one > 0, "torch", self.step_fallback, 0 * self.weight)
         data = self.observation.data
         forward = Settings(

@@ -44,7 +44,7 @@ def _times(problem: Problem, factor: Tensor) -> Problem:
 
 
 class PointwisePrimalDual(ChambollePock):
-    """For min Σ norms(Kᵢx) + h(x₀), where h and the bounds act on each pixel by itself. A step repeats, `inner` times,
+    """Chambolle–Pock for min Σ norms(Kᵢx) + h(x₀) with pointwise h and bounds. A step repeats, `inner` times,
 
         pᵢ = the projection of yᵢ + σᵢKᵢx
         x ← x + r·(prox of τh at x − τ·Σ Kᵢᵀ(2pᵢ − yᵢ) − x)
@@ -68,11 +68,11 @@ class PointwisePrimalDual(ChambollePock):
         self.inner = inner
         self.decay = Solver.decay if holes is None else DECAY_WITH_HOLES
 
-    def _step_sizes(self, age: Tensor, frozen: bool = False) -> StepSizes:
-        age = torch.full_like(age, _LAST_GROWTH) if frozen else age
-        penalty = scheduled(self.penalty, age)
-        now = _FIRST * penalty * (1 + age.clamp(max=_LAST_GROWTH).to(penalty.dtype) / _WARM_UP)
-        duals = [scheduled(self.fraction, age) * now * share for share in self.shares]
+    def _step_sizes(self, iteration: Tensor, frozen: bool = False) -> StepSizes:
+        iteration = torch.full_like(iteration, _LAST_GROWTH) if frozen else iteration
+        penalty = scheduled(self.penalty, iteration)
+        now = _FIRST * penalty * (1 + iteration.clamp(max=_LAST_GROWTH).to(penalty.dtype) / _WARM_UP)
+        duals = [scheduled(self.fraction, iteration) * now * share for share in self.shares]
         # The image is relaxed after its proximal map, and the other unknowns by longer steps.
         primals = [(_RELAXATION if index else 1.0) / (now * load) for index, load in enumerate(self.loads)]
         return StepSizes(1.0, _RELAXATION, duals, primals)
@@ -88,7 +88,7 @@ class PointwisePrimalDual(ChambollePock):
         nearest = self.problem.projected(self.misfit.prox(point, per_sample(sizes.primals[0], point)))
         duals = tuple(torch.lerp(old, new, _RELAXATION) for old, new in pairs)
         image = torch.lerp(state.primal[0], nearest, _RELAXATION)
-        return PrimalDualState((image, *others), duals, self.clock.after(state.age))
+        return PrimalDualState((image, *others), duals, self.clock.after(state.iteration))
 
     def trace_steps(self, settings: Settings, no_run_kernel: str) -> str:
         return no_run_kernel
@@ -109,8 +109,8 @@ class PointwisePrimalDual(ChambollePock):
         # Relaxation overshoots the bounds until it has settled.
         return self.problem.projected(state.primal[0])
 
-    def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
-        defect = super().gauge(contrast)
+    def kkt_residual(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
+        defect = super().kkt_residual(contrast)
         return lambda state: defect(self._rescaled(state, 1))
 
     def fused(self, state: PrimalDualState | None, settings: Settings) -> Outcome | None:

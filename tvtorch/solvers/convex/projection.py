@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, tiny
-from ...engine.solver import Solver, scheduled, zero_age
+from ...engine.solver import Solver, scheduled, zero_iteration
 from ...problems.problem import Problem
 from ...prox.norms import safe_norm
 from ...prox.penalties import Norm
@@ -19,7 +19,7 @@ _NEARLY_TWO = 1.99
 
 class ProjectionState(NamedTuple):
     dual: tuple[Tensor, ...]
-    age: Tensor
+    iteration: Tensor
 
 
 class ChambolleProjection(Solver):
@@ -39,24 +39,24 @@ class ChambolleProjection(Solver):
         (self.term,) = problem.terms
 
     def initial(self) -> ProjectionState:
-        return ProjectionState(self.fista.problem.zero_duals(), zero_age(self.fista.data))
+        return ProjectionState(self.fista.problem.zero_duals(), zero_iteration(self.fista.data))
 
     def step(self, state: ProjectionState) -> ProjectionState:
         norm = self.term.penalty
         (dual,) = state.dual
         assert isinstance(norm, Norm)
-        size = per_sample(scheduled(self.fista.fraction, state.age) * _NEARLY_TWO * self.fista.limits[0], dual)
+        size = per_sample(scheduled(self.fista.fraction, state.iteration) * _NEARLY_TWO * self.fista.limits[0], dual)
         ascent = size * self.term((self.image(state),))
         shrinkage = norm.radius / (norm.radius + safe_norm(ascent, norm.axes) + tiny(dual) ** 0.5)
-        return ProjectionState(((dual + ascent) * shrinkage,), state.age + 1)
+        return ProjectionState(((dual + ascent) * shrinkage,), state.iteration + 1)
 
     def with_data_moved(self, change: Tensor) -> Solver:
         moved = copy.copy(self)
         moved.fista = self.fista.with_data_moved(change)
         return moved
 
-    def gauge(self, contrast: Tensor) -> Callable[..., Tensor]:
-        return self.fista.gauge(contrast)
+    def kkt_residual(self, contrast: Tensor) -> Callable[..., Tensor]:
+        return self.fista.kkt_residual(contrast)
 
     def image(self, state: ProjectionState) -> Tensor:
-        return self.fista.image(DualState(state.dual, state.dual, state.age))
+        return self.fista.image(DualState(state.dual, state.dual, state.iteration))

@@ -16,7 +16,7 @@ from ...operators.blur import Blur
 from ...operators.multiplier import Multiplier
 from ...operators.sampling import FourierSampling, Mask
 from ...operators.spectral import Basis
-from ...problems.data_terms import Huber, LeastSquares, Poisson
+from ...problems.data_terms import HuberTerm, LeastSquares, Poisson
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import OperatorTerm, StencilTerm, Unknowns, relaxed_ascent
@@ -65,7 +65,7 @@ class SplitState(NamedTuple):
     linear: Linear
     # m, and y if the data is split off.
     multipliers: tuple[Tensor, ...]
-    age: Tensor
+    iteration: Tensor
 
     @property
     def dual(self) -> tuple[Tensor, ...]:
@@ -115,11 +115,11 @@ def suits_splitting(problem: Problem) -> bool:
         return False
     stencils = [term.stencil for term in problem.terms if isinstance(term, StencilTerm)]
     have_kernels = all(stencil.reach <= 1 and stencil.grid.boundary != "free" for stencil in stencils)
-    return have_kernels and isinstance(problem.data_term, LeastSquares | Huber | Poisson)
+    return have_kernels and isinstance(problem.data_term, LeastSquares | HuberTerm | Poisson)
 
 
 class ProxSplitting(Solver[SplitState]):
-    """For min g(z) + h(Au) with z = u, where g is the whole regulariser with any bounds. Over-relaxed ADMM:
+    """Over-relaxed ADMM for min g(z) + h(Au) with z = u, where g is the whole regulariser with any bounds:
 
         p = prox of σh* at y + σAu
         w = argmin ρ‖w − (2z − u − m)‖² + σ‖Aw − Au + (2p − y) / σ‖²
@@ -261,13 +261,13 @@ class ProxSplitting(Solver[SplitState]):
         linear, multipliers, point = half(state.linear, state.multipliers, self.linear.on_grid(state.primal[0]))
         primal, duals = self.prox(self.linear.off_grid(point), state.primal, state.scaled_dual, frozen)
         return SplitState(
-            primal, duals, self.rho.expand(point.shape[0]), linear, multipliers, self.clock.after(state.age)
+            primal, duals, self.rho.expand(point.shape[0]), linear, multipliers, self.clock.after(state.iteration)
         )
 
     def frozen_step(self, state: SplitState) -> SplitState:
         return self.step(state, frozen=True)
 
-    def gauge(self, contrast: Tensor) -> Callable[[SplitState], Tensor]:
+    def kkt_residual(self, contrast: Tensor) -> Callable[[SplitState], Tensor]:
         scale = GapScale.of(self.problem, self.problem.terms, contrast)
 
         def defect(state: SplitState) -> Tensor:

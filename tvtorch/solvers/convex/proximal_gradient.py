@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..._utils.tensors import per_sample
-from ...engine.solver import Solver, scheduled, zero_age
+from ...engine.solver import Solver, scheduled, zero_iteration
 from ...problems.optimality import GapScale, norm_gap
 from ...problems.problem import Problem
 from ...problems.terms import OperatorTerm, Term, ascend, pull_back, sample_bound, squared_norms
@@ -17,7 +17,7 @@ def _is_on_image(term: Term) -> bool:
 
 
 class ProximalGradient(Solver):
-    """For min ½‖Ax − f‖² + h(x) + Σ gᵢ(Kᵢx), where h is the first term on the image itself, a denoiser if any.
+    """Proximal gradients for min ½‖Ax − f‖² + h(x) + Σ gᵢ(Kᵢx). h is the first term on x, a denoiser if any.
 
         x⁺ = prox of τh at x − τ·(Aᴴ(Ax − f) + Σ Kᵢᵀyᵢ)
         yᵢ ← prox of σᵢgᵢ* at yᵢ + σᵢKᵢ(2x⁺ − x)
@@ -40,12 +40,12 @@ class ProximalGradient(Solver):
 
     def initial(self) -> PrimalDualState:
         return PrimalDualState(
-            self.problem.start(), self.problem.zero_duals(self.terms), zero_age(self.observation.data)
+            self.problem.start(), self.problem.zero_duals(self.terms), zero_iteration(self.observation.data)
         )
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
         (image,) = state.primal
-        size = scheduled(self.fraction, state.age) / self.gain
+        size = scheduled(self.fraction, state.iteration) / self.gain
         slope = self.observation.slope(image)
         if self.terms:
             slope = slope + pull_back(self.terms, state.dual)[0]
@@ -56,9 +56,9 @@ class ProximalGradient(Solver):
         ahead = (2 * moved - image,)
         others = zip(self.terms, state.dual, self.norms, strict=True)
         duals = tuple(ascend(term, dual, ahead, room / (len(self.terms) * norm)) for term, dual, norm in others)
-        return PrimalDualState((moved,), duals, state.age + 1)
+        return PrimalDualState((moved,), duals, state.iteration + 1)
 
-    def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
+    def kkt_residual(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
         scale = GapScale.of(self.problem, self.terms, contrast)
         return lambda state: scale(norm_gap(self.terms, state.primal, state.dual))
 

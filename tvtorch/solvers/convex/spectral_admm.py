@@ -43,11 +43,13 @@ class SpectralAdmm(Admm):
         if len(state.primal) == self.unknowns:
             return state
         primal = state.primal[0], self.basis.forward(state.primal[0])
-        return PrimalDualState(primal, (*state.dual[:-1], self.basis.forward(state.dual[-1])), state.age)
+        return PrimalDualState(primal, (*state.dual[:-1], self.basis.forward(state.dual[-1])), state.iteration)
 
     def finished(self, state: PrimalDualState) -> PrimalDualState:
         state = self.resumed(state)
-        return PrimalDualState(state.primal[:1], (*state.dual[:-1], self.basis.inverse(state.dual[-1])), state.age)
+        return PrimalDualState(
+            state.primal[:1], (*state.dual[:-1], self.basis.inverse(state.dual[-1])), state.iteration
+        )
 
     def descent(self, rhos: Sequence[Tensor]) -> Descent:
         gain = -self.relaxation / self.metric.diagonal(rhos)
@@ -58,12 +60,12 @@ class SpectralAdmm(Admm):
 
         return descend
 
-    def leap(self, state: PrimalDualState, steps: int) -> PrimalDualState:
-        return super().leap(self.resumed(state), steps)
+    def take_steps(self, state: PrimalDualState, steps: int) -> PrimalDualState:
+        return super().take_steps(self.resumed(state), steps)
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
         return super().step(self.resumed(state))
 
-    def gauge(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
-        defect = super().gauge(contrast)
+    def kkt_residual(self, contrast: Tensor) -> Callable[[PrimalDualState], Tensor]:
+        defect = super().kkt_residual(contrast)
         return lambda state: defect(self.resumed(state))

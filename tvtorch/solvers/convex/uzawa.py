@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, sample_mean, tiny
-from ...engine.solver import Solver, zero_age
+from ...engine.solver import Solver, zero_iteration
 from ...problems.problem import Problem
 from ...problems.terms import ascend, diagonal_bounds, pull_back
 from ...prox.norms import squared_norm
@@ -19,7 +19,7 @@ _DUAL_STEP = 0.02
 
 
 class Uzawa(Solver):
-    """For a norm of Ku, smoothed as R = Σ weight·√(|Ku|² + β²), under a constraint g on Ψu.
+    """Uzawa's method for a smoothed norm R = Σ weight·√(|Ku|² + β²), under a constraint g on Ψu.
 
         u ← u − τ·(∇R(u) + Aᴴ(Au − f) + Ψᵀy),   several times, with τ = 1 / (weight·‖K‖²/β + ‖A‖²)
         y ← prox of σg* at y + σΨu
@@ -44,7 +44,7 @@ class Uzawa(Solver):
 
     def initial(self) -> PrimalDualState:
         return PrimalDualState(
-            self.problem.start(), self.problem.zero_duals([self.constraint]), zero_age(self.observation.start)
+            self.problem.start(), self.problem.zero_duals([self.constraint]), zero_iteration(self.observation.start)
         )
 
     def _slope(self, image: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Uzawa(Solver):
         for _ in range(_DESCENT_STEPS):
             image = image - self.size * (push + self._slope(image))
         multiplier = ascend(self.constraint, state.dual[0], (image,), self.dual_size)
-        return PrimalDualState((image,), (multiplier,), state.age + 1)
+        return PrimalDualState((image,), (multiplier,), state.iteration + 1)
 
     def image(self, state: PrimalDualState) -> Tensor:
         return state.primal[0]

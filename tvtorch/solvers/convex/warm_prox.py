@@ -24,7 +24,7 @@ def _descended(x: Tensor, slope: Tensor, length: Tensor | float) -> Tensor:
 
 
 class WarmProx:
-    """For min Σ gᵢ(Kᵢx) / penalty + ½‖x₀ − s‖², with x₀ within bounds if there are any. It repeats
+    """A warm-started solver of min Σ gᵢ(Kᵢx) / penalty + ½‖x₀ − s‖², with any bounds on x₀. It repeats
 
         pᵢ = prox of σᵢ(gᵢ / penalty)* at yᵢ + σᵢKᵢx
         x ← x − c·(Σ Kᵢᵀ(2pᵢ − yᵢ) + (x₀ − s)),  then x₀ is clipped
@@ -50,7 +50,7 @@ class WarmProx:
         self.kernel: ResumedRun | None = None
 
     def use_kernel(self, backend: str) -> str | None:
-        """From here on, run in a kernel. Returns why not, if none fits."""
+        """Switches to a kernel. Returns why not, if none fits."""
         row = [1.0, self.relaxation, *self.sigmas, *self.lengths]
         kernel = resumed_kernel(self.problem, row, STEPS, backend)
         self.kernel = None if isinstance(kernel, str) else kernel

@@ -15,14 +15,14 @@ from ...prox.penalties import Penalty
 from ..convex.fista import DualFista
 
 
-class Parts(NamedTuple):
+class AlternationState(NamedTuple):
     """The sum and the texture."""
 
     primal: tuple[Tensor, Tensor]
 
 
 class Alternation(Solver):
-    """For min R(u) + g(v) + ½‖u + v − f‖², where g is so costly that only a few steps can be afforded.
+    """Alternating minimisation of R(u) + g(v) + ½‖u + v − f‖², for a g so costly that steps must be few.
 
         u ← `inner` steps towards the denoising of f − v with R
         v ← prox of g at f − u
@@ -38,18 +38,22 @@ class Alternation(Solver):
         self.step_fallback = tensor_fallback(data, backend)
         self.step_backend = engine_for(data, backend)
 
-    def initial(self) -> Parts:
-        return Parts((self.data, torch.zeros_like(self.data)))
+    def initial(self) -> AlternationState:
+        return AlternationState((self.data, torch.zeros_like(self.data)))
 
-    def started_at(self, image: Tensor) -> Parts:
+    def started_at(self, image: Tensor) -> AlternationState:
         raise ValueError(NO_PICTURE)
 
-    def step(self, state: Parts) -> Parts:
+    def step(self, state: AlternationState) -> AlternationState:
         one = self.data.new_ones(())
         rest = self.data - state.primal[1]
         cartoon = run(DualFista(Problem(Observation(rest, None, rest), [self.cartoon]), one), self.settings).image
         texture = self.texture.prox(self.data - cartoon, one)
-        return Parts((cartoon + texture, texture))
+        return AlternationState((cartoon + texture, texture))
 
-    def image(self, state: Parts) -> Tensor:
+    def image(self, state: AlternationState) -> Tensor:
         return state.primal[0]
+
+
+# The name under which stored solutions have it.
+Parts = AlternationState

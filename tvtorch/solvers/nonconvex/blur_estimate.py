@@ -41,8 +41,8 @@ _GRAIN = 4.5
 _TRIALS = (13, 7)
 
 
-class Estimate(NamedTuple):
-    """For each sample."""
+class BlurEstimate(NamedTuple):
+    """The estimated blur of each sample."""
 
     width: Tensor
     angle: Tensor | None
@@ -64,8 +64,8 @@ def _posterior_mean(found: Fit, values: Tensor) -> Tensor:
     return (values * (-found.cost / 2).softmax(1)).sum(1)
 
 
-def estimate_width(data: Tensor, family: str, start: Tensor, size: int, reach: float, is_guess: bool) -> Estimate:
-    """For a round blur, within a factor `reach` of `start`. If that is a guess, widths near it are preferred."""
+def estimate_width(data: Tensor, family: str, start: Tensor, size: int, reach: float, is_guess: bool) -> BlurEstimate:
+    """The width of a round blur, within a factor `reach` of `start`. Widths near a guess are preferred."""
     data = wide(data)
     spectrum = ring_spectrum(data)
     half = round(_PER_REACH * math.log(reach, REACH))
@@ -79,13 +79,13 @@ def estimate_width(data: Tensor, family: str, start: Tensor, size: int, reach: f
     # The geometric mean. Under heavy noise the posterior has a long tail of wide blurs, and too wide does most harm.
     # A tiny picture says nothing either way, and keeps the plain mean.
     width = _posterior_mean(found, widths.log()).exp() if is_large_enough(data) else _posterior_mean(found, widths)
-    return Estimate(width, None, _posterior_mean(found, found.log_sigma).exp(), place)
+    return BlurEstimate(width, None, _posterior_mean(found, found.log_sigma).exp(), place)
 
 
 def _fit_in_plane(
     spectrum: Spectrum, family: str, widths: Tensor, angles: Tensor | None, size: int, **options: Any
 ) -> Fit:
-    """For candidates (B or 1, N)."""
+    """The fit of candidates (B or 1, N) to the spectrum in the plane."""
     parts = []
     for first in range(0, widths.shape[1], _AT_ONCE):
         some = widths[:, first : first + _AT_ONCE]
@@ -104,7 +104,7 @@ def _best(found: Fit) -> Tensor:
 
 
 def _streaks(spectrum: Spectrum, start: Tensor, size: int) -> tuple[Tensor, Tensor, Fit]:
-    """The last grid's places, as in `Estimate`, and angles, with their fit."""
+    """The last grid's places, as in `BlurEstimate`, and angles, with their fit."""
 
     def fitted(places: Tensor, angles: Tensor, **options: int) -> Fit:
         lengths = start * FAR_REACH**places
@@ -130,13 +130,13 @@ def _streaks(spectrum: Spectrum, start: Tensor, size: int) -> tuple[Tensor, Tens
     return places, angles, found
 
 
-def estimate_motion(data: Tensor, start: Tensor, size: int) -> Estimate:
-    """For a straight streak, whose length is within `FAR_REACH` of `start`."""
+def estimate_motion(data: Tensor, start: Tensor, size: int) -> BlurEstimate:
+    """The length and angle of a straight streak, whose length is within `FAR_REACH` of `start`."""
     start = start.reshape(-1, 1)
     places, angles, found = _streaks(plane_spectrum(data), start, size)
     place = _posterior_mean(found, places)
     sigma = _posterior_mean(found, found.log_sigma).exp()
-    return Estimate(start[:, 0] * FAR_REACH**place, _posterior_mean(found, angles) % 180, sigma, place)
+    return BlurEstimate(start[:, 0] * FAR_REACH**place, _posterior_mean(found, angles) % 180, sigma, place)
 
 
 def is_large_enough(data: Tensor) -> bool:
@@ -164,10 +164,10 @@ def better_family(data: Tensor, family: str, width: Tensor) -> str | None:
 
 
 @torch.no_grad()
-def least_energy(found: Estimate, start: Tensor, energy: Callable[[Estimate], Tensor]) -> Estimate:
+def least_energy(found: BlurEstimate, start: Tensor, energy: Callable[[BlurEstimate], Tensor]) -> BlurEstimate:
     """`found` with the width of least energy within `FAR_REACH` of `start`, by a grid search."""
 
-    def at(place: Tensor) -> Estimate:
+    def at(place: Tensor) -> BlurEstimate:
         return found._replace(width=start.flatten() * FAR_REACH**place, place=place)
 
     best = torch.zeros_like(found.width)

@@ -164,14 +164,14 @@ def _log_power(numbers: Tensor, transfer: Tensor, square: Tensor) -> tuple[Tenso
 
 
 class Fit(NamedTuple):
-    """For each sample and candidate."""
+    """How well the spectrum's model fits, for each sample and candidate."""
 
     cost: Tensor  # twice the negative log posterior
     log_sigma: Tensor  # of the noise
 
 
 def fit(spectrum: Spectrum, transfer: Tensor, steps: int = _FIT_STEPS, has_zeros: bool = True) -> Fit:
-    """At the best numbers for each candidate's `transfer`, (B or 1, candidates, bins)."""
+    """The best fit for each candidate's `transfer`, (B or 1, candidates, bins)."""
     level, _, precision = spectrum
     square = spectrum.squared_frequency
     zero = torch.zeros_like(level[:, 0])

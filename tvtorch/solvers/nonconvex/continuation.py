@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, tiny
-from ...engine.solver import Solver, zero_age
+from ...engine.solver import Solver, zero_iteration
 from ...operators.spectral import Basis
 from ...problems.problem import Problem
 from ...problems.terms import pull_back
@@ -18,11 +18,11 @@ _FIRST_DATA_PENALTY = 10
 
 class StageState(NamedTuple):
     image: Tensor
-    age: Tensor
+    iteration: Tensor
 
 
 class PenaltyContinuation(Solver):
-    """For min Σ g(Ku) + data term, each of a step's `inner` rounds does
+    """Continuation for min Σ g(Ku) + data term. Each of a step's `inner` rounds does
 
         z = prox of g/ρ at Ku
         u ← u − M⁻¹(ρ·Kᵀ(Ku − z) + Aᴴ(Au − f)),   with M ⪰ ρ·KᵀK + AᴴA
@@ -43,10 +43,10 @@ class PenaltyContinuation(Solver):
         self.metric = Metric(problem, problem.terms + ([] if problem.is_denoising else [self.data_term]), basis)
 
     def initial(self) -> StageState:
-        return StageState(self.observation.start, zero_age(self.observation.start))
+        return StageState(self.observation.start, zero_iteration(self.observation.start))
 
     def step(self, state: StageState) -> StageState:
-        growth = torch.exp2(state.age.clamp(max=self.stages - 1).to(self.first.dtype))
+        growth = torch.exp2(state.iteration.clamp(max=self.stages - 1).to(self.first.dtype))
         terms = list(self.problem.terms)
         image = state.image
         rhos = [self.first * growth] * len(terms)
@@ -63,7 +63,7 @@ class PenaltyContinuation(Solver):
                 pulls.append(term.penalty.dual(per_sample(rho, field) * field, per_sample(rho, field)))
             slope = pull_back(terms, pulls)[0]
             image = image - solve([slope if is_robust else slope + self.observation.slope(image)])[0]
-        return StageState(image, state.age + 1)
+        return StageState(image, state.iteration + 1)
 
     def image(self, state: StageState) -> Tensor:
         return state.image

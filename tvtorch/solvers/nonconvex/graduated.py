@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, rows, tiny
-from ...engine.solver import Solver, zero_age
+from ...engine.solver import Solver, zero_iteration
 from ...operators.spectral import Basis
 from ...problems.observation import Observation
 from ...problems.terms import StencilTerm
@@ -23,16 +23,16 @@ _STIFFNESS = 60
 _IMAGE_SHARE = 1 / 16
 
 
-def grade(age: Tensor, stages: int, dtype: torch.dtype) -> Tensor:
-    """How far the potential is bent after `age` steps, from 0 to 1."""
-    return ((age.to(dtype) + int(stages == 1)) / max(stages - 1, 1)).clamp(max=1)
+def grade(iteration: Tensor, stages: int, dtype: torch.dtype) -> Tensor:
+    """How far the potential is bent after `iteration` steps, from 0 to 1."""
+    return ((iteration.to(dtype) + int(stages == 1)) / max(stages - 1, 1)).clamp(max=1)
 
 
 class GraduatedState(NamedTuple):
     image: Tensor
     dual: Tensor
     gap: Tensor  # the multiplier of u = v, scaled; zero when the derivative is split
-    age: Tensor
+    iteration: Tensor
 
 
 class Graduated(Solver):
@@ -82,11 +82,13 @@ class Graduated(Solver):
 
     def initial(self) -> GraduatedState:
         start = self.observation.start
-        return GraduatedState(start, torch.zeros_like(self.stencil(start)), torch.zeros_like(start), zero_age(start))
+        return GraduatedState(
+            start, torch.zeros_like(self.stencil(start)), torch.zeros_like(start), zero_iteration(start)
+        )
 
-    def _concave_slope(self, image: Tensor, age: Tensor) -> Tensor:
+    def _concave_slope(self, image: Tensor, iteration: Tensor) -> Tensor:
         field = self.stencil(image)
-        bend = per_sample(grade(age, self.stages, self.alpha.dtype), field) * self.alpha
+        bend = per_sample(grade(iteration, self.stages, self.alpha.dtype), field) * self.alpha
         bent = bend * safe_norm(field, self.norm.axes)
         return self.stencil.adjoint(-self.radius * bend * (2 + bent) / (1 + bent) ** 2 * field)[0]
 
@@ -98,8 +100,8 @@ class Graduated(Solver):
         return dual
 
     def step(self, state: GraduatedState) -> GraduatedState:
-        image, dual, gap, age = state
-        concave = self._concave_slope(image, age)
+        image, dual, gap, iteration = state
+        concave = self._concave_slope(image, iteration)
         for _ in range(self.inner):
             if self.splits_image:
                 dual = self._denoising_dual(image + gap, dual)
@@ -111,7 +113,7 @@ class Graduated(Solver):
                 pull = self.stencil.adjoint(2 * new_dual - dual)[0]
                 dual = new_dual
             image = image - self.basis.filter(pull + concave + self.observation.slope(image), self.inverse)
-        return GraduatedState(image, dual, gap, age + 1)
+        return GraduatedState(image, dual, gap, iteration + 1)
 
     def image(self, state: GraduatedState) -> Tensor:
         return state.image

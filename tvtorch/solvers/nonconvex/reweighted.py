@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._utils.tensors import per_sample
 from ...backends.dispatch import formula_kernel, fused, iterated_kernel, tracing_fallback
 from ...backends.formulas.traced import Traced
-from ...engine.solver import Settings, Solver, zero_age
+from ...engine.solver import Settings, Solver, zero_iteration
 from ...operators.spectral import Basis
 from ...problems.terms import StencilTerm, Term, Unknowns
 from ...prox.nonconvex import PowerNorm
@@ -36,7 +36,7 @@ class Tangents(NamedTuple):
 
 
 def _touching_weight(term: Term, image: Tensor, eta: Tensor | float) -> Tensor:
-    """That of the norm that touches the term's power at `image`. `eta` keeps it finite."""
+    """The weight of the norm that touches the term's power at `image`. `eta` keeps it finite."""
     power = term.penalty
     assert isinstance(power, PowerNorm)
     return power.radius * (safe_norm(term((image,)), power.axes) + eta) ** (power.alpha - 1)
@@ -57,7 +57,7 @@ class SplittingState(NamedTuple):
 
 
 class ReweightedAdmm(Solver):
-    """For min Σ radius·|Ku|ᵅ/α + ½‖u − f‖². Each step sets w = radius·(|Ku| + η)^(α − 1) and repeats, `inner` times,
+    """Reweighted ADMM for min Σ radius·|Ku|ᵅ/α + ½‖u − f‖². A step sets w = radius·(|Ku| + η)^(α − 1), and repeats
 
         p = the projection of y + Ku onto balls of radius w
         u ← u − (I + Σ ρKᵀK)⁻¹(Σ ρKᵀp + u − f)
@@ -183,17 +183,17 @@ class ReweightedInverse(Solver):
         return self.admm.started_at(image)
 
     def step(self, state: PrimalDualState) -> PrimalDualState:
-        done = state.age // self.inner
+        done = state.iteration // self.inner
         for first in range(0, self.inner, self.period):
             admm = self.admm.with_weights(self.weights(state.primal[0], done))
-            state = admm.leap(state, min(self.period, self.inner - first))
+            state = admm.take_steps(state, min(self.period, self.inner - first))
         return state
 
     def choose_kernels(self, settings: Settings, is_warm: bool) -> str | None:
         start = self.admm.observation.start
         if reason := tracing_fallback(start, settings):
             return reason
-        examples = start, zero_age(start)
+        examples = start, zero_iteration(start)
         if self.tangents.is_local:
             self.weights = fused(self.tangents.weights, examples, start, settings)
         self.admm = self.admm.with_weights(self.admm.weights or self.weights(*examples))

@@ -68,7 +68,7 @@ class _Images(NamedTuple):
 
 
 def _is_no_higher(density: Tensor, other: Tensor) -> Tensor:
-    """For each sample. Subtracting first keeps a small change from being lost in the rounding of the sums."""
+    """Whether each sample's energy is no higher. Subtracting first keeps a small change from being lost."""
     return sample_sum(density - other) <= 0
 
 
@@ -183,7 +183,7 @@ class RegionDescent(Solver):
         examples = RegionState(images, self.levels, data.new_empty(len(data))), ()
         return self.bind_steps(iterated_kernel(lambda state, _: self.step(state), examples, data, settings))
 
-    def leap(self, state: RegionState, steps: int) -> RegionState:
+    def take_steps(self, state: RegionState, steps: int) -> RegionState:
         return self.iterated(steps, state, ())
 
     def finished(self, state: RegionState) -> RegionState:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, safe_divide, sample_dot, sample_mean, spatial_axes
-from ...engine.solver import Solver, zero_age
+from ...engine.solver import Solver, zero_iteration
 from ...linalg.inverse import solve
 from ...problems.smooth import SmoothProblem
 from ...prox.norms import safe_root
@@ -57,7 +57,7 @@ class AugmentedLagrangian(Solver):
         # The constraint's gradient vanishes at f, so the start is the feasible point on the way to the mean.
         deviation = self.data - self.data.mean(spatial_axes(self.data), keepdim=True)
         share = safe_divide(self.radius, safe_root(sample_dot(deviation, deviation))).clamp(max=1)
-        decades = zero_age(self.data) + (_DECADES if self.homotopy else 0)
+        decades = zero_iteration(self.data) + (_DECADES if self.homotopy else 0)
         return LagrangianState(self.data - per_sample(share, deviation) * deviation, 1 / self.sigma, decades)
 
     def _constraint(self, image: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import per_sample, rows, spatial_axes
-from ...engine.solver import Solver, zero_age
+from ...engine.solver import Solver, zero_iteration
 from ...linalg.conjugate_gradient import conjugate_gradient
 from ...linalg.inverse import solve
 from ...linalg.preconditioners import preconditioner
@@ -28,7 +28,7 @@ _EXPLICIT_STEP = 1.9
 
 class SmoothState(NamedTuple):
     image: Tensor
-    age: Tensor
+    iteration: Tensor
 
 
 class SmoothSolver(Solver):
@@ -45,7 +45,7 @@ class SmoothSolver(Solver):
 
     def initial(self) -> SmoothState:
         start = self.problem.observation.start
-        return SmoothState(start, zero_age(start))
+        return SmoothState(start, zero_iteration(start))
 
     def image(self, state: SmoothState) -> Tensor:
         return state.image
@@ -71,7 +71,7 @@ class LaggedDiffusivity(SmoothSolver):
         (move,) = solve(
             self.problem.lagged(local), [self.problem.slope(state.image, local)], self.inner, _LAGGED_TOLERANCE
         )
-        return SmoothState(state.image - move, state.age + 1)
+        return SmoothState(state.image - move, state.iteration + 1)
 
 
 class HalfQuadraticDescent(SmoothSolver):
@@ -105,7 +105,7 @@ class HalfQuadraticDescent(SmoothSolver):
         move = plain + conjugate_gradient(
             system, slope - system(plain), precondition, self.inner, _HALF_QUADRATIC_TOLERANCE
         )
-        return SmoothState(state.image - move, state.age + 1)
+        return SmoothState(state.image - move, state.iteration + 1)
 
 
 class TimeMarching(SmoothSolver):
@@ -128,4 +128,4 @@ class TimeMarching(SmoothSolver):
         stiffest = torch.maximum(rows(local.conductance).amax(1), where_flat)
         curvature = per_sample(stiffest, state.image) * problem.stencil.bounds[0]
         time_step = _EXPLICIT_STEP / (curvature + _EXPLICIT_STEP * self.data_bound)
-        return SmoothState(state.image - time_step * problem.slope(state.image, local), state.age + 1)
+        return SmoothState(state.image - time_step * problem.slope(state.image, local), state.iteration + 1)

@@ -13,10 +13,10 @@ from ..._utils.tensors import is_transformed, per_sample, rows, sample_dot, tiny
 from ..._utils.waiting import can_check, holds_anywhere
 from ...backends.dispatch import engine_for, formula_kernel
 from ...engine.loop import iterate, where_running
-from ...engine.solver import Outcome, Settings, Solver, zero_age
+from ...engine.solver import Outcome, Settings, Solver, zero_iteration
 from ...engine.stopping import distance, relative
 from ...operators.base import noise_like
-from ...problems.data_terms import Huber, Poisson
+from ...problems.data_terms import HuberTerm, Poisson
 from ...problems.energies import LocalTerm, SmoothTerm, value_and_slope
 from ...problems.optimality import GapScale, data_force, norm_gap
 from ...problems.problem import Problem
@@ -59,10 +59,10 @@ class ForwardBackwardState(NamedTuple):
     previous: Tensor
     probe: _Probe
     streak: Tensor  # the steps since momentum was last restarted
-    age: Tensor
+    iteration: Tensor
 
 
-class _Squares:
+class _LinearMisfit:
     """A linear least-squares data term, whose slope needs no autograd."""
 
     def __init__(self, problem: Problem) -> None:
@@ -79,7 +79,7 @@ class _Squares:
 
 
 class ForwardBackward(Solver[ForwardBackwardState]):
-    """For min S(u) + g(u), where S is smooth, and g has the norms, the bounds and a data term with a kink or a pole.
+    """Forward–backward splitting for min S(u) + g(u). S is smooth; g has the norms, bounds, kinks and poles.
 
         v = u + k / (k + 3)·(u − u of the step before)
         u ← prox of t·g at v − t·∇S(v)
@@ -105,9 +105,9 @@ class ForwardBackward(Solver[ForwardBackwardState]):
         terms = list(problem.terms)
         self.least_curvature: Tensor | float = tiny(self.start)
         if observation.is_linear and data_term.is_least_squares:
-            self.smooth.append(SmoothTerm(_Squares(problem)))
-        elif isinstance(data_term, Huber) or not observation.is_linear:
-            if not (data_term.is_least_squares or isinstance(data_term, Huber | Poisson)):
+            self.smooth.append(SmoothTerm(_LinearMisfit(problem)))
+        elif isinstance(data_term, HuberTerm) or not observation.is_linear:
+            if not (data_term.is_least_squares or isinstance(data_term, HuberTerm | Poisson)):
                 raise ValueError(
                     "a Nonlinear measurement needs a smooth data term; use fidelity='l2', 'huber' or 'poisson'"
                 )
@@ -145,11 +145,13 @@ class ForwardBackward(Solver[ForwardBackwardState]):
 
     def started_at(self, image: Tensor) -> ForwardBackwardState:
         probe = _Probe(image, torch.zeros_like(image), torch.zeros_like(self.unit))
-        age = zero_age(image)
-        return ForwardBackwardState((image, *self.rest.start()[1:]), self.rest.zero_duals(), image, probe, age, age)
+        iteration = zero_iteration(image)
+        return ForwardBackwardState(
+            (image, *self.rest.start()[1:]), self.rest.zero_duals(), image, probe, iteration, iteration
+        )
 
-    def momentum(self, age: Tensor) -> Tensor:
-        steps = age.to(self.unit.dtype)
+    def momentum(self, iteration: Tensor) -> Tensor:
+        steps = iteration.to(self.unit.dtype)
         return steps / (steps + _DAMPING)
 
     def _first_length(self, slope: Tensor) -> Tensor:
@@ -170,7 +172,7 @@ class ForwardBackward(Solver[ForwardBackwardState]):
 
     def step(self, state: ForwardBackwardState) -> ForwardBackwardState:
         image, last = state.primal[0], state.probe
-        is_first = state.age == 0
+        is_first = state.iteration == 0
         streak = torch.where(is_first, 0, state.streak)
         point = image + per_sample(self.momentum(streak), image) * (image - state.previous)
         value, slope = value_and_slope(self.smooth, point)
@@ -181,7 +183,9 @@ class ForwardBackward(Solver[ForwardBackwardState]):
             met = torch.where(is_resolved, distance(slope, last.slope) / moved, 0)
             is_finite = value.isfinite() & met.isfinite()
             # The first step's curvature was a guess, which the first that is measured replaces.
-            remembered = torch.where(is_resolved, torch.where(state.age > 1, _FADING, _FIRST_MOVE), 1) * last.curvature
+            remembered = (
+                torch.where(is_resolved, torch.where(state.iteration > 1, _FADING, _FIRST_MOVE), 1) * last.curvature
+            )
             curvature = torch.where(is_finite, torch.maximum(met, remembered), _AFTER_OVERFLOW * last.curvature)
             curvature = torch.where(is_first, 1 / self._first_length(slope), curvature).clamp(min=self.least_curvature)
             length = ((-_PER_OCTAVE * curvature.log2()).floor() / _PER_OCTAVE).exp2().detach()
@@ -189,7 +193,9 @@ class ForwardBackward(Solver[ForwardBackwardState]):
         probe = where_running(is_kept, _Probe(point, slope, curvature), last._replace(curvature=curvature))
         primal, dual = self._backward(state, probe.point - per_sample(length, slope) * probe.slope, length, False)
         goes_on = is_kept & (sample_dot(probe.point - primal[0], primal[0] - image) <= 0)
-        return ForwardBackwardState(primal, dual, image, probe, torch.where(goes_on, streak + 1, 0), state.age + 1)
+        return ForwardBackwardState(
+            primal, dual, image, probe, torch.where(goes_on, streak + 1, 0), state.iteration + 1
+        )
 
     def _hessian(self, image: Tensor) -> Callable[[Tensor], Tensor]:
         return linearised(lambda x: value_and_slope(self.smooth, x)[1], image.detach(), is_tracked=False)[1]
@@ -245,7 +251,7 @@ class ForwardBackward(Solver[ForwardBackwardState]):
         backend = "torch" if self.step_fallback else self.step_backend
         return Outcome(point.image, end, ran.iterations, ran.converged, backend, self.step_fallback, ran.residual)
 
-    def gauge(self, contrast: Tensor) -> Callable[[ForwardBackwardState], Tensor]:
+    def kkt_residual(self, contrast: Tensor) -> Callable[[ForwardBackwardState], Tensor]:
         scale = GapScale.of(self.rest, self.rest.terms, contrast) if self.rest.observation.is_linear else None
 
         def defect(state: ForwardBackwardState) -> Tensor:

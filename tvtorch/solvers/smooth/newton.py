@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._utils.tensors import per_sample, rows, safe_divide, sample_dot
 from ...engine.run import run
-from ...engine.solver import Settings, Solver, zero_age
+from ...engine.solver import Settings, Solver, zero_iteration
 from ...linalg.inverse import solve
 from ...linalg.systems import group_dot
 from ...problems.smooth import SmoothProblem
@@ -51,7 +51,7 @@ class PrimalDualNewton(SmoothSolver):
 
     def initial(self) -> NewtonState:  # type: ignore[override]
         start = self.problem.observation.start
-        return NewtonState(start, torch.zeros_like(self.problem.stencil(start)), zero_age(start).to(start.dtype))
+        return NewtonState(start, torch.zeros_like(self.problem.stencil(start)), zero_iteration(start).to(start.dtype))
 
     def _normal_step(self, dual: Tensor, change: Tensor) -> Tensor:
         """The longest step, up to 1, that keeps every normal inside the unit ball."""
@@ -80,7 +80,7 @@ class PrimalDualNewton(SmoothSolver):
 
 
 class WarmNewton(PrimalDualNewton):
-    """The same from where a first-order method gets to, which spares most factorisations.
+    """Newton's method from where a first-order method gets to, which spares most factorisations.
 
     The start is a constant. Newton's steps forget it, in the gradient as in the value.
     """
@@ -112,9 +112,9 @@ class PrimalNewton(SmoothSolver):
 
     def step(self, state: SmoothState) -> SmoothState:
         beta = self.problem.beta
-        relaxed = self.problem.observation.contrast() ** 2 * _CONTINUATION ** (state.age + 1).to(beta.dtype)
+        relaxed = self.problem.observation.contrast() ** 2 * _CONTINUATION ** (state.iteration + 1).to(beta.dtype)
         problem = replace(self.problem, beta=torch.maximum(beta, per_sample(relaxed, beta)))
         local = problem.local(state.image)
         slope = problem.slope(state.image, local)
         (move,) = solve(problem.hessian(local), [-slope], self.inner, _PRIMAL_TOLERANCE)
-        return SmoothState(state.image + armijo(problem.energy, state.image, move, slope) * move, state.age + 1)
+        return SmoothState(state.image + armijo(problem.energy, state.image, move, slope) * move, state.iteration + 1)

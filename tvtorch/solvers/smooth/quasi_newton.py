@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._utils.tensors import per_sample, sample_dot
 from ...engine.loop import where_running
-from ...engine.solver import Solver, zero_age
+from ...engine.solver import Solver, zero_iteration
 from ...problems.energies import SmoothTerm, value_and_slope
 
 # The pairs of a move and its change of slope that are kept. More saved no evaluations on ridge energies.
@@ -27,7 +27,7 @@ class _Point(NamedTuple):
     slope: Tensor
 
 
-class _Pair(NamedTuple):
+class _CurvaturePair(NamedTuple):
     move: Tensor
     change: Tensor
     inverse_product: Tensor  # zero for a place that is still empty
@@ -35,14 +35,14 @@ class _Pair(NamedTuple):
 
 class QuasiNewtonState(NamedTuple):
     point: _Point
-    pairs: tuple[_Pair, ...]  # the newest first
+    pairs: tuple[_CurvaturePair, ...]  # the newest first
     length: Tensor  # the inverse Hessian before any pair, as a multiple of the identity
     direction: Tensor
     trial: Tensor  # the share of `direction` to try next
-    age: Tensor
+    iteration: Tensor
 
 
-def _direction(slope: Tensor, pairs: Sequence[_Pair], length: Tensor) -> Tensor:
+def _direction(slope: Tensor, pairs: Sequence[_CurvaturePair], length: Tensor) -> Tensor:
     """The inverse Hessian times the negative slope, by the two-loop recursion."""
     direction, shares = -slope, []
     for move, change, inverse_product in pairs:
@@ -72,9 +72,9 @@ class QuasiNewton(Solver[QuasiNewtonState]):
     def initial(self) -> QuasiNewtonState:
         point = _Point(self.start, *value_and_slope(self.terms, self.start))
         blank, length = torch.zeros_like(self.start), self.first_length(point.slope)
-        pairs = (_Pair(blank, blank, torch.zeros_like(length)),) * _MEMORY
+        pairs = (_CurvaturePair(blank, blank, torch.zeros_like(length)),) * _MEMORY
         direction = _direction(point.slope, (), length)
-        return QuasiNewtonState(point, pairs, length, direction, torch.ones_like(length), zero_age(self.start))
+        return QuasiNewtonState(point, pairs, length, direction, torch.ones_like(length), zero_iteration(self.start))
 
     def step(self, state: QuasiNewtonState) -> QuasiNewtonState:
         old = state.point
@@ -89,23 +89,25 @@ class QuasiNewton(Solver[QuasiNewtonState]):
         is_lower = is_finite & (gain <= _ARMIJO * promised)
         length = product / sample_dot(change, change)
         is_curved = is_finite & (length > 0) & length.isfinite() & (1 / product).isfinite()
-        pairs = where_running(is_curved, (_Pair(move, change, 1 / product), *state.pairs[:-1]), state.pairs)
+        pairs = where_running(is_curved, (_CurvaturePair(move, change, 1 / product), *state.pairs[:-1]), state.pairs)
         length = torch.where(is_curved, length, state.length)
         point = where_running(is_lower, new, old)
         trial = torch.where(is_lower, torch.where(is_curved, 1, _LONGER * state.trial), _SHORTER * state.trial)
-        return QuasiNewtonState(point, pairs, length, _direction(point.slope, pairs, length), trial, state.age + 1)
+        return QuasiNewtonState(
+            point, pairs, length, _direction(point.slope, pairs, length), trial, state.iteration + 1
+        )
 
-    def gauge(self, contrast: Tensor) -> Callable[[QuasiNewtonState], Tensor]:
+    def kkt_residual(self, contrast: Tensor) -> Callable[[QuasiNewtonState], Tensor]:
         """The first steps are short for want of pairs, however far the minimum is."""
 
         def defect(state: QuasiNewtonState) -> Tensor:
-            is_early = (state.age < 2 * _MEMORY) & (sample_dot(state.direction, state.direction) > 0)
+            is_early = (state.iteration < 2 * _MEMORY) & (sample_dot(state.direction, state.direction) > 0)
             return torch.where(is_early, 1, torch.zeros_like(contrast))
 
         return defect
 
     def image(self, state: QuasiNewtonState) -> Tensor:
-        """For the stopping rule, the point to try next. The best so far stands still while points are dropped."""
+        """The point to try next, for the stopping rule. The best so far stands still while points are dropped."""
         return state.point.image + per_sample(state.trial, state.direction) * state.direction
 
 

@@ -11,14 +11,14 @@ from filelock import FileLock, Timeout
 from .... import __version__
 from ....io.picture import FileError
 from ....io.targets import destination, inherit_access, naming, publish_store
-from ...options import Options
+from ...options import TaskOptions
 
 UNFINISHED = ".unfinished"
 # These options do not change the result.
 _INCIDENTAL = ("progress", "scheduler", "device", "max_pixels")
 
 
-def fingerprint(options: Options, source: Path) -> str:
+def fingerprint(options: TaskOptions, source: Path) -> str:
     """Changes with the options, and with the size or date of any file that the result depends on."""
     values = {name: value for name, value in vars(options).items() if name not in _INCIDENTAL}
     digest = hashlib.sha256(repr((__version__, sorted(values.items()), source.resolve())).encode())

@@ -22,13 +22,13 @@ from ....io.targets import naming
 from ...check import check_sign, notes_on_marks
 from ...measure.source import Source
 from ...notes import distinct
-from ...options import Options
+from ...options import TaskOptions
 from ...plan import Plan, Result, as_marks
 from ...sizes import CLASSICAL_TILES, LARGEST_IN_MEMORY
 from . import work
 from .blocks import block_sides, output_chunks
 from .ledger import Ledger, fingerprint
-from .runners import Here, runner
+from .runners import LocalRunner, runner
 from .views import Region, Volume
 
 
@@ -40,14 +40,14 @@ def _voxels(region: Region) -> int:
     return math.prod(span.stop - span.start for span in region)
 
 
-def _extremes(volume: Volume, run: Here) -> tuple[float, float]:
+def _extremes(volume: Volume, run: LocalRunner) -> tuple[float, float]:
     sides = block_sides(list(volume.array().chunks), list(volume.shape), 0, CLASSICAL_TILES[3].block, None)
     calls = [(volume, region) for region in zarr_store.regions(volume.shape, sides)]
     lows, highs = zip(*run.results(work.survey, calls), strict=True)
     return min(lows), max(highs)
 
 
-def _surveyed(options: Options, volume: Volume, run: Here) -> tuple[Volume, float, float, list[str]]:
+def _surveyed(options: TaskOptions, volume: Volume, run: LocalRunner) -> tuple[Volume, float, float, list[str]]:
     """`volume` with a no-data value that it does not declare, the least and largest of its other values, and notes."""
     if is_shallow(volume.dtype) and not (options.has_counts and volume.dtype.kind == "i"):
         return volume, 0.0, 1.0, []
@@ -72,13 +72,13 @@ def _groups(volume: Volume, chunks: tuple[int, ...]) -> list[Region]:
 
 
 def _fill(
-    options: Options,
+    options: TaskOptions,
     measured: Source,
     source: Volume,
     target: Volume,
     chunks: tuple[int, ...],
     ledger: Ledger,
-    run: Here,
+    run: LocalRunner,
 ) -> tuple[list[work.Group], Counter[str]]:
     """Restore what the ledger lacks. Returns the groups that were worked on, and how many pixels bear each mark."""
     waiting = [pages for pages in _groups(source, chunks) if _key(pages) not in ledger.done]
@@ -103,7 +103,7 @@ def _fill(
                 ledger.record(_key(region))
                 shown.update(_voxels(region))
             ledger.record(*map(_key, batch))
-            handled += [group._replace(plans=work.Sealed()) for group in groups]
+            handled += [group._replace(plans=work.Pickled()) for group in groups]
     return handled, counts
 
 
@@ -143,7 +143,7 @@ class _OneFile:
         ledger.publish(overwrite, self.name)
 
 
-def streamable(options: Options, path: Path, output: Path) -> Stored | None:
+def streamable(options: TaskOptions, path: Path, output: Path) -> Stored | None:
     """What is stored at `path`, if it is to go block by block into `output`."""
     suffix = suffix_of(output)
     with naming(path):
@@ -157,7 +157,7 @@ def streamable(options: Options, path: Path, output: Path) -> Stored | None:
     return stored if is_large and original is not None and original.format == IN_PLACE[suffix].NAME else None
 
 
-def stream(options: Options, stored: Stored, path: Path, output: Path, overwrite: bool) -> Result:
+def stream(options: TaskOptions, stored: Stored, path: Path, output: Path, overwrite: bool) -> Result:
     """The result has no image, which is in the output."""
     with naming(path):
         axes, notes = stored.resolved_axes(options.volume, options.axes)
@@ -165,11 +165,11 @@ def stream(options: Options, stored: Stored, path: Path, output: Path, overwrite
     array = stored.array
     dtype = np.dtype(array.dtype).newbyteorder("=")
     source = storage.volume(Volume(path, axes, array.shape, dtype, stored.nodata(options.nodata), options.volume))
-    has_depth = options.volume and layout.size_of("Z", axes, array.shape) > 1
+    has_slices = options.volume and layout.size_of("Z", axes, array.shape) > 1
     channels = layout.size_of("C", axes, array.shape)
     voxel, unit = stored.fields.get("spacing"), stored.fields.get("unit")
     measured = Source(channels=channels, size=math.prod(array.shape), voxel=voxel, unit=unit)
-    measured = measured.with_spacing(options, has_depth)
+    measured = measured.with_spacing(options, has_slices)
     notes += measured.notes
     chunks = output_chunks(source, array.chunks, options.tile)
     if isinstance(storage, _Zarr) and (chunks != array.chunks or array.shards is not None):

@@ -17,13 +17,13 @@ _SECONDS_TO_CONNECT = 20
 Value = TypeVar("Value")
 
 
-class Here:
+class LocalRunner:
     """One task at a time on all cores, which takes the least memory."""
 
     window = 1
 
     def results(self, task: Callable[..., Value], calls: Sequence[tuple]) -> Iterator[Value]:
-        """In any order."""
+        """The results of these calls of a task, in any order."""
         return (task(*arguments) for arguments in calls)
 
 
@@ -34,7 +34,7 @@ def _on_worker(task: Callable[..., Value], packed: bytes) -> bytes:
         return cloudpickle.dumps(task(*cloudpickle.loads(packed)))
 
 
-class Cluster(Here):
+class Cluster(LocalRunner):
     """The scheduler runs a task again if its worker dies. That is safe, since a block is written whole."""
 
     def __init__(self, client: Any) -> None:
@@ -59,9 +59,9 @@ class Cluster(Here):
 
 
 @contextmanager
-def runner(address: str | None) -> Iterator[Here]:
+def runner(address: str | None) -> Iterator[LocalRunner]:
     if address is None:
-        yield Here()
+        yield LocalRunner()
         return
     distributed = require("distributed", "--scheduler")
     with distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False) as client:

@@ -19,7 +19,7 @@ from ...measure.measurement import Measurement
 from ...measure.missing import with_gaps
 from ...measure.source import Source
 from ...models import usable_device
-from ...options import Options
+from ...options import TaskOptions
 from ...plan import Plan, Result
 from ...sizes import GRID
 from ..page import plan_for_tiles
@@ -32,7 +32,7 @@ SEAM_TOLERANCE = 1e-4
 _SAFETY = 3
 
 
-class Sealed:
+class Pickled:
     """Holds what only workers open. The client passes it on as bytes, so it needs no GPU for the tensors in it."""
 
     def __init__(self, content: Any = None, packed: bytes | None = None) -> None:
@@ -45,7 +45,7 @@ class Sealed:
     def __reduce__(self) -> tuple:
         import cloudpickle
 
-        return Sealed, (None, self.packed or cloudpickle.dumps(self.content))
+        return Pickled, (None, self.packed or cloudpickle.dumps(self.content))
 
 
 class Group(NamedTuple):
@@ -53,7 +53,7 @@ class Group(NamedTuple):
 
     pages: Region
     # Each page's `Plan`, and the same without its model.
-    plans: Sealed
+    plans: Pickled
     descriptions: Sequence[Plan]
     sides: list[int]
     margin: int
@@ -76,7 +76,7 @@ def _single_pages(volume: Volume, pages: Region) -> list[Region]:
     ]
 
 
-def prepare(options: Options, source: Source, volume: Volume, pages: Region, chunks: tuple[int, ...]) -> Group:
+def prepare(options: TaskOptions, source: Source, volume: Volume, pages: Region, chunks: tuple[int, ...]) -> Group:
     options = replace(options, device=usable_device(options.device))
     views = [Page.at(volume, place) for place in _single_pages(volume, pages)]
     plans = [plan_for_tiles(Measurement(view, options, source, view.channel)) for view in views]
@@ -85,7 +85,7 @@ def prepare(options: Options, source: Source, volume: Volume, pages: Region, chu
     assert tiles is not None
     if tiles.largest_whole == math.inf:
         check_size(tuple(sizes), options.max_pixels or MAX_PIXELS)
-        return Group(pages, Sealed(plans), descriptions, sizes, 0, 0.0)
+        return Group(pages, Pickled(plans), descriptions, sizes, 0, 0.0)
     # Colours multiply a block's memory, and so do many pages, whose results wait to be written together.
     budget = tiles.block // (views[0].shape[1] * math.ceil(len(views) / 4))
     chunk = volume.sizes(chunks)
@@ -105,11 +105,11 @@ def prepare(options: Options, source: Source, volume: Volume, pages: Region, chu
         sides = block_sides(chunk, sizes, margin, budget, options.tile)
     if margin:
         descriptions = [replace(plan, chosen={**plan.chosen, "overlap": margin}) for plan in descriptions]
-    return Group(pages, Sealed(plans), descriptions, sides, margin, seam_error)
+    return Group(pages, Pickled(plans), descriptions, sides, margin, seam_error)
 
 
 def restore(
-    options: Options, source: Volume, target: Volume, group: Group, spans: Region
+    options: TaskOptions, source: Volume, target: Volume, group: Group, spans: Region
 ) -> tuple[Region, Counter[str]]:
     """Restore and write one block of a group. Returns its region, and how many of its pixels bear each mark."""
     starts = [max(span.start - group.margin, 0) for span in spans]
