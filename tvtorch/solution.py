@@ -23,7 +23,8 @@ class Findings:
     Attributes:
         model: the model that ran, which may be a more cautious one than was asked for; `"none"` if the picture was
             left alone.
-        noise: `"none"`, `"white"`, `"speckle"`, `"rician"`, or some of `"counts"`, `"correlated"` and `"uneven"`.
+        noise: `"none"`, `"white"`, `"speckle"`, `"rician"`, `"phase"`, `"shared"` if it multiplies all channels alike,
+            or some of `"counts"`, `"correlated"` and `"uneven"`.
         mosaic: the period of a colour mosaic, such as 2 for Bayer's, or `None`.
         impulses: how many pixels were replaced as defects.
         level: the root mean square of what was removed, over that of the noise. It is a little under 1 for a smooth

@@ -108,8 +108,10 @@ def test_a_note_is_a_warning_in_pythons_words():
     with pytest.warns(tvtorch.RestorationWarning, match="give a smaller weight=") as caught:
         assert not tvtorch.segment(BLURRED, weight=100.0).mask.std()
     assert caught[0].filename == __file__
-    with pytest.warns(tvtorch.RestorationWarning, match="channel_axis=-1"):
-        tvtorch.deblur(COLOUR[:12, :12], "box:3", iterations=2)
+
+
+def test_three_values_on_the_last_axis_are_colours():
+    assert np.array_equal(tvtorch.denoise(COLOUR, weight=0.1), tvtorch.denoise(COLOUR, weight=0.1, channel_axis=-1))
 
 
 @pytest.mark.parametrize("factor", [1.25, 1.5, 2.4])
@@ -132,7 +134,7 @@ def test_masked_and_nan_pixels_are_filled_in_pictures_and_signals():
     ("call", "message"),
     [
         (lambda: tvtorch.upscale(GREY, 0.5), "at least 1"),
-        (lambda: tvtorch.upscale(COLOUR), "channel_axis="),
+        (lambda: tvtorch.upscale(np.ones((8, 8, 8))), "channel_axis="),
         (lambda: tvtorch.inpaint(GREY, HOLES[1:]), "does not fit"),
         (lambda: tvtorch.inpaint(GREY), "give holes="),
         (lambda: tvtorch.deblur(GREY, np.zeros((3, 3))), "sums to zero"),

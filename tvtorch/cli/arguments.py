@@ -18,6 +18,7 @@ from ..restore.options import (
     HEADER,
     IMPULSE_POLICIES,
     LEARNED,
+    LIGHTS,
     NOISES,
     RESTORERS,
     SEGMENTERS,
@@ -209,6 +210,13 @@ def parser() -> argparse.ArgumentParser:
         default=BOUNDARIES[0],
         help="what lies beyond the frame: unknown (default), its mirror image, or the opposite side as for an FFT",
     )
+    deblur.add_argument(
+        "--light",
+        type=str.lower,
+        choices=LIGHTS,
+        help="where a photograph was blurred: in linear light as by a lens, or in its encoded values as by an editor; "
+        "by default that is found out",
+    )
     inpaint = _command(
         commands, "inpaint", "Fill in missing pixels: those of a mask, or else NaN and no-data.", RESTORERS
     )
@@ -218,6 +226,11 @@ def parser() -> argparse.ArgumentParser:
     upscale = _command(commands, "upscale", "Enlarge, with sharp edges.", RESTORERS)
     upscale.add_argument(
         "--factor", type=_factor, default=2, metavar="X", help="for each side, from 1 up; default: %(default)s"
+    )
+    upscale.add_argument(
+        "--labels",
+        action=argparse.BooleanOptionalAction,
+        help="enlarge regions and make no new values; by default that is done for a picture of flat regions",
     )
     decompose = _command(commands, "decompose", "Split into a cartoon (the output) and a texture.", DECOMPOSERS)
     decompose.add_argument("--texture", type=Path, help="where to write the texture; by default OUTPUT_texture")

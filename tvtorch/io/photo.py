@@ -2,6 +2,7 @@
 
 import re
 import struct
+from contextlib import suppress
 from typing import Any
 
 from .picture import Picture
@@ -14,6 +15,7 @@ PROFILE = "colour profile"
 RESOLUTION = "resolution"
 ALPHA = "alpha channel's meaning"
 ORIENTATION = 0x0112
+_MAKE_AND_MODEL = {0x010F, 0x0110}
 _XMP_ORIENTATION = re.compile(rb"""tiff:Orientation=["'][0-9]["']|<tiff:Orientation>[0-9]</tiff:Orientation>""")
 EXIF_PREFIX = b"Exif\0\0"
 
@@ -40,6 +42,12 @@ def upright(exif: bytes | None, xmp: bytes | None) -> tuple[int, Metadata]:
     if orientation is None and stated:
         orientation = int(re.sub(rb"\D", b"", stated[0]))
     return orientation or 1, {EXIF: exif or None, XMP: _XMP_ORIENTATION.sub(b"", xmp) if xmp else None}
+
+
+def names_camera(picture: Picture) -> bool:
+    with suppress(SyntaxError, struct.error):
+        return EXIF in picture.native and bool(_MAKE_AND_MODEL & parsed(picture.native[EXIF]).keys())
+    return False
 
 
 def pillow_options(picture: Picture, inks: bool = False) -> Metadata:

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from .._utils.arrays import from_batch, masked_like, refuse_channel_axis, to_batch
 from .._utils.checks import floating
-from ..io.picture import Picture
+from ..io.axes import MOST_COLOURS
+from ..io.picture import Picture, full_scale
 from ..io.resizing import nearest
 from ..solution import RestorationWarning
 from .check import IMPULSES
 from .choose import check_options
-from .options import HEADER, TaskOptions
+from .options import HEADER, LABELS, TaskOptions
 from .plan import Plan, Result
 from .run.pictures import restore
 
@@ -35,6 +36,7 @@ class Report:
         kernel: the blur that was undone, as an array or tensor like the image, with a first axis if colours differ.
         impulses: how many pixels were replaced as defects.
         notes: each is also given as a `RestorationWarning`.
+        light: for `deblur` of a photograph, whether it worked in `"linear"` light or in the `"encoded"` values.
     """
 
     model: str
@@ -44,12 +46,19 @@ class Report:
     kernel: Any = field(repr=False)
     impulses: int
     notes: tuple[str, ...]
+    light: str | None = None
+
+
+def _has_colours_last(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 3 and shape[2] in (3, 4) and min(shape[:2]) > MOST_COLOURS
 
 
 class Adapter:
     """An image as `pages` `(N, C, ...)` on the CPU, in at least single precision."""
 
     def __init__(self, image: Any, channel_axis: int | None) -> None:
+        if channel_axis is None and not isinstance(image, Tensor | Picture) and _has_colours_last(np.shape(image)):
+            channel_axis = -1
         self.image = image
         self.channel_axis = channel_axis
         if isinstance(image, Tensor):
@@ -106,10 +115,7 @@ class Adapter:
         check_options(options)
         restored, results = self._restored(options, pages)
         reports = [self._report(options, result) for result in results]
-        is_array = not isinstance(self.image, Tensor | Picture) and self.channel_axis is None
-        looks_coloured = is_array and dims == 3 and pages.shape[-1] in (3, 4) and task != "denoise"
-        notes = ["it was taken for a volume; for a colour picture give channel_axis=-1"] * looks_coloured
-        for note in dict.fromkeys([*notes, *(note for report in reports for note in report.notes)]):
+        for note in dict.fromkeys(note for report in reports for note in report.notes):
             warnings.warn(f"{task}: {note}", RestorationWarning, stacklevel=3)
         is_batch = isinstance(self.image, Tensor) and self.image.ndim > 3
         return restored[:, :, 0] if is_row else restored, reports if is_batch else reports[0]
@@ -132,7 +138,9 @@ class Adapter:
             else:
                 result = restore(picture, replace(options, known=known))[1]
             image = result.image.to(page.dtype if result.image.is_complex() else page.real.dtype)
-            if is_narrow and image.shape == picture.pixels.shape and options.task != "segment":
+            if is_narrow and LABELS in result.models:
+                image = (image * full_scale(dtype)).round() / full_scale(dtype)
+            elif is_narrow and image.shape == picture.pixels.shape and options.task != "segment":
                 image = torch.where(result.image == picture.pixels, page, image)
             images.append(image)
             results.append(result)
@@ -157,6 +165,7 @@ class Adapter:
             kernel=kernel,
             impulses=result.counts[IMPULSES],
             notes=tuple(map(str, result.notes)),
+            light=" / ".join(result.found("light")) or None,
         )
 
     def as_given(self, pages: Tensor, is_missing: Tensor | None = None) -> Any:

@@ -116,7 +116,7 @@ def examine(removed: Tensor, known: Tensor, expected: ExpectedNoise) -> Residual
         fault = f"moved the mean by {-bias:.2g} times the noise"
     elif structure > _MOST_STRUCTURE + chance * grain**0.5:
         fault = "removed structure that is coarser than the noise"
-    elif (periodic := _periodic_power(signed)) > _MOST_PERIODIC:
+    elif (periodic := _periodic_power(signed)) > _MOST_PERIODIC + chance:
         fault = f"removed a regular pattern that is {periodic**0.5:.2g} times as strong as the noise"
     return Residual(level * expected.slack, bias, structure * expected.slack, fault)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .._utils.arrays import dtype_of
 from ..layers.map_denoiser import shipped_with
@@ -14,17 +14,20 @@ from ..layers.restorer.layer import MOST_UNEQUAL, Restorer
 from ..layers.tv import TV
 from . import models, sizes
 from .measure.blur import named_kernels
+from .measure.layouts import Phase, has_labels
 from .measure.measurement import Measurement
-from .options import LEARNED, MODEL_NAMES, RICIAN, TaskOptions
+from .measure.missing import far_inside
+from .options import LEARNED, MODEL_NAMES, RICIAN, SPLINE, TaskOptions
 from .plan import Plan
 from .plans import deblurring, denoising, inverse, parts
 from .plans.classical import Classical
+from .plans.labels import labels_plan
+from .plans.spline import spline_plan
+from .trials import most_predictive
 
 _PLANNERS: dict[str, Callable[[Any, Measurement], Iterator[Plan]]] = {
     "denoise": denoising.plans,
     "deblur": deblurring.plans,
-    "inpaint": inverse.inpainting_plans,
-    "upscale": inverse.upscaling_plans,
     "decompose": parts.decomposition_plans,
     "segment": parts.segmentation_plans,
 }
@@ -46,7 +49,9 @@ def _is_on_cpu(options: TaskOptions) -> bool:
 
 def _suits_restorer(measured: Measurement) -> bool:
     page, options, source = measured.page, measured.options, measured.source
-    if page.ndim == 3 or min(page.shape[2:]) < sizes.LEAST_LEARNED_SIDE or dtype_of(page).is_complex:
+    if page.ndim == 3 or min(page.shape[2:]) < sizes.LEAST_LEARNED_SIDE:
+        return False
+    if dtype_of(page).is_complex and not isinstance(measured.layout, Phase):
         return False
     if page.ndim == 4:
         return (options.series or page.shape[1] in (1, 3)) and source.spacing is None
@@ -93,10 +98,42 @@ def models_for(measured: Measurement) -> Iterator[nn.Module | Classical]:
         yield models.named("tv", options, source.spacing).to(options.device)
 
 
+def _by_evidence(model: nn.Module, measured: Measurement) -> Plan:
+    """The plan of `inpaint` or `upscale`, with the model and the noise level that best predict held-out pixels."""
+    options, page = measured.options, measured.page
+    assert isinstance(page, Tensor)
+    is_open = _is_left_open(options) and options.sigma is None and not options.has_counts
+    if options.task == "upscale" and (
+        options.labels or (options.labels is None and is_open and has_labels(measured.pieces))
+    ):
+        return labels_plan(measured)
+
+    sigma = inverse.noise_of(measured)
+    rivals: list[tuple[Any, float]] = [(model, sigma)]
+    if options.task == "inpaint" and options.is_automatic and options.sigma is None and sigma > 0:
+        rivals.append((model, 0.0))
+    if is_open and page.ndim == 4 and not page.is_complex() and measured.source.spacing is None:
+        if options.task == "upscale" or not far_inside(~page.isfinite(), sizes.SPLINE_TILES.overlap // 2).any():
+            rivals.append((SPLINE, 0.0))
+        if isinstance(model, Restorer):
+            rivals.append((models.named("tv", options).to(options.device), sigma))
+
+    fills = [
+        spline_plan(measured, "inpaint") if rival is SPLINE else inverse.inpainting_plan(rival, measured, level)
+        for rival, level in rivals
+    ]
+    best = most_predictive(fills, measured)
+    if options.task == "inpaint":
+        return fills[best]
+    winner = rivals[best][0]
+    return spline_plan(measured, "upscale") if winner is SPLINE else inverse.upscaling_plan(winner, measured)
+
+
 def choose(measured: Measurement) -> Iterator[Plan]:
     """The best plan for a page, and then more cautious ones. Each is worked out only when it is asked for."""
+    planner = _PLANNERS.get(measured.options.task)
     for model in models_for(measured):
-        for plan in _PLANNERS[measured.options.task](model, measured):
+        for plan in planner(model, measured) if planner else [_by_evidence(model, measured)]:  # type: ignore[arg-type]
             yield replace(plan, scale=measured.source.scale)
 
 

@@ -11,7 +11,7 @@ from ..io.picture import Picture
 from ..modeling.layer import Layer
 from .adapter import Adapter
 from .denoiser import Denoiser, options_of
-from .options import SEGMENTERS, Boundary, ImpulsePolicy, ModelName
+from .options import SEGMENTERS, Boundary, ImpulsePolicy, Light, ModelName
 
 _WITH_REGIONS = SEGMENTERS[:2]
 
@@ -23,7 +23,7 @@ class ModelOptions(TypedDict, total=False):
 
     - A NumPy array follows scikit-image: every axis is space unless `channel_axis` names it, and integers are divided
       by the largest value of their type. The result is floating point on that scale, and float32 stays float32. NaN
-      and masked pixels affect nothing, and come back as they were.
+      and masked pixels affect nothing, and come back as they were. `(H, W, 3)` and `(H, W, 4)` are colour pictures.
     - A tensor is `(B, C, H, W)` or `(B, C, D, H, W)`, as for the layers, and is restored on its device, each sample by
       itself. It may also be `(C, H, W)`, `(H, W)`, a signal, or one picture with a `channel_axis`. No gradient flows;
       for that, use a layer.
@@ -144,6 +144,7 @@ def deblur(
     kernel_size: int | None = None,
     estimate: bool = False,
     boundary: Boundary = "unknown",
+    light: Light = "auto",
     channel_axis: int | None = None,
     full_output: bool = False,
     **options: Unpack[NoiseOptions],
@@ -159,6 +160,9 @@ def deblur(
         kernel_size: insists on a kernel of this odd side, where one is to be found.
         estimate: whether the size of a named kernel is a guess, which is to be refined.
         boundary: what lies beyond the frame: `"unknown"`, its mirror image, or the opposite side as for an FFT.
+        light: `"linear"` if the values lie on the sRGB curve and the light behind them was blurred, as by a lens;
+            `"encoded"` if the values themselves were. By default that is found out for integer photographs, and other
+            data is taken as it is.
         channel_axis: the axis of an array's colour channels.
         full_output: whether to return a `Report` as well, which has the kernel.
         **options: see `NoiseOptions`.
@@ -172,7 +176,7 @@ def deblur(
         True
     """
     adapter = Adapter(image, channel_axis)
-    blur = {"kernel": kernel, "kernel_size": kernel_size, "estimate": estimate, "boundary": boundary}
+    blur = {"kernel": kernel, "kernel_size": kernel_size, "estimate": estimate, "boundary": boundary, "light": light}
     pages, report = adapter.run("deblur", model=model, **blur, **_checked("deblur", options))
     return (adapter.as_given(pages), report) if full_output else adapter.as_given(pages)
 
@@ -219,6 +223,7 @@ def upscale(
     image: Any,
     factor: float = 2,
     *,
+    labels: bool | None = None,
     model: ModelName | Layer | None = None,
     channel_axis: int | None = None,
     full_output: bool = False,
@@ -228,8 +233,10 @@ def upscale(
 
     Args:
         image: see `ModelOptions`.
-        factor: for each side, from 1 up. The sizes are rounded. The model enlarges by the next whole number, up to
+        factor: for each side, from 1 to 64. The sizes are rounded. The model enlarges by the next whole number, up to
             8, and that result is resampled.
+        labels: whether to enlarge regions, with smooth borders and no new values. By default that is done for a
+            picture that consists of flat regions.
         model: as for `deblur`.
         channel_axis: the axis of an array's colour channels.
         full_output: whether to return a `Report` as well.
@@ -240,7 +247,7 @@ def upscale(
         torch.Size([2, 3, 24, 30])
     """
     adapter = Adapter(image, channel_axis)
-    pages, report = adapter.run("upscale", model=model, factor=factor, **_checked("upscale", options))
+    pages, report = adapter.run("upscale", model=model, factor=factor, labels=labels, **_checked("upscale", options))
     return (adapter.as_given(pages), report) if full_output else adapter.as_given(pages)
 
 

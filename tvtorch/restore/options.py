@@ -1,7 +1,7 @@
 """What can be asked of a task. The command line reads this before it imports torch."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 from os import PathLike
@@ -10,6 +10,9 @@ from typing import Any, Final, Literal, get_args
 from .notes import Note
 
 LEARNED: Final = "learned"
+# Two models that only the data can ask for.
+SPLINE: Final = "spline"
+LABELS: Final = "labels"
 RESTORERS = ("tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank")
 DECOMPOSERS = ("gradient", "meyer", "vese-osher", "hilbert", "weak", "patch-rank")
 SEGMENTERS = ("chan-vese", "piecewise-smooth", "ambrosio-tortorelli", "free-endpoints")
@@ -17,13 +20,17 @@ POISSON: Final = "poisson"
 SPECKLE: Final = "speckle"
 RICIAN: Final = "rician"
 HEADER: Final = "header"
+# A larger factor is a percentage or a size, and its result would fill the memory.
+_LARGEST_FACTOR = 64
 
 ModelName = Literal["tv", "tgv", "hybrid", "nonconvex", "nonlocal", "dictionary", "patch-rank", "learned"]
 NoiseFamily = Literal["gaussian", "poisson", "speckle", "rician"]
 Boundary = Literal["unknown", "reflect", "periodic"]
+Light = Literal["auto", "linear", "encoded"]
 ImpulsePolicy = Literal["auto", "keep", "remove"]
 NOISES: tuple[NoiseFamily, ...] = get_args(NoiseFamily)
 BOUNDARIES: tuple[Boundary, ...] = get_args(Boundary)
+LIGHTS: tuple[Light, ...] = get_args(Light)
 IMPULSE_POLICIES: tuple[ImpulsePolicy, ...] = get_args(ImpulsePolicy)
 # By task. The first is the default among the classical ones.
 MODEL_NAMES = {
@@ -61,9 +68,12 @@ class TaskOptions:
     kernel_size: int | None = None
     estimate: bool = False
     boundary: Boundary = "unknown"
+    light: Light = "auto"
     # For `inpaint`, a tensor that is true outside the holes, and broadcasts against the pages.
     known: Any = None
     factor: float = 2
+    # Whether `upscale` takes the values for labels. None leaves that to the data.
+    labels: bool | None = None
     device: Any = "cpu"
     progress: bool = False
     max_pixels: int | None = None
@@ -102,11 +112,16 @@ class TaskOptions:
         """Whether nothing sets the model's strength, so that the task measures it."""
         return self.weight is None and self.checkpoint is None and (self.follows_noise or not self.has_module)
 
+    def enlarged(self, shape: Sequence[int]) -> list[int]:
+        """The size that `upscale` gives this height and width."""
+        return [math.floor(n * self.factor + 0.5) for n in shape]
+
     def _check_values(self) -> None:
         choices: dict[str, tuple[str, ...]] = {
             "noise": NOISES if self.task == "denoise" else NOISES[:2],
             "impulses": IMPULSE_POLICIES,
             "boundary": BOUNDARIES,
+            "light": LIGHTS,
         }
         choices |= {"model": MODEL_NAMES[self.task]} if isinstance(self.model, str) else {}
         for name, valid in choices.items():
@@ -118,6 +133,13 @@ class TaskOptions:
             is_map = self.task == "denoise" and not isinstance(value, Real)
             if value is not None and not is_map and not (isinstance(value, Real) and least <= float(value) < math.inf):
                 raise ValueError(f"{name} must be a finite number of at least {least}, got {value!r}")
+        if self.factor > _LARGEST_FACTOR:
+            template = "{factor} is how many times each side grows, up to {most}, got {given:g}; for 200% give 2"
+            raise ValueError(Note(template, most=_LARGEST_FACTOR, given=self.factor))
+        if self.light == "linear" and self.has_counts:
+            raise ValueError(Note("counts are linear already; leave out {light} or {noise}"))
+        if self.labels and not (self.model is None and self.is_automatic and self.sigma is None):
+            raise ValueError(Note("{labels:True} runs no model; leave out {model}, {weight}, {sigma} and {checkpoint}"))
         if self.coils != 1 and self.noise != RICIAN:
             raise ValueError(Note("{coils} belongs to {noise:rician}; give that too, or leave it out"))
         size = self.kernel_size

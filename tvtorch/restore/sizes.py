@@ -54,6 +54,8 @@ DENOISING_TILES = {
 }
 # The weight maps of larger tiles would be fresh memory each time.
 WEIGHT_MAP_TILES = _for_network(2, 512, 32, SIDES[2])
+# A spline's holes are solved for at once, which is quick for such a tile. It takes none that is wider than the overlap.
+SPLINE_TILES = Tiles(2, 192, 48, largest_whole=1 << 16)
 JPEG_TILES = Tiles(2, 768, PRIOR_REACH[2])
 # For tiles that are trimmed and not blended. In flat regions, a default depth carries a border's influence this far
 # before it falls below 1e-4.

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,12 +20,15 @@ from ..notes import Note
 from ..options import TaskOptions
 from .excerpts import Sampling, excerpts
 from .impulses import Impulses
+from .light import decoded, slope
 from .missing import mirrored_into_gaps
 from .source import Source
 
 # A kernel is judged on parts of this side. One way round is clearly better if it lowers the cost by this much.
 _PART = 320
 _CLEARLY = 0.02
+# The sum of the absolute differences. That of a disc or a streak is over 0.3.
+_NEARLY_GAUSSIAN = 0.15
 
 
 class Blurring(NamedTuple):
@@ -46,6 +50,17 @@ def named_kernels(options: TaskOptions) -> tuple[Kernels, str, list[float]]:
     return kernels, family, numbers
 
 
+def is_gaussian(kernel: Tensor) -> bool:
+    """Whether a kernel `(h, w)` is nearly the Gaussian with its own mean and covariance."""
+    places = torch.from_numpy(np.indices(kernel.shape)).flatten(1).to(kernel)
+    weights = kernel.flatten().clamp(min=0)
+    offsets = places - places @ weights[:, None] / weights.sum()
+    # A little width, so that a line has an inverse.
+    covariance = torch.cov(places, correction=0, aweights=weights) + torch.eye(2).to(kernel) / 100
+    gaussian = (-(offsets * torch.linalg.solve(covariance, offsets)).sum(0) / 2).softmax(0)
+    return bool((gaussian - kernel.flatten()).abs().sum() < _NEARLY_GAUSSIAN)
+
+
 def _estimated(pieces: Tensor, family: str, guess: float) -> dict[str, float]:
     size = kernel_size(family, FAR_REACH * guess)
     sample = mirrored_into_gaps(pieces).reshape(1, -1, *pieces.shape[-2:])
@@ -58,12 +73,12 @@ def _estimated(pieces: Tensor, family: str, guess: float) -> dict[str, float]:
     return {"length": float(found.width), "angle": float(found.angle)}
 
 
-def given_blur(page: Array, options: TaskOptions, source: Source, channel: int) -> Blurring:
+def given_blur(page: Array, options: TaskOptions, source: Source, channel: int, is_linear: bool = False) -> Blurring:
     kernels, family, numbers = named_kernels(options)
     values, notes, *_ = kernels.on_grid(source.voxel, source.unit)
     if options.estimate:
         pieces = excerpts(page, options.spatial_dims)[:, 0].to(options.device) / source.scale
-        found = _estimated(pieces, family, numbers[0])
+        found = _estimated(decoded(pieces) if is_linear else pieces, family, numbers[0])
         return Blurring(FAMILIES[family](*found.values())[None], found)
     if values.ndim == 4 and page.shape[2] == 1:
         raise ValueError("the kernel is 3-D, but the image has no depth; if one axis is, call it Z in --axes")
@@ -84,7 +99,9 @@ def given_blur(page: Array, options: TaskOptions, source: Source, channel: int) 
     raise ValueError(Note(template, kernels=len(values), channels=max(page.shape[1], source.channels)))
 
 
-def found_blur(page: Array, options: TaskOptions, source: Source, impulses: Impulses) -> Blurring:
+def found_blur(
+    page: Array, options: TaskOptions, source: Source, impulses: Impulses, is_linear: bool = False
+) -> Blurring:
     if not isinstance(page, Tensor):
         raise ValueError("a store goes block by block, so it needs --kernel; find one in a crop with --save-kernel")
     if page.is_complex() or min(page.shape[2:]) < LEAST_SIDE:
@@ -95,7 +112,12 @@ def found_blur(page: Array, options: TaskOptions, source: Source, impulses: Impu
         template = "a kernel of {size} pixels cannot be found in so small a picture; lower {kernel_size}"
         raise ValueError(Note(template, size=size))
     whole = mirrored_into_gaps(impulses.removed(page)).to(options.device, torch.float32) / source.scale
-    found = shake_of(whole, page.isfinite().to(options.device), size and int(size), insists=size is not None)
+    found = shake_of(
+        decoded(whole) if is_linear else whole,
+        page.isfinite().to(options.device),
+        size and int(size),
+        insists=size is not None,
+    )
     if not found.is_blurred:
         return Blurring(None, notes=(Note(NO_BLUR + "; {kernel_size} insists on finding one, and {kernel} names one"),))
     doubt = Note(
@@ -114,7 +136,7 @@ class KernelEvidence(NamedTuple):
 
     @staticmethod
     def of(
-        page: Array, kernel: Tensor, impulses: Impulses, black: float, span: float, level: float
+        page: Array, kernel: Tensor, impulses: Impulses, black: float, span: float, level: float, is_linear: bool
     ) -> "KernelEvidence | None":
         """The evidence in a page, or None if the page cannot tell."""
         side = max(kernel.shape[1:]) | 1
@@ -124,7 +146,10 @@ class KernelEvidence(NamedTuple):
         if not is_picture or span == 0 or len(kernel) > 1:
             return None
         pieces = impulses.removed(excerpts(page, 2, {2: Sampling(max(_PART, 4 * side), 2)})[:, 0])
-        scaled = (mirrored_into_gaps(pieces) - black).float() / span
+        values = mirrored_into_gaps(pieces).float()
+        scaled = (values - black) / span
+        if is_linear:
+            scaled, level = decoded(values), level * span * float(slope(values).square().mean().sqrt())
         grey, known = (x.transpose(0, 1) for x in grey_and_known(scaled, pieces.isfinite()))
         return KernelEvidence(grey, known, level)
 

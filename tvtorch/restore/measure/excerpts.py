@@ -24,6 +24,7 @@ Samplings = dict[int, Sampling]
 FOR_TRIALS: Samplings = {1: Sampling(16384, 4), 2: Sampling(128, 3, alignment=4), 3: Sampling(32, 2)}
 # Statistics are cheap, and need to meet every brightness and some calm areas. In 2-D they also look for JPEG's grid.
 FOR_STATISTICS: Samplings = {1: Sampling(16384, 16), 2: Sampling(128, 6, alignment=8), 3: Sampling(32, 3)}
+_MOST_ACROSS = 6
 
 
 def excerpt_spans(shape: tuple[int, ...], samplings: Samplings) -> list[list[slice]]:
@@ -45,6 +46,12 @@ def excerpts(x: Array, dims: int, samplings: Samplings = FOR_TRIALS) -> Tensor:
     spans = excerpt_spans(tuple(x.shape[-dims:]), samplings)
     pieces = [as_tensor(x[(..., *where)]) for where in itertools.product(*spans)]
     return pieces[0][None] if len(pieces) == 1 else torch.stack(pieces)
+
+
+def busiest(page: Tensor, side: int, number: int) -> Tensor:
+    """So many squares `(P, C, side, side)` of a picture, in which its values vary most. A small one gives itself."""
+    pieces = excerpts(page, 2, {2: Sampling(side, max(min(min(page.shape[2:]) // side - 1, _MOST_ACROSS), 1))})[:, 0]
+    return pieces[pieces.nan_to_num().flatten(2).std(2).sum(1).argsort(descending=True)[:number]]
 
 
 class Excerpts(NamedTuple):

@@ -1,7 +1,8 @@
 """Finds hot pixels and salt-and-pepper noise, whose values say nothing about the scene.
 
 A pixel is replaced only on evidence that it is a defect. Optics spread a star or a bead over its neighbours, and a
-defect has no such halo. Dots that were drawn lie on a ground without noise, or in a pattern.
+defect has no such halo. That counts only where the rest of the picture shows that the optics do spread light. Dots
+that were drawn lie on a ground without noise, or in a pattern.
 """
 
 import itertools
@@ -12,11 +13,12 @@ import torch
 from torch import Tensor
 
 from ..._utils.tensors import MEDIAN_ABSOLUTE, per_sample
+from ...operators.padding import trimmed
 from ...operators.sampling import block_mean
 from ..options import ImpulsePolicy
 from .highlights import without_highlights
 from .missing import filled
-from .neighbours import local_median, neighbour_mean, neighbours, surroundings
+from .neighbours import local_median, mean_over, neighbour_mean, neighbours, side_of, surroundings
 
 _MOST_PIXELS = 100_000
 # The mean absolute value of a Gaussian, over its deviation.
@@ -26,8 +28,6 @@ _BUSIEST = 0.05
 
 # A hot pixel stands out by this many deviations, both of its own surroundings and of the picture.
 _HOT_DEVIATIONS = 10.0
-# In a signal, two neighbours say little, and a narrow line is what a spectrum is taken for.
-_HOT_DEVIATIONS_IN_A_SIGNAL = 300.0
 # Where impulses are known to be about, this many mark one.
 _KNOWN_DEVIATIONS = 4.0
 # A halo is the rise of the nearest neighbours over those further out, as a share of the peak's height. A defect's is
@@ -40,6 +40,12 @@ _LEAST_SOURCE_SHARE = 0.1
 _SHARP = 0.3
 # Among fine strokes, a defect stands out this many times as far as the strongest of them.
 _ABOVE_STROKES = 2.0
+# Edges and blobs show between means over so many pixels, where those differ by this many standard errors. The optics
+# are seen at work if this share of the pixels, and at least this many, belong to such details.
+_DETAIL_PIXELS = ((9, 81), (25, 289))
+_DETAIL_ERRORS = 4.0
+_LEAST_DETAIL_SHARE = 1e-3
+_LEAST_DETAILS = 20
 # Standard errors that count as beyond doubt.
 _DOUBT = 2.5
 
@@ -231,6 +237,20 @@ def _stroke_height(residual: Tensor, typical: float) -> float:
     return _ABOVE_STROKES * float(residual[is_stroke].abs()[:_MOST_PIXELS].quantile(1 - _BUSIEST))
 
 
+def _shows_optics(smooth: Tensor, deviation: Tensor) -> bool:
+    """Whether a picture without its lone peaks has small details, all of which are wider than those."""
+    for few, many in _DETAIL_PIXELS:
+        detail = mean_over(smooth, few) - mean_over(smooth, many)
+        # A second difference, so that a nebula's curvature is no detail. Nor is the kink of a slope at the border.
+        is_detail = (detail - mean_over(detail, many)).abs() > _DETAIL_ERRORS * deviation / math.sqrt(few)
+        reach = side_of(many, smooth.ndim - 2) // 2
+        margins = (min(2 * reach, n // 3) for n in smooth.shape[2:])
+        is_detail = trimmed(is_detail, tuple((margin, margin) for margin in margins))
+        if is_detail.sum() >= max(_LEAST_DETAILS, _LEAST_DETAIL_SHARE * smooth.numel()):
+            return True
+    return False
+
+
 def _has_two_levels(x: Tensor) -> bool:
     """Whether hardly a value lies in the middle of the range, as in a dithered picture under noise."""
     values = x.flatten()[:: x.numel() // _MOST_PIXELS | 1]
@@ -238,7 +258,7 @@ def _has_two_levels(x: Tensor) -> bool:
     return bool(((values - (low + high) / 2).abs() < (high - low) / 4).double().mean() < _LEAST_RATE)
 
 
-def _study_channel(x: Tensor, needs_proof: bool) -> tuple[float, ...]:
+def _study_channel(x: Tensor, needs_proof: bool, is_blurred: bool) -> tuple[float, ...]:
     """The fields of `Impulses`."""
     is_finite = x.isfinite()
     if not is_finite.any():
@@ -260,10 +280,15 @@ def _study_channel(x: Tensor, needs_proof: bool) -> tuple[float, ...]:
     pepper = -_repeated_outlier(-x, -smooth, far, needs_proof)
     if not needs_proof:
         return salt, pepper, _FAR_DEVIATIONS, _FAR_DEVIATIONS * typical, typical, math.inf
-    if typical == 0:
-        return salt, pepper, math.inf, math.inf, 0.0, 0.0
-    if sum(length > 1 for length in x.shape[2:]) == 1:
-        return salt, pepper, _HOT_DEVIATIONS_IN_A_SIGNAL, _HOT_DEVIATIONS_IN_A_SIGNAL * typical, typical, 0.0
+    is_signal = sum(length > 1 for length in x.shape[2:]) == 1
+    # Two neighbours cannot show a halo, and a narrow line is what a spectrum is taken for.
+    shows_optics = not is_signal and (is_blurred or _shows_optics(smooth, local.clamp(min=typical)))
+    if math.isnan(pepper) and not (shows_optics or is_signal):
+        # Stars that saturate are salt to look at.
+        salt = math.nan
+    only_repeated = salt, pepper, math.inf, math.inf, 0.0, 0.0
+    if typical == 0 or is_signal:
+        return only_repeated
     # Many lone outliers of any value, dark as well as bright, are neither stars nor photons. Then less proof will do.
     has_own_value = (x != salt) & (x != pepper)
     beyond_noise = _HOT_DEVIATIONS * local.clamp(min=typical)
@@ -276,17 +301,24 @@ def _study_channel(x: Tensor, needs_proof: bool) -> tuple[float, ...]:
         and _is_evenly_scattered(sides[0] | sides[1], is_finite)
     ):
         if _has_two_levels(x):
-            return salt, pepper, math.inf, math.inf, 0.0, 0.0
+            return only_repeated
         return salt, pepper, _KNOWN_DEVIATIONS, max(_KNOWN_DEVIATIONS * typical, stroke / 2), typical, math.inf
+    if not shows_optics:
+        return only_repeated
     height = max(_HOT_DEVIATIONS * typical, stroke)
     return salt, pepper, _HOT_DEVIATIONS, height, typical, -_DOUBT if _has_sources(x, typical) else _DOUBT
 
 
-def study_impulses(pieces: Tensor, policy: ImpulsePolicy = "auto") -> Impulses:
-    """The rule for the impulses in pieces `(P, C, ...)`. Under `"remove"`, standing out is enough."""
+def study_impulses(pieces: Tensor, policy: ImpulsePolicy = "auto", is_blurred: bool = False) -> Impulses:
+    """The rule for the impulses in pieces `(P, C, ...)`. Under `"remove"`, standing out is enough.
+
+    `is_blurred` takes for granted that the optics spread light.
+    """
     if policy == "keep" or pieces.is_complex() or _is_too_small(pieces):
         return Impulses.none(pieces.shape[1])
     # A stride that is coprime to the grid's side keeps pieces from all over the picture.
     stride = 5 if len(pieces) > 10 and pieces[:, 0].numel() > _MOST_PIXELS else 1
     channels = pieces[::stride].detach().cpu().split(1, 1)
-    return Impulses(*torch.tensor([_study_channel(x, policy == "auto") for x in channels], dtype=torch.float64).T)
+    return Impulses(
+        *torch.tensor([_study_channel(x, policy == "auto", is_blurred) for x in channels], dtype=torch.float64).T
+    )

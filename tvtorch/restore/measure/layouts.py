@@ -1,11 +1,14 @@
-"""How a picture's pixels are laid out: as they seem, as grey stored in every channel, or as a colour mosaic."""
+"""How a picture's pixels are laid out: which planes are restored apart, and whether its values are labels."""
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ..._utils.devices import wide
+from ..._utils.tensors import MEDIAN_ABSOLUTE
+from ...operators.colour import is_colour
 from ...operators.sampling import box_mean
+from .noise import study_noise
 
 # A mosaic is looked for in cells of this many filters a side, within which a scene's colour changes little.
 _CELL = 16
@@ -14,6 +17,22 @@ _LEAST_CELLS = 4
 _SIGNIFICANT = 3.0
 # A mosaic shows wherever the scene has colour, so at least in this share of the cells.
 _LEAST_SHARE = 0.3
+# Labels differ between at most this share of neighbours. At most this share of those steps touches a value that fills
+# no square of four pixels anywhere, and with more than a few labels, at most this share leads to the next value.
+_MOST_STEPS = 0.45
+_MOST_MIXED = 0.05
+_FEW_LABELS = 8
+_IN_ORDER = 0.7
+# Under shared noise, the ratios of the channels have at most this share of the fine detail of their mean. Light is not
+# negative, beyond this share of the pixels.
+_CLEAN_RATIOS = 0.5
+_MOST_NEGATIVE = 0.02
+_CLEARLY = 0.95
+# The weight of the neighbours in a pixel's colour.
+_POOLING = 0.2
+_EQUAL_MODULI = 0.01
+# In radians. Less is the picture's own curvature.
+_LEAST_PHASE_NOISE = 0.005
 
 
 class Layout:
@@ -45,6 +64,43 @@ class GreyAsColour(Layout):
 
     def spread(self, marks: Tensor, x: Tensor) -> Tensor:
         return marks
+
+
+class SharedNoise(Layout):
+    """The noise multiplies all channels alike, as a path tracer's does. Their ratios are clean, and stay."""
+
+    def apart(self, x: Tensor) -> Tensor:
+        return x.mean(1, keepdim=True)
+
+    def together(self, planes: Tensor, x: Tensor) -> Tensor:
+        shade = self.apart(x)
+        # The ratios of a nearly black pixel are rounding, so those around it stand in.
+        near = box_mean(x.nan_to_num(), 3)
+        pooled = x + _POOLING * near
+        total = self.apart(pooled)
+        colours = torch.where(total > 0, pooled / torch.where(total > 0, total, 1), 1)
+        return x + colours * (planes - shade)
+
+    def spread(self, marks: Tensor, x: Tensor) -> Tensor:
+        return marks
+
+
+class Phase(Layout):
+    """Complex values of one modulus, which keep it."""
+
+    def together(self, planes: Tensor, x: Tensor) -> Tensor:
+        return planes.sgn() * x.abs()
+
+    def spread(self, marks: Tensor, x: Tensor) -> Tensor:
+        return marks
+
+    @staticmethod
+    def level(pieces: Tensor) -> float:
+        """The noise's deviation, from second differences of the angle, in which fringes hardly show."""
+        z = pieces[..., :-2] * pieces[..., 1:-1].conj().square() * pieces[..., 2:]
+        bends = z[z.isfinite() & (z != 0)].angle()
+        level = float((bends - bends.median()).abs().median()) / MEDIAN_ABSOLUTE / 6**0.5
+        return level * float(pieces.abs().nan_to_num().max()) if level > _LEAST_PHASE_NOISE else 0.0
 
 
 class Mosaic(Layout):
@@ -93,10 +149,65 @@ def mosaic_period(pieces: Tensor) -> int | None:
     return 4 if _has_bayer_pattern(functional.avg_pool2d(wide(pieces), 2)) else None
 
 
+def has_labels(pieces: Tensor) -> bool:
+    """Whether pieces `(P, C, H, W)` consist of flat regions, without the mixed pixels that sampling leaves between."""
+    if pieces.is_complex() or min(pieces.shape[2:]) < 2:
+        return False
+    if (pieces.diff(dim=3).nan_to_num() != 0).any(1).float().mean() > _MOST_STEPS:
+        return False
+    pixels = pieces.movedim(1, -1)
+    is_known = pixels.isfinite().all(3)
+    values, names = pixels.nan_to_num().flatten(0, 2).unique(dim=0, return_inverse=True)
+    if len(values) < 2:
+        return False
+    names = names.view(is_known.shape)
+    corner = names[:, 1:, 1:]
+    is_inside = (corner == names[:, :-1, 1:]) & (corner == names[:, 1:, :-1]) & (corner == names[:, :-1, :-1])
+    has_region = torch.zeros_like(values[:, 0], dtype=torch.bool).index_fill_(0, corner[is_inside], True)
+    is_step = (names[:, :, 1:] != names[:, :, :-1]) & is_known[:, :, 1:] & is_known[:, :, :-1]
+    left, right = names[:, :, :-1][is_step], names[:, :, 1:][is_step]
+    is_mixed = ~(has_region[left] & has_region[right])
+    # A gentle slope that was rounded is flat in places too, but it passes through its values in order.
+    is_slope = len(values) > _FEW_LABELS and ((left - right).abs() <= pieces.shape[1]).float().mean() > _IN_ORDER
+    return not (is_slope or is_mixed.sum() > _MOST_MIXED * len(is_mixed))
+
+
+def _has_shared_noise(pieces: Tensor) -> bool:
+    if not is_colour(pieces) or min(pieces.shape[2:]) < _CELL or (pieces < 0).float().mean() > _MOST_NEGATIVE:
+        return False
+    shade = pieces.mean(1, keepdim=True)
+    # Both are in the picture's units. Noise that is added to all channels alike, or that JPEG has left, favours the first.
+    of_differences, of_ratios = (
+        float(x.diff(dim=2).diff(dim=3).mul(scale).abs().nanmean())
+        for x, scale in ((pieces - shade, 1), (pieces / shade.where(shade > 0, torch.nan), shade[..., 1:, 1:]))
+    )
+    of_shade = float(shade.diff(dim=2).diff(dim=3).abs().nanmean())
+    if not of_ratios < _CLEAN_RATIOS * of_shade:
+        return False
+    noise = study_noise(shade)
+    if not (noise.has("speckle") or noise.has("counts")) or noise.correlation.any():
+        return False
+    # In a pale picture the two are alike. Then the colours must show no noise of their own.
+    return of_ratios < _CLEARLY * of_differences or study_noise(pieces).sigma < noise.sigma
+
+
+def _is_phase(pieces: Tensor) -> bool:
+    moduli = pieces.abs()[pieces.isfinite() & (pieces != 0)]
+    return (
+        bool(pieces.imag.nan_to_num().any())
+        and len(moduli) > 0
+        and bool(moduli.min() > (1 - _EQUAL_MODULI) * moduli.max())
+    )
+
+
 def layout_of(pieces: Tensor) -> Layout:
     """The layout that pieces `(P, C, ...)` of one picture show."""
     first = pieces[:, :1]
     if pieces.shape[1] > 1 and ((pieces == first) | (pieces.isnan() & first.isnan())).all():
         return GreyAsColour()
+    if pieces.is_complex():
+        return Phase() if _is_phase(pieces) else Layout()
+    if pieces.ndim == 4 and _has_shared_noise(pieces):
+        return SharedNoise()
     period = mosaic_period(pieces)
     return Layout() if period is None else Mosaic(period)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ..._utils.arrays import Array
-from ..options import TaskOptions
+from ..options import ImpulsePolicy, TaskOptions
 from .blur import Blurring, found_blur, given_blur
 from .excerpts import Excerpts
 from .highlights import without_highlights
 from .impulses import Impulses, study_impulses
-from .layouts import Layout, layout_of
+from .layouts import GreyAsColour, Layout, SharedNoise, layout_of
 from .missing import mirrored_into_gaps
-from .neighbours import neighbour_mean
+from .neighbours import neighbour_mean, prediction_error
 from .noise import KINDS_OF, study_noise
 from .source import Source
 
@@ -25,6 +25,10 @@ _TAIL = 0.002
 _MOST_VALUES = 1_000_000
 # The gauge's line is not precise enough to show a pedestal of less than this share of the typical value.
 _LEAST_PEDESTAL = 0.4
+# Of a camera's coarsest noise, neighbours leave twice this share unpredicted.
+_PREDICTABLE = 0.12
+# Noise with this share of the page's deviation would leave no scene.
+_ALL_THERE_IS = 0.8
 
 
 class Levels(NamedTuple):
@@ -67,16 +71,25 @@ class Measurement:
         """The planes that are restored apart, which only a denoiser can do."""
         layout = layout_of(self.pieces) if self.options.task == "denoise" else Layout()
         # A given level may differ between channels that are equal.
-        return Layout() if self.options.sigma is not None and layout.period == 1 else layout
+        return Layout() if self.options.sigma is not None and isinstance(layout, GreyAsColour | SharedNoise) else layout
 
-    @cached_property
-    def impulses(self) -> Impulses:
-        """The rule for impulses. A given weight or level says what the noise is, so then they go on request."""
+    @property
+    def _policy(self) -> ImpulsePolicy:
+        """Whoever gives a weight or a noise level has said what the noise is, so impulses then go only on request."""
         options = self.options
         has_count_model = options.has_counts and options.task != "denoise"
         is_told = options.weight is not None or options.sigma is not None or has_count_model
-        policy = "keep" if is_told and options.impulses == "auto" else options.impulses
-        return study_impulses(self.layout.apart(self.pieces), policy)
+        return "keep" if is_told and options.impulses == "auto" else options.impulses
+
+    @cached_property
+    def impulses(self) -> Impulses:
+        """The rule for the defects, which are replaced."""
+        return study_impulses(self.layout.apart(self.pieces), self._policy)
+
+    @cached_property
+    def sharp_peaks(self) -> Impulses:
+        """The rule for the peaks that no blur could have left, whether they are defects or not."""
+        return study_impulses(self.pieces, self._policy, is_blurred=True)
 
     @cached_property
     def levels(self) -> Levels:
@@ -88,7 +101,15 @@ class Measurement:
         if self.given_sigma is not None:
             return Levels(black, white - black, self.given_sigma)
         noise = study_noise(pieces)
-        return Levels(black, white - black, float((noise.growth.level * noise.grain**2).mean().sqrt()))
+        sigma = float((noise.growth.level * noise.grain**2).mean().sqrt())
+        if noise.correlation.any():
+            # A smooth random field looks like coarse noise. But it is all that there is, or it can be predicted.
+            unpredictable = prediction_error(pieces)
+            if noise.sigma > _ALL_THERE_IS * float(pieces[pieces.isfinite()].std()):
+                sigma = 0.0
+            elif unpredictable < _PREDICTABLE * noise.sigma:
+                sigma = unpredictable
+        return Levels(black, white - black, sigma)
 
     @cached_property
     def pedestal(self) -> float:
@@ -111,8 +132,17 @@ class Measurement:
         level, gain, anchor = study_noise(pieces, KINDS_OF["poisson"]).growth
         return mean, float((level + gain * (mean - anchor)).clamp(min=0).mean().sqrt())
 
+    def _blur(self, is_linear: bool) -> Blurring:
+        if self.options.kernel is None:
+            return found_blur(self.page, self.options, self.source, self.sharp_peaks, is_linear)
+        return given_blur(self.page, self.options, self.source, self.channel, is_linear)
+
     @cached_property
     def blur(self) -> Blurring:
-        if self.options.kernel is None:
-            return found_blur(self.page, self.options, self.source, self.impulses)
-        return given_blur(self.page, self.options, self.source, self.channel)
+        """The blur, if the page's own values were blurred."""
+        return self._blur(is_linear=False)
+
+    @cached_property
+    def blur_of_light(self) -> Blurring:
+        """The blur, if the light behind the values was."""
+        return self._blur(is_linear=True)

@@ -1,6 +1,7 @@
 """Statistics of each pixel's nearest neighbours, in one to three dimensions."""
 
 import itertools
+import math
 
 import torch
 from torch import Tensor
@@ -10,6 +11,10 @@ from ...operators.sampling import box_mean
 
 # How far a pixel's neighbourhood reaches, by dimension.
 _REACH = {1: 3, 2: 1, 3: 1}
+# A pixel is predicted from a window of this side. The predictor is fitted to so many windows.
+_PREDICTOR_SIDE = 5
+_LEAST_WINDOWS = 250
+_MOST_WINDOWS = 20_000
 
 
 def neighbours(x: Tensor) -> list[Tensor]:
@@ -65,3 +70,20 @@ def side_of(pixels: int, dims: int) -> int:
 def mean_over(x: Tensor, pixels: int) -> Tensor:
     """The mean of `(B, C, ...)` over about so many pixels around each."""
     return box_mean(x, side_of(pixels, x.ndim - 2))
+
+
+def prediction_error(x: Tensor) -> float:
+    """The deviation of a pixel from the best linear guess by those around it. White noise is at most this strong."""
+    # A volume is judged by its slices.
+    x = x.flatten(0, -3)[:, None]
+    sides = [min(_PREDICTOR_SIDE, (length - 1) | 1) for length in x.shape[2:]]
+    windows = functional.unfold(x[:: x.numel() // (8 * _MOST_WINDOWS) | 1], sides).mT.flatten(0, 1)
+    windows = windows[:: len(windows) // _MOST_WINDOWS | 1].double()
+    windows = windows[windows.isfinite().all(1)]
+    if len(windows) < _LEAST_WINDOWS:
+        return math.inf
+    centre = windows.shape[1] // 2
+    windows = windows - windows[:, :1]
+    others = torch.cat([windows[:, 1:centre], windows[:, centre + 1 :]], 1)
+    guess = others @ torch.linalg.lstsq(others, windows[:, centre, None], driver="gelsd").solution
+    return float((windows[:, centre, None] - guess).square().mean().sqrt())

@@ -20,7 +20,8 @@ _CELL = cells.SIDES[2]
 _LEAST_VALUES = 128
 _MOST_VALUES = 600_000
 # Whoever asks about a picture suspects noise, so it is likelier than among the examples that the gauge has learned on.
-_SURELY_CLEAN = 0.85
+# In colour the chroma tells, so it is surer of what is clean.
+_SURELY_CLEAN = {1: 0.85, 3: 0.97}
 
 
 @cache
@@ -46,11 +47,12 @@ class GaugeReading(NamedTuple):
     messages: list[Tensor]
     low: float
     span: float
+    channels: int
 
     def kind(self, among: tuple[Kind, ...] = KINDS) -> Kind:
         """The likeliest kind of noise, or `"none"` if that is far likelier than all noise together."""
         chances = dict(zip(KINDS, self.reading.kinds.softmax(0).tolist(), strict=True))
-        if "none" in among and chances.pop("none") > _SURELY_CLEAN:
+        if "none" in among and chances.pop("none") > _SURELY_CLEAN[self.channels]:
             return "none"
         return max((kind for kind in among if kind in chances), key=chances.__getitem__)
 
@@ -106,7 +108,9 @@ def gauged(pieces: Tensor) -> GaugeReading | None:
         return None
     features = cells.features(seen, units, x.shape[1], x.ndim - 2)
     reading, messages, _ = _gauge(x.dtype, x.device)(features[None], (seen.known_share > 0)[None])
-    return GaugeReading(Reading(*(field[0].double() for field in reading)), units, messages, low, high - low)
+    return GaugeReading(
+        Reading(*(field[0].double() for field in reading)), units, messages, low, high - low, x.shape[1]
+    )
 
 
 def finest_level(pieces: Tensor) -> float:

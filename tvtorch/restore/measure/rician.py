@@ -16,6 +16,7 @@ from ..._utils.tensors import MEDIAN_ABSOLUTE
 from ..notes import Note
 from .missing import mirrored_into_gaps
 from .neighbours import mean_over
+from .reading import finest_level
 
 # Beyond this signal for each coil, in units of σ, the mean is √(signal² + (2·coils − 1)·σ²) and the deviation σ.
 _TABLE_END = 12.0
@@ -32,6 +33,19 @@ _ROUNDS = 8
 _LEAST_AIR = 0.15
 # A level of more deviations than that of so many coils is no air, but a pedestal.
 _MOST_COILS = 64
+# Without a hint, air must have this many pixels and values, whose local means lie within this factor of the darkest,
+# and whose distribution is this near to Rayleigh's. A few photons or a pedestal have another.
+_LEAST_AIR_PIXELS = 400
+_LEAST_LEVELS = 16
+_AIR_SPREAD = 1.3
+_RAYLEIGH_DISTANCE = 0.04
+# A background that was set to zero has more than this share of zeros.
+_MOST_ZEROS = 0.15
+# Tissue is this many times σ, and its noise is σ within these factors. That of speckle or of photons grows with it.
+_TISSUE = 2.1
+_TISSUE_LEVELS = (0.8, 1.4)
+# Speckle of Rayleigh's distribution has a deviation of 0.52 times its mean.
+_UNDER_SPECKLE = 0.47
 
 
 @cache
@@ -80,6 +94,31 @@ def _air(local: Tensor, values: Tensor) -> tuple[float, float] | None:
     coils = float((values[is_air].mean() ** 2 / values[is_air].var() + 1) / 4)
     is_level = level - local[local <= level].median() < spread / 4
     return (float(values[is_air].mean()), coils) if is_level and coils < _MOST_COILS else None
+
+
+def shows_rician_air(pieces: Tensor) -> bool:
+    """Whether pieces `(P, 1, ...)` show air with Rayleigh's distribution, and tissue with noise of that same level."""
+    if pieces.is_complex() or pieces.shape[1] > 1 or pieces.ndim == 3 or (pieces < 0).any():
+        return False
+    values = mirrored_into_gaps(pieces).cpu()
+    local = mean_over(values, _LOCAL_PIXELS)
+    is_inside = mean_over((values == 0).to(values.dtype), _LOCAL_PIXELS) < _MOST_ZEROS
+    if is_inside.sum() < _LEAST_AIR_PIXELS:
+        return False
+    darkest = local[is_inside].kthvalue(math.ceil(_LEAST_AIR / 2 * int(is_inside.sum()))).values
+    air = values[is_inside & (local < _AIR_SPREAD * darkest)].sort().values
+    sigma = float(air.mean()) / math.sqrt(math.pi / 2)
+    if len(air) < _LEAST_AIR_PIXELS:
+        return False
+    # The middle of each run of equal values, since magnitudes may be rounded.
+    ranks = (torch.searchsorted(air, air) + torch.searchsorted(air, air, right=True)) / (2 * len(air))
+    distance = float((ranks - (1 - torch.exp(-((air / sigma) ** 2) / 2))).abs().max())
+    is_tissue = local > _TISSUE * sigma
+    if distance > _RAYLEIGH_DISTANCE or is_tissue.sum() < _LEAST_AIR_PIXELS or len(air.unique()) < _LEAST_LEVELS:
+        return False
+    level = finest_level(values.where(is_tissue, torch.nan))
+    is_like_air = _TISSUE_LEVELS[0] < level / sigma < _TISSUE_LEVELS[1]
+    return is_like_air and level < _UNDER_SPECKLE * float(values[is_tissue].median())
 
 
 def study_rician(pieces: Tensor, coils: int = 1) -> Rician:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import torch
 
 from ...io import axes as layout
-from ...io import jpeg
+from ...io import in_place, jpeg, nifti, photo, zarr_store
 from ...io.picture import Picture, extremes, is_shallow
+from ...io.tiff import ome, reading, tags
 from ...io.units import Spacing
 from ...layers.restorer.jpeg import Compression
 from ..notes import Note
@@ -16,6 +17,15 @@ from .missing import with_gaps
 
 # Voxel sizes within this share of each other are equal.
 _EQUAL = 0.01
+# The metadata of the formats that instruments write, whose values are linear.
+_SCIENTIFIC = {ome.METADATA, reading.IMAGEJ, tags.GEO, in_place.ORIGINAL, nifti.AFFINE, zarr_store.METADATA}
+
+
+def _may_be_encoded(picture: Picture) -> bool:
+    if picture.dtype.kind != "u" or picture.cmyk or picture.spacing is not None or _SCIENTIFIC & picture.native.keys():
+        return False
+    is_deep_photograph = picture.scale == 1 and (picture.pixels.shape[1] == 3 or picture.icc_profile is not None)
+    return is_shallow(picture.dtype, picture.bits) or is_deep_photograph
 
 
 class Source(NamedTuple):
@@ -31,6 +41,9 @@ class Source(NamedTuple):
     unit: str | None = None
     # What a JPEG file says of itself.
     compression: Compression | None = None
+    # Whether its values may lie on a photograph's curve, and whether it names the camera that took it.
+    may_be_encoded: bool = False
+    is_from_camera: bool = False
     # For the model, relative to the finest axis. None for square pixels.
     spacing: tuple[float, ...] | None = None
     notes: tuple[str, ...] = ()
@@ -48,6 +61,8 @@ class Source(NamedTuple):
             voxel=picture.spacing,
             unit=picture.unit,
             compression=stored and Compression(torch.tensor(stored[0].copy())[None], *stored[1:]),
+            may_be_encoded=_may_be_encoded(picture),
+            is_from_camera=photo.names_camera(picture),
         )
         return source.with_spacing(options, has_slices=options.volume and picture.pixels.shape[2] > 1)
 

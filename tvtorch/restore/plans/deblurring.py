@@ -14,8 +14,11 @@ from ...operators import Blur, Mask
 from ...operators.padding import trimmed
 from ...operators.sampling import box_mean
 from ..check import MISFIT, RINGING, misfits, with_light_kept
-from ..measure.blur import KernelEvidence
+from ..measure.blur import Blurring, KernelEvidence, is_gaussian
+from ..measure.excerpts import busiest
+from ..measure.impulses import Impulses
 from ..measure.layouts import mosaic_period
+from ..measure.light import decoded, encoded, slope
 from ..measure.measurement import Measurement
 from ..measure.missing import clipped, far_inside, mirrored_into_gaps
 from ..notes import Note
@@ -42,6 +45,17 @@ _WHITE_GROUND = 0.3
 _POOR_FIT = 5.0
 # Beyond these depths a volume gets little closer to the truth. With unknown margins a step takes eight times as long.
 _STEPS_IN_VOLUMES = {"unknown": 30, "reflect": 60, "periodic": 200}
+# The domain of a blur is tried on so many pieces of this side. Sharp pictures have a small sum of this power of their
+# gradients (Levin et al., 2007). In a camera's file, linear light wins even if its sum is this many times as large.
+_TRIAL_PIECES = 2
+_TRIAL_SIDE = 128
+_SPARSITY = 0.7
+_FOR_CAMERAS = 1.05
+# For fitted kernels. Chosen on training photographs under shakes in both domains, so that doubt keeps the values.
+_SETTLED = 1.04
+_FOR_FITTED_KERNELS = 0.98
+# White is 1, and noise may reach beyond it.
+_BRIGHTEST_ENCODED = 2.0
 _TURNED = Note(
     "the kernel fits better when it is turned by 180°, so the result has echoes; turn it, or leave out {kernel}"
 )
@@ -62,13 +76,36 @@ class _Deblurring:
     ceiling: float | None
     # The noise in the range of `values`, if the result is to be checked against it.
     level: float | None
+    # Whether the blur acted on the light behind the values.
+    is_linear: bool
+    sharp_peaks: Impulses
 
-    def _solve(self, data: Tensor, known: Tensor | None) -> Tensor:
-        model, keywords, options = self.inversion.model, self.inversion.keywords, self.options
+    def _decoded(self, data: Tensor) -> Tensor:
+        return decoded(data * self.values.span + self.values.black)
+
+    def _encoded(self, light: Tensor) -> Tensor:
+        return (encoded(light) - self.values.black) / self.values.span
+
+    def _solve_in_light(self, data: Tensor, known: Tensor | None) -> Tensor:
+        """The noise is even in the values, so in the light it follows the curve's slope."""
+        black, span, _ = self.values
+        gains = span * slope(box_mean(data, 3) * span + black)
+        extent = float(decoded(torch.tensor(black + span)) - decoded(torch.tensor(black)))
+        keywords = self.inversion.keywords | {"bounds": (0.0, None)}
+        if isinstance(self.inversion.model, Restorer):
+            keywords |= {"sigma": keywords["sigma"] * gains, "scale": keywords["scale"] * extent}
+        else:
+            keywords |= {"data_weight": (extent / gains) ** 2}
+            keywords |= {"weight": keywords["weight"] * extent} if "weight" in keywords else {}
+        return self._encoded(self._solve(self._decoded(data), known, keywords))
+
+    def _solve(self, data: Tensor, known: Tensor | None, keywords: dict[str, Any]) -> Tensor:
+        model, options = self.inversion.model, self.options
         blur = Blur(self.kernel, options.boundary, self.dims)  # type: ignore[arg-type]
         if isinstance(model, Restorer):
             return model(data, blur if known is None else Mask(known) @ blur, **keywords)
-        keywords = keywords if known is None else keywords | {"data_weight": known.to(data.real.dtype)}
+        if known is not None:
+            keywords = keywords | {"data_weight": known.to(data.real.dtype) * keywords.get("data_weight", 1)}
         if not (options.volume and isinstance(model, ConvexLayer) and options.is_automatic):
             return model(data, blur, **keywords)
         steps = model.iterations or _STEPS_IN_VOLUMES[options.boundary]
@@ -87,7 +124,8 @@ class _Deblurring:
     def __call__(self, piece: Tensor) -> Result:
         black, span, has_counts = self.values
         whole = mirrored_into_gaps(piece)
-        data = (whole - black).div_(span)
+        # Left in, a peak that is sharper than the blur would ring far around itself. It comes back with the correction.
+        data = (self.sharp_peaks.removed(whole) - black).div_(span)
         known = piece.isfinite()
         is_clipped = torch.zeros_like(known) if self.ceiling is None else clipped(piece, self.ceiling)
         if self.ceiling is not None and is_clipped.any():
@@ -95,35 +133,40 @@ class _Deblurring:
             is_near = box_mean(is_clipped.to(data.dtype), 3) > 0
             known &= ~(is_near & (whole > (black + self.ceiling) / 2))
         fitted = None if known.all() else known | far_inside(~known, max(self.kernel.shape[-self.dims :]))
-        sharp = self._solve(data.clamp(min=0) if has_counts else data, fitted)
+        if self.is_linear:
+            sharp = self._solve_in_light(data, fitted)
+        else:
+            sharp = self._solve(data.clamp(min=0) if has_counts else data, fitted, self.inversion.keywords)
 
         # Beyond an unknown boundary, the check has only the frame to go by.
         blur = Blur(self.kernel, self.options.boundary.replace("unknown", "reflect"), self.dims)  # type: ignore[arg-type]
-        marks = {} if self.level is None else self._marks(sharp, (data - blur(sharp)) * known, self.level)
+        predicted = self._encoded(blur(self._decoded(sharp))) if self.is_linear else blur(sharp)
+        marks = {} if self.level is None else self._marks(sharp, (data - predicted) * known, self.level)
         if has_counts and self.options.is_automatic:
-            predicted = blur(sharp)
             sharp = with_light_kept(sharp, torch.where(known, data, predicted), predicted)
         # As a correction, so that pixels which a model leaves alone keep every bit.
         return Result((sharp - data).masked_fill_(is_clipped, 0).mul_(span).add_(whole), marks)
 
 
-def _noise_with_kernel_error(model: Any, measured: Measurement, kernel: Tensor) -> tuple[float, list[str]]:
+def _noise_with_kernel_error(
+    model: Any, measured: Measurement, blur: Blurring, is_linear: bool
+) -> tuple[float, list[str]]:
     """The noise level, with the kernel's error counted as noise, and notes on a kernel that fits badly."""
-    options, sigma = measured.options, noise_of(measured)
-    if options.has_counts:
+    options, sigma, kernel = measured.options, noise_of(measured), blur.kernel
+    if options.has_counts or kernel is None:
         return sigma, []
     black, span, _ = measured.levels
     level = max(sigma / (span or 1), LEAST_NOISE)
-    evidence = KernelEvidence.of(measured.page, kernel, measured.impulses, black, span, level)
+    evidence = KernelEvidence.of(measured.page, kernel, measured.sharp_peaks, black, span, level, is_linear)
     if evidence is None:
         return sigma, []
-    notes: list[str] = [_TURNED] if measured.blur.is_free_form and evidence.prefers_turned(kernel[0]) else []
+    notes: list[str] = [_TURNED] if blur.is_free_form and evidence.prefers_turned(kernel[0]) else []
     if options.sigma is not None or not (options.is_automatic or isinstance(model, Restorer)):
         return sigma, notes
     factor = evidence.noise_factor(kernel[0])
     if factor > _POOR_FIT and options.kernel is not None and not options.estimate:
         notes.insert(0, Note(_POOR, factor=factor))
-    return max(factor * level * span, measured.blur.error), notes
+    return max(factor * level * span, blur.error), notes
 
 
 def _ceiling(measured: Measurement) -> float | None:
@@ -133,18 +176,8 @@ def _ceiling(measured: Measurement) -> float | None:
     return ceiling if (pieces >= ceiling).float().mean() < _WHITE_GROUND else None
 
 
-def plans(model: Any, measured: Measurement) -> Iterator[Plan]:
+def _plan(model: Any, measured: Measurement, kernel: Tensor, sigma: float, is_linear: bool) -> Plan:
     options = measured.options
-    if options.boundary == "periodic" and not isinstance(measured.page, Tensor):
-        raise ValueError(Note("{boundary:periodic} joins opposite sides, so it cannot go block by block; write a TIFF"))
-    kernel, numbers, *_, notes = measured.blur
-    if kernel is None:
-        yield Plan(found={"blur": "none"}, notes=notes)
-        return
-    if mosaic_period(measured.pieces):
-        notes += ("it looks like a colour mosaic, whose pattern deblurring will amplify; demosaic it first",)
-
-    sigma, remarks = _noise_with_kernel_error(model, measured, kernel)
     values, is_measured = range_for(model, measured)
     level = max(sigma / values.span, LEAST_NOISE)
     per_variance = _WEIGHT_PER_VARIANCE_IN_MEASURED_RANGE if is_measured else _WEIGHT_PER_VARIANCE_IN_FILE_RANGE
@@ -155,15 +188,71 @@ def plans(model: Any, measured: Measurement) -> Iterator[Plan]:
     # The colours of a volume may have flat kernels.
     taps = kernel[0] if len(kernel) == 1 else kernel[(slice(None), *[None] * (options.spatial_dims - dims))]
     dims = dims if len(kernel) == 1 else options.spatial_dims
-    restore = _Deblurring(inversion, options, taps, dims, values, _ceiling(measured), level if is_measured else None)
-    # Left in, an impulse would ring far around itself.
-    plan = inversion.in_tiles(without_impulses(restore, measured.impulses), max(kernel.shape[1:]) // 2)
+    checked_level = level if is_measured else None
+    restore = _Deblurring(
+        inversion, options, taps, dims, values, _ceiling(measured), checked_level, is_linear, measured.sharp_peaks
+    )
+    return inversion.in_tiles(without_impulses(restore, measured.impulses), max(kernel.shape[1:]) // 2)
+
+
+def _is_in_linear_light(model: Any, measured: Measurement) -> bool:
+    """Whether the light was blurred, as by a lens. In the wrong domain edges ring, so the gradients are less sparse."""
+    options, source = measured.options, measured.source
+    if options.light != "auto":
+        # Values beyond that range are on no curve.
+        return options.light == "linear" and source.ceiling <= _BRIGHTEST_ENCODED and not measured.pieces.is_complex()
+    is_open = options.is_automatic and not (options.has_counts or options.volume) and options.boundary != "periodic"
+    if not (is_open and source.may_be_encoded and isinstance(measured.page, Tensor)):
+        return False
+    if options.kernel is None and source.is_from_camera:
+        # A camera's own shake is no editor's work, and trying both would double the search.
+        return True
+    kernel = measured.blur.kernel
+    if kernel is None:
+        return False
+    if is_gaussian(kernel.mean(0)):
+        # It rings in neither domain, so only the file can tell.
+        return source.is_from_camera
+    pieces = busiest(measured.page, max(_TRIAL_SIDE, 4 * max(kernel.shape[1:])), _TRIAL_PIECES).to(options.device)
+
+    def roughness_ratio(kernel: Tensor) -> float:
+        """That of the result in linear light over that of the result in the values."""
+        plans = (_plan(model, measured, kernel, noise_of(measured), is_linear) for is_linear in (True, False))
+        images = (plan.restore(pieces).image.clamp(0, 1) for plan in plans)
+        of_light, of_values = (sum(x.diff(dim=axis).abs().pow(_SPARSITY).sum() for axis in (2, 3)) for x in images)
+        return float(of_light / of_values)
+
+    ratio = roughness_ratio(kernel)
+    if options.kernel is not None and not options.estimate:
+        return ratio < (_FOR_CAMERAS if source.is_from_camera else 1)
+    # A kernel favours the domain that it was fitted in. So unless the first settles it, one of each has a say.
+    own = measured.blur_of_light.kernel if ratio < _SETTLED else None
+    return own is not None and ratio * roughness_ratio(own) < _FOR_FITTED_KERNELS
+
+
+def plans(model: Any, measured: Measurement) -> Iterator[Plan]:
+    options = measured.options
+    if options.boundary == "periodic" and not isinstance(measured.page, Tensor):
+        raise ValueError(Note("{boundary:periodic} joins opposite sides, so it cannot go block by block; write a TIFF"))
+    is_linear = _is_in_linear_light(model, measured)
+    blur = measured.blur_of_light if is_linear and measured.blur_of_light.kernel is not None else measured.blur
+    if (kernel := blur.kernel) is None:
+        yield Plan(found={"blur": "none"}, notes=blur.notes)
+        return
+    sigma, notes = _noise_with_kernel_error(model, measured, blur, is_linear)
+    if mosaic_period(measured.pieces):
+        notes.append("it looks like a colour mosaic, whose pattern deblurring will amplify; demosaic it first")
+
+    found = {"kernel": "x".join(map(str, kernel.shape[1:]))} if options.kernel is None else {}
+    if is_linear or measured.source.may_be_encoded:
+        found["light"] = "linear" if is_linear else "encoded"
+    plan = _plan(model, measured, kernel, sigma, is_linear)
     yield replace(
         plan,
         # Tiles cannot wrap around the page.
         tiles=plan.tiles.whole() if plan.tiles and options.boundary == "periodic" else plan.tiles,
-        chosen={**plan.chosen, **numbers},
-        found={"kernel": "x".join(map(str, kernel.shape[1:]))} if options.kernel is None else {},
+        chosen={**plan.chosen, **blur.numbers},
+        found=found,
         kernel=kernel,
-        notes=(*notes, *remarks),
+        notes=(*blur.notes, *notes),
     )

@@ -23,11 +23,11 @@ from .. import sizes
 from ..check import IMPULSES, RETURNED, examine, returned_share, with_light_kept
 from ..measure.excerpts import Excerpts
 from ..measure.impulses import Impulses, study_impulses
-from ..measure.layouts import Layout, Mosaic
+from ..measure.layouts import Layout, Mosaic, Phase, SharedNoise
 from ..measure.measurement import Measurement
 from ..measure.missing import filled, mirrored_into_gaps
 from ..measure.noise import KINDS_OF, ExpectedNoise, NoiseModel, study_noise, white_level
-from ..measure.rician import Rician, study_rician
+from ..measure.rician import Rician, shows_rician_air, study_rician
 from ..models import NETWORKS, PREDICTORS, name_of, uses_poisson_term
 from ..notes import Note
 from ..options import RICIAN, SPECKLE, TaskOptions
@@ -152,7 +152,8 @@ def _estimators(
     # One NaN would spread over a whole piece, and leave no risk to compare.
     seen = seen._replace(for_trials=mirrored_into_gaps(seen.for_trials))
 
-    if options.noise == RICIAN:
+    is_open = options.noise == "gaussian" and sigma is None
+    if options.noise == RICIAN or (is_open and shows_rician_air(seen.for_statistics)):
         if sigma is not None and sigma.numel() > 1:
             raise ValueError("noise='rician' takes one sigma for each picture, that of the real and imaginary parts")
         rician = study_rician(seen.for_statistics, options.coils)
@@ -162,11 +163,13 @@ def _estimators(
         else:
             yield 0.0, None
     elif sigma is not None or seen.for_trials.is_complex():
-        sigma = seen.for_trials.real.new_tensor(white_level(seen.for_statistics)) if sigma is None else sigma.detach()
+        level_of = Phase.level if isinstance(layout, Phase) else white_level
+        sigma = seen.for_trials.real.new_tensor(level_of(seen.for_statistics)) if sigma is None else sigma.detach()
         levels = Excerpts.constant(sigma)
         if sigma.numel() > 1:
             levels = Excerpts.of(sigma.expand(1, -1, *measured.page.shape[2:])).map(layout.apart)
-        yield float(levels.for_statistics.square().mean().sqrt()), method.for_known_noise(seen, levels)
+        typical = float(levels.for_statistics.square().mean().sqrt())
+        yield typical, method.for_known_noise(seen, levels) if typical > 0 or options.sigma is not None else None
     else:
         noise = study_noise(seen.for_statistics, KINDS_OF[options.noise])
         for estimator in method.for_measured_noise(seen, noise) if noise.sigma > 0 else [None]:
@@ -199,6 +202,8 @@ def plans(model: Any, measured: Measurement) -> Iterator[Plan]:
         if isinstance(method, Classical):
             chosen["weight"] = (estimator.weight or 0.0) / scale
         found = {"noise": getattr(noise, "kind", "white")}
+        if isinstance(layout, Phase | SharedNoise):
+            found["noise"] = "phase" if isinstance(layout, Phase) else "shared"
         if isinstance(layout, Mosaic):
             found["mosaic"] = str(layout.period)
         # Mosaics and coarse speckle are restored on every second or fourth pixel.

@@ -1,7 +1,7 @@
 """Undoing an operator: what all such plans share, and those of `inpaint` and `upscale`."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -99,10 +99,10 @@ class Inversion:
         return replace(self.plan, restore=restore, tiles=tiles)
 
 
-def inpainting_plans(model: Any, measured: Measurement) -> Iterator[Plan]:
+def inpainting_plan(model: Any, measured: Measurement, sigma: float) -> Plan:
     options, impulses = measured.options, measured.impulses
     values, _ = range_for(model, measured)
-    level = noise_of(measured) / values.span
+    level = sigma / values.span
     weight = max(_INPAINTING_WEIGHT * level, _LEAST_INPAINTING_WEIGHT)
     inversion = Inversion.of(
         model, measured, values, level, weight, DENOISING_COUNTS._replace(least=_LEAST_INPAINTING_WEIGHT)
@@ -127,11 +127,11 @@ def inpainting_plans(model: Any, measured: Measurement) -> Iterator[Plan]:
         is_kept = page.isfinite() & ~found if options.impulses == "remove" else page.isfinite()
         return Result(torch.where(is_kept, page, image))
 
-    yield replace(inversion.plan, restore=restore)
+    return replace(inversion.plan, restore=restore)
 
 
-def upscaling_plans(model: Any, measured: Measurement) -> Iterator[Plan]:
-    """The plans that enlarge by a whole factor, taking each pixel for the mean of those that replace it."""
+def upscaling_plan(model: Any, measured: Measurement) -> Plan:
+    """The plan that enlarges by a whole factor, taking each pixel for the mean of those that replace it."""
     options, impulses = measured.options, measured.impulses
     factor = min(math.ceil(options.factor), _LARGEST_FACTOR)
     values, _ = range_for(model, measured)
@@ -150,4 +150,4 @@ def upscaling_plans(model: Any, measured: Measurement) -> Iterator[Plan]:
         image = over_page(plan, block_repeat(filled(page, found), factor, 2), options).image
         return Result(image, {IMPULSES: found.any(1, keepdim=True)})
 
-    yield replace(inversion.plan, restore=restore)
+    return replace(inversion.plan, restore=restore)

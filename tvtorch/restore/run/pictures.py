@@ -127,7 +127,7 @@ def _resampled(x: Tensor, size: list[int]) -> Tensor:
 
 def _enlarged_alpha(alpha: Tensor, size: list[int], options: TaskOptions) -> Tensor:
     """The opacity, enlarged as a grey picture. What was transparent or flat stays exactly so."""
-    plain = TaskOptions("upscale", factor=options.factor, device=options.device)
+    plain = TaskOptions("upscale", factor=options.factor, labels=False, device=options.device)
     is_kept = (alpha == 0) | (box_mean((alpha < 1).float(), 3) == 0)
     planes = alpha if is_kept.all() else torch.cat([restore_page(Measurement(x, plain)).image for x in alpha.split(1)])
     return torch.where(nearest(is_kept, size), nearest(alpha, size), _resampled(planes, size).clamp(0, 1))
@@ -139,7 +139,7 @@ def _output(picture: Picture, image: Tensor, options: TaskOptions) -> tuple[Pict
     if options.task == "segment":
         return picture.with_labels(image * ~is_missing.all(1, keepdim=True)), []
     if options.task == "upscale":
-        size = [math.floor(n * options.factor + 0.5) for n in picture.pixels.shape[-2:]]
+        size = options.enlarged(picture.pixels.shape[-2:])
         image = finished(options, nearest(picture.pixels, size), _resampled(image, size), nearest(is_missing, size))
         return resized(picture, image, None if picture.alpha is None else _enlarged_alpha(picture.alpha, size, options))
     is_kept = is_missing
