@@ -1,5 +1,7 @@
 """Judges plans by how well they predict pixels that are held out. Noise cannot be predicted, and texture can."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,9 @@ from .plan import Plan
 # By the number of dimensions, the side of a piece; and how many pieces there are.
 _SIDES = {2: 96, 3: 24}
 _PIECES = 2
+# A small page is tried up to so many times, with other pixels held out, until there are this many in all.
+_MOST_DRAWS = 12
+_ENOUGH_PIXELS = 9000
 # The share of the pixels that is held out at random. If holes are rarer than the second, so is a copy of their shapes.
 _SCATTERED = 0.05
 _RARE_HOLES = 0.25
@@ -30,7 +35,7 @@ def _around_holes(page: Tensor) -> Tensor:
             min(max(at - side // 2, 0), n - side) for at, side, n in zip(centre, sides, page.shape[2:], strict=True)
         ]
         windows.append(tuple((start, start + side) for start, side in zip(starts, sides, strict=True)))
-    return torch.cat([page[(..., *(slice(*span) for span in window))] for window in dict.fromkeys(windows)])
+    return torch.cat([page[:, :, *(slice(*span) for span in window)] for window in dict.fromkeys(windows)])
 
 
 def most_predictive(plans: list[Plan], measured: Measurement) -> int:
@@ -41,6 +46,7 @@ def most_predictive(plans: list[Plan], measured: Measurement) -> int:
     if len(plans) == 1 or not (has_holes or page.ndim == 4):
         return 0
     pieces = measured.impulses.removed(_around_holes(page) if has_holes else busiest(page, _SIDES[2], _PIECES))
+    pieces = torch.cat([pieces] * min(math.ceil(_ENOUGH_PIXELS / pieces[:, 0].numel()), _MOST_DRAWS))
     holes = ~pieces.isfinite()
     chances = torch.rand(pieces[:, :1].shape, generator=torch.Generator().manual_seed(0), device="cpu")
     # At the border a pixel would be extrapolated, and its error would drown the others.

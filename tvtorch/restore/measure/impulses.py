@@ -28,6 +28,8 @@ _BUSIEST = 0.05
 
 # A hot pixel stands out by this many deviations, both of its own surroundings and of the picture.
 _HOT_DEVIATIONS = 10.0
+# In a signal, values that repeat go if they stand out by this many.
+_EXTREME_DEVIATIONS = 300.0
 # Where impulses are known to be about, this many mark one.
 _KNOWN_DEVIATIONS = 4.0
 # A halo is the rise of the nearest neighbours over those further out, as a share of the peak's height. A defect's is
@@ -287,6 +289,11 @@ def _study_channel(x: Tensor, needs_proof: bool, is_blurred: bool) -> tuple[floa
         # Stars that saturate are salt to look at.
         salt = math.nan
     only_repeated = salt, pepper, math.inf, math.inf, 0.0, 0.0
+    if is_signal and typical > 0:
+        # Lines have noise of their own, so no two are equal.
+        extremes = x[residual.abs() > _EXTREME_DEVIATIONS * typical]
+        if len(extremes) >= max(_LEAST_COUNT, 2 * len(extremes.unique())):
+            return salt, pepper, _EXTREME_DEVIATIONS, _EXTREME_DEVIATIONS * typical, typical, 0.0
     if typical == 0 or is_signal:
         return only_repeated
     # Many lone outliers of any value, dark as well as bright, are neither stars nor photons. Then less proof will do.

@@ -176,7 +176,7 @@ def _has_shared_noise(pieces: Tensor) -> bool:
     if not is_colour(pieces) or min(pieces.shape[2:]) < _CELL or (pieces < 0).float().mean() > _MOST_NEGATIVE:
         return False
     shade = pieces.mean(1, keepdim=True)
-    # Both are in the picture's units. Noise that is added to all channels alike, or that JPEG has left, favours the first.
+    # Noise that is added to all channels alike, or that JPEG has left, is weaker in differences than in ratios.
     of_differences, of_ratios = (
         float(x.diff(dim=2).diff(dim=3).mul(scale).abs().nanmean())
         for x, scale in ((pieces - shade, 1), (pieces / shade.where(shade > 0, torch.nan), shade[..., 1:, 1:]))

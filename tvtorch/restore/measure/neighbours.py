@@ -76,7 +76,7 @@ def prediction_error(x: Tensor) -> float:
     """The deviation of a pixel from the best linear guess by those around it. White noise is at most this strong."""
     # A volume is judged by its slices.
     x = x.flatten(0, -3)[:, None]
-    sides = [min(_PREDICTOR_SIDE, (length - 1) | 1) for length in x.shape[2:]]
+    sides = tuple(min(_PREDICTOR_SIDE, (length - 1) | 1) for length in x.shape[2:])
     windows = functional.unfold(x[:: x.numel() // (8 * _MOST_WINDOWS) | 1], sides).mT.flatten(0, 1)
     windows = windows[:: len(windows) // _MOST_WINDOWS | 1].double()
     windows = windows[windows.isfinite().all(1)]

@@ -91,7 +91,7 @@ class _Deblurring:
         black, span, _ = self.values
         gains = span * slope(box_mean(data, 3) * span + black)
         extent = float(decoded(torch.tensor(black + span)) - decoded(torch.tensor(black)))
-        keywords = self.inversion.keywords | {"bounds": (0.0, None)}
+        keywords: dict[str, Any] = self.inversion.keywords | {"bounds": (0.0, None)}
         if isinstance(self.inversion.model, Restorer):
             keywords |= {"sigma": keywords["sigma"] * gains, "scale": keywords["scale"] * extent}
         else:
@@ -215,9 +215,12 @@ def _is_in_linear_light(model: Any, measured: Measurement) -> bool:
         return source.is_from_camera
     pieces = busiest(measured.page, max(_TRIAL_SIDE, 4 * max(kernel.shape[1:])), _TRIAL_PIECES).to(options.device)
 
+    # The flat regions of a classical model would hide the ringing.
+    judge = model if isinstance(model, Restorer) else Restorer().to(options.device)
+
     def roughness_ratio(kernel: Tensor) -> float:
         """That of the result in linear light over that of the result in the values."""
-        plans = (_plan(model, measured, kernel, noise_of(measured), is_linear) for is_linear in (True, False))
+        plans = (_plan(judge, measured, kernel, noise_of(measured), is_linear) for is_linear in (True, False))
         images = (plan.restore(pieces).image.clamp(0, 1) for plan in plans)
         of_light, of_values = (sum(x.diff(dim=axis).abs().pow(_SPARSITY).sum() for axis in (2, 3)) for x in images)
         return float(of_light / of_values)
