@@ -33,12 +33,16 @@ _ROUNDS = 8
 _LEAST_AIR = 0.15
 # A level of more deviations than that of so many coils is no air, but a pedestal.
 _MOST_COILS = 64
-# Without a hint, air must have this many pixels and values, whose local means lie within this factor of the darkest,
-# and whose distribution is this near to Rayleigh's. A few photons or a pedestal have another.
+# Without a hint, air must have this many pixels, whose local means lie within this factor of the darkest.
 _LEAST_AIR_PIXELS = 400
-_LEAST_LEVELS = 16
 _AIR_SPREAD = 1.3
-_RAYLEIGH_DISTANCE = 0.04
+# Its distribution is this near to Rayleigh's, and pixels this far apart correlate by at most this much, beyond what
+# chance explains. A dark part of a scene has some structure.
+_RAYLEIGH_DISTANCE = 0.008
+_LAG = 3
+_MOST_CORRELATION = 0.01
+# Its values are at most this share of σ apart. A few photons would fit too, but their steps are a third of σ.
+_COARSEST_STEP = 0.2
 # A background that was set to zero has more than this share of zeros.
 _MOST_ZEROS = 0.15
 # Tissue is this many times σ, and its noise is σ within these factors. That of speckle or of photons grows with it.
@@ -106,15 +110,20 @@ def shows_rician_air(pieces: Tensor) -> bool:
     if is_inside.sum() < _LEAST_AIR_PIXELS:
         return False
     darkest = local[is_inside].kthvalue(math.ceil(_LEAST_AIR / 2 * int(is_inside.sum()))).values
-    air = values[is_inside & (local < _AIR_SPREAD * darkest)].sort().values
+    is_air = is_inside & (local < _AIR_SPREAD * darkest)
+    air = values[is_air].sort().values
     sigma = float(air.mean()) / math.sqrt(math.pi / 2)
-    if len(air) < _LEAST_AIR_PIXELS:
+    is_tissue = local > _TISSUE * sigma
+    if min(len(air), int(is_tissue.sum())) < _LEAST_AIR_PIXELS or air[0] == air[-1]:
         return False
+    chance = 1 / math.sqrt(len(air))
     # The middle of each run of equal values, since magnitudes may be rounded.
     ranks = (torch.searchsorted(air, air) + torch.searchsorted(air, air, right=True)) / (2 * len(air))
     distance = float((ranks - (1 - torch.exp(-((air / sigma) ** 2) / 2))).abs().max())
-    is_tissue = local > _TISSUE * sigma
-    if distance > _RAYLEIGH_DISTANCE or is_tissue.sum() < _LEAST_AIR_PIXELS or len(air.unique()) < _LEAST_LEVELS:
+    scores = ((values - air.mean()) / air.std()).where(is_air, torch.nan)
+    correlation = float((scores[..., _LAG:] * scores[..., :-_LAG]).nanmean())
+    is_flat = distance < _RAYLEIGH_DISTANCE + 1.5 * chance and correlation < _MOST_CORRELATION + 3 * chance
+    if not is_flat or air.unique().diff().median() > _COARSEST_STEP * sigma:
         return False
     level = finest_level(values.where(is_tissue, torch.nan))
     is_like_air = _TISSUE_LEVELS[0] < level / sigma < _TISSUE_LEVELS[1]
