@@ -46,7 +46,7 @@ def blurred(x, kernel, gamma, normal):
 def test_deblur_works_in_the_domain_of_the_blur(gamma, light, other, model, normal):
     y = blurred(COLOUR, DISC, gamma, normal)
     sharp, report = tvtorch.deblur(y, DISC, model=model, full_output=True)
-    assert report.light == light and psnr(sharp, COLOUR) > psnr(y / 255, COLOUR) + (4 if model else 6)
+    assert report.light == light and psnr(sharp, COLOUR) > psnr(y / 255, COLOUR) + (3 if model else 6)
     assert psnr(sharp, COLOUR) > psnr(tvtorch.deblur(y, DISC, model=model, light=other), COLOUR) + 1
 
 

@@ -16,7 +16,7 @@ from ..io.files import holds_floats, read_stored, write_with
 from ..io.formats import WRITERS, check_suffix, suffix_of
 from ..io.picture import full_scale
 from ..io.resizing import nearest
-from ..io.targets import check_target, naming
+from ..io.targets import Access, check_target, derived_from, naming
 from ..io.zarr_store import is_store
 from ..restore.check import IMPULSES
 from ..restore.choose import check_options
@@ -205,7 +205,10 @@ def run(arguments: argparse.Namespace) -> int:
         _tell(path, "skipped, since it is hidden or its suffix is not an image's")
     for source, targets in tqdm(work, unit="file", leave=False, disable=arguments.quiet or None):
         try:
-            result, full = _process(arguments, options, source, targets)
+            with naming(source.path):
+                sources = [Access.of(path) for path in (source.path, *source.series, *source.dataset)]
+            with derived_from(*sources):
+                result, full = _process(arguments, options, source, targets)
         except io.FileError as error:
             tqdm.write(f"tvtorch: {cause_of(error)}", sys.stderr)
             failures += 1

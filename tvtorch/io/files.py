@@ -9,9 +9,9 @@ from torch import Tensor
 from .._utils.checks import floating
 from . import features, fits, hdf5
 from .formats import IN_PLACE, STORES, TIFFS, WRITERS, Writer, check_suffix, reader_of, suffix_of
-from .picture import FileWarning, Picture
+from .picture import ACCESS, FileWarning, Picture
 from .stored import Stored
-from .targets import PathLike, atomic, atomic_store, naming
+from .targets import Access, PathLike, atomic, atomic_store, derived_from, naming
 
 # Two gigapixels: above a 2048 × 2048 × 400 stack, and 8 GB as float32.
 MAX_PIXELS = 2_000_000_000
@@ -57,12 +57,16 @@ def read(
         dataset: which array of a file with several: its path in HDF5, or its number or name in FITS.
     """
     with naming(path):
-        return read_stored(path, max_pixels, dataset).picture(volume, axes, nodata)
+        stored = read_stored(path, max_pixels, dataset)
+        stored.native[ACCESS] = Access.of(path)
+        return stored.picture(volume, axes, nodata)
 
 
 def write_with(writer: Writer, path: PathLike, picture: Picture, overwrite: bool) -> list[str]:
     """Returns the names of what the file could not keep."""
-    with (atomic_store if writer in STORES.values() else atomic)(path, overwrite) as target, naming(path):
+    sources = [picture.native[ACCESS]] if ACCESS in picture.native else []
+    draft = atomic_store if writer in STORES.values() else atomic
+    with derived_from(*sources), draft(path, overwrite) as target, naming(path):
         return features.lost(picture, writer(target, picture))
 
 

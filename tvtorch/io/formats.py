@@ -23,8 +23,8 @@ IN_PLACE = {
     **dict.fromkeys(hdf5.SUFFIXES, hdf5),
 }
 WRITERS: dict[str, Writer] = {
-    ".png": png.write,
-    **dict.fromkeys((".jpg", ".jpeg", ".jfif", ".jpe"), jpeg.write),
+    **dict.fromkeys((".png", ".apng"), png.write),
+    **dict.fromkeys((".jpg", ".jpeg", ".jfif", ".jpe", ".mpo"), jpeg.write),
     **dict.fromkeys(TIFFS, tiff.write),
     **dict.fromkeys((".ome.tif", ".ome.tiff", ".ome.btf"), tiff.write_ome),
     ".npy": npy.write,
@@ -43,7 +43,7 @@ WRITERS: dict[str, Writer] = {
 }
 SUFFIXES = tuple(WRITERS)
 # Those of formats that are only read. In a folder, a damaged file with one is an error, not a file to skip.
-READ_ONLY = (".gif", ".apng", ".jxl", ".jls", ".jxr", ".qoi", ".pcx", ".pam", ".pfm", ".dcm")
+READ_ONLY = (".gif", ".jxl", ".jls", ".jxr", ".qoi", ".pcx", ".pam", ".pfm", ".dcm")
 _HEAD = 64
 
 

@@ -22,6 +22,8 @@ SUFFIXES = (".mrc", ".map", ".rec", *STACKS)
 # The hint in `Picture.native` with the header, whose cell a new file of the same axes takes over.
 HEADER = ".mrc"
 _OF_CELL = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb", "mapc", "mapr", "maps", "origin")
+# CCP4's skew matrix and translation, where the first word of these says so.
+_OF_SKEW = ("extra1", "exttyp", "nversion", "extra2")
 # Where IMOD puts its stamp, and after it flags whose first says that bytes are signed.
 _STAMP_AT, _IMOD_STAMP = 152, 1146047817
 _MAGIC_AT = 208
@@ -102,8 +104,10 @@ def write_new(path: Path, values: np.ndarray, axes: str, picture: Picture, is_st
         if is_stack and values.ndim == 3:
             file.set_image_stack()
         if cell is not None:
-            for name in _OF_CELL:
+            has_skew = np.frombuffer(cell.extra1.tobytes(), cell.mode.dtype)[0] == 1
+            for name in (*_OF_CELL, "nlabl", "label", *_OF_SKEW * int(has_skew)):
                 file.header[name] = cell[name]
+            file.header.ispg = file.header.ispg if is_stack else cell.ispg
         elif picture.spacing is not None:
             file.voxel_size = tuple((step or 0) * factor(picture.unit, "Å") for step in picture.spacing[::-1])
         stored = file.data.dtype

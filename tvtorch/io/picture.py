@@ -12,6 +12,10 @@ from .units import Metadata, Spacing
 
 # The entries of `native` that describe where the pixels are, not what they measure.
 _OF_GEOMETRY = ("GeoTIFF tags", "affine", "OME metadata")
+# The hint in `native` that says how JPEG has quantised these very pixels.
+COMPRESSION = ".compression"
+# The hint that says who may read the file, as an `Access`.
+ACCESS = ".access"
 
 
 class FileError(ValueError):
@@ -107,11 +111,12 @@ class Picture:
         """The same file description around new pixels of the same shape."""
         if pixels.shape != self.pixels.shape:
             raise ValueError(f"the new pixels have shape {tuple(pixels.shape)}, the picture {tuple(self.pixels.shape)}")
-        return replace(self, pixels=pixels)
+        native = {key: value for key, value in self.native.items() if key != COMPRESSION or pixels is self.pixels}
+        return replace(self, pixels=pixels, _native=native)
 
     def with_labels(self, pixels: Tensor) -> "Picture":
         """An 8-bit picture in the same place in space, such as a mask of this one."""
-        native = {key: value for key, value in self.native.items() if key in _OF_GEOMETRY}
+        native = {key: value for key, value in self.native.items() if key in (*_OF_GEOMETRY, ACCESS)}
         geometry: Metadata = {name: getattr(self, name) for name in ("dpi", "axes", "shape", "spacing", "unit")}
         return Picture(pixels, _native=native, **geometry)
 

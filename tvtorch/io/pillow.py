@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
 from . import photo
+from .features import AXES
 from .picture import Picture, check_size
-from .samples import for_display
+from .samples import frames_for_display
 from .stored import Stored, with_colour_axis
 from .units import Metadata
 
+# The entry of `Picture.native` that holds a `Timing`.
+TIMING = "frame durations"
 # Left out are those that Pillow would cut to 8 bits, and those that it passes to another program.
 _READ = ("BMP", "DIB", "GIF", "WEBP", "PNG", "QOI", "PCX", "DCX", "SUN", "ICO", "XBM", "XPM", "MSP", "SGI", "TGA")
 _AS_STORED = ("1", "L", "LA", "RGB", "RGBA")
@@ -61,14 +64,28 @@ def description(info: Metadata) -> Metadata:
     return {"orientation": orientation, "native": native, "icc_profile": info.get("icc_profile"), "dpi": dpi}
 
 
-def _frames(image: Any) -> list[np.ndarray]:
+class Timing(NamedTuple):
+    """How an animation plays."""
+
+    # In milliseconds. None for a first picture that stands in for the animation, and is no part of it.
+    durations: list[float | None]
+    # 0 is for ever.
+    plays: int
+
+
+def _frames(image: Any) -> tuple[list[np.ndarray], Timing]:
     from PIL import ImageSequence
 
+    timing = Timing([], image.info.get("loop", 1))
     if getattr(image, "n_frames", 1) == 1 and image.mode in _AS_STORED and "transparency" not in image.info:
-        return [np.asarray(image.convert("L")) > 0 if image.mode == "1" else np.asarray(image)]
-    frames = [np.asarray(frame.convert("RGBA")) for frame in ImageSequence.Iterator(image)]
+        return [np.asarray(image.convert("L")) > 0 if image.mode == "1" else np.asarray(image)], timing
+    frames = []
+    for frame in ImageSequence.Iterator(image):
+        frames.append(np.asarray(frame.convert("RGBA")))
+        is_cover = len(frames) == 1 and frame.info.get("default_image")
+        timing.durations.append(None if is_cover else frame.info.get("duration", 0))
     is_opaque = all((frame[..., 3] == 255).all() for frame in frames)
-    return [frame[..., :3] for frame in frames] if is_opaque else frames
+    return [frame[..., :3] for frame in frames] if is_opaque else frames, timing
 
 
 def read(path: Path, max_pixels: int) -> Stored:
@@ -76,14 +93,20 @@ def read(path: Path, max_pixels: int) -> Stored:
         if image.format == "SGI" and file.read(_SGI_DEPTH_AT + 1)[-1] > 1:
             raise ValueError("it is an SGI image of 16 bits, which Pillow would cut to 8; convert it to TIFF")
         check_size((getattr(image, "n_frames", 1), *image.size), max_pixels)
-        frames = _frames(image)
+        frames, timing = _frames(image)
         found = description(image.info)
     array, axes = with_colour_axis(frames[0], "YX")
     has_alpha = array.shape[2:] in ((2,), (4,))
     if len(frames) == 1:
         return Stored(array, axes, has_alpha, **found)
-    found["native"]["frame durations"] = True
+    found["native"][TIMING] = timing
     return Stored(np.stack(frames), "T" + axes, has_alpha, **found)
+
+
+def timing_of(picture: Picture) -> Timing | None:
+    """That of a picture which was read as an animation, and still has its frames."""
+    timing = picture.native.get(TIMING)
+    return timing if timing is not None and len(timing.durations) == len(picture.pixels) else None
 
 
 def write(name: str, file: BinaryIO, picture: Picture) -> set[str]:
@@ -91,9 +114,15 @@ def write(name: str, file: BinaryIO, picture: Picture) -> set[str]:
 
     if picture.alpha is not None and photo.ALPHA not in _KEPT[name]:
         raise ValueError(f"{name} cannot hold the alpha channel; write a .png or .tif file")
-    plane, kept = for_display(picture, name, 8)
-    image = Image.frombytes(_MODES[plane.shape[2]], plane.shape[1::-1], plane.tobytes())
+    timing = timing_of(picture) if name == "WEBP" else None
+    planes, kept = frames_for_display(picture, name, 8, timing is not None)
+    image, *others = (Image.frombytes(_MODES[x.shape[2]], x.shape[1::-1], x.tobytes()) for x in planes)
+    options = photo.pillow_options(picture) | _OPTIONS.get(name, {})
+    if timing is not None:
+        durations = [round(duration or 0) for duration in timing.durations]
+        options |= {"save_all": True, "append_images": others, "duration": durations, "loop": timing.plays}
+        kept |= {TIMING, AXES}
     if picture.dtype.kind == "b" and image.mode == "L" and name == "BMP":
         image = image.point(lambda level: 255 * (level > 127), "1")
-    image.save(file, name, **photo.pillow_options(picture), **_OPTIONS.get(name, {}))
+    image.save(file, name, **options)
     return kept | (_KEPT[name] - ({photo.PROFILE} if picture.cmyk else set()))

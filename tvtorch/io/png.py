@@ -1,16 +1,19 @@
 """PNG, through libpng. Its ancillary chunks are carried over by hand, since the codec drops them."""
 
+import itertools
 import struct
 import zlib
 from collections.abc import Iterator
+from fractions import Fraction
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from . import photo, pillow
+from .features import AXES
 from .picture import Picture, check_size
-from .samples import BIT_DEPTH, for_display, to_planes
+from .samples import BIT_DEPTH, frames_for_display, to_planes
 from .stored import Stored, with_colour_axis
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
@@ -21,6 +24,10 @@ _XMP_HEADER = b"XML:com.adobe.xmp\0\0\0\0\0"
 # The signature and the IHDR chunk.
 _HEADER_END = 33
 _INCH = 0.0254
+# A frame's seconds are a fraction of two numbers up to this.
+_LARGEST_DELAY = 0xFFFF
+# ImageMagick keeps EXIF and other metadata, previews included, as text under such keywords.
+_PACKED = (b"Raw profile type", b"XML:com.adobe.xmp")
 _LARGEST_PROFILE = 1 << 26
 
 
@@ -64,12 +71,14 @@ def read(path: Path, max_pixels: int) -> Stored:
     carried = [(kind, body) for kind, body in chunks if kind in _CARRIED or (kind == b"pHYs" and dpi is None)]
     xmp = next((body for kind, body in carried if kind == b"iTXt" and body.startswith(_XMP_HEADER)), None)
     orientation, native = photo.upright(named.get(b"eXIf"), xmp and xmp.removeprefix(_XMP_HEADER))
+    packed = [body for _, body in carried if body.startswith(_PACKED)]
+    native["metadata that is packed into text"] = any(body != xmp for body in packed) or None
     return Stored(
         samples if bits is None else samples >> (8 - bits),
         axes,
         has_alpha=samples.shape[2:] in ((2,), (4,)),
         orientation=orientation,
-        native=native | {_CHUNKS: [chunk for chunk in carried if chunk[1] != xmp] or None},
+        native=native | {_CHUNKS: [chunk for chunk in carried if chunk[1] not in packed] or None},
         bits=bits,
         icc_profile=profile,
         dpi=dpi,
@@ -84,16 +93,35 @@ def _encode_shallow(samples: np.ndarray, bits: int) -> bytes:
     return SIGNATURE + _chunk(b"IHDR", header) + _chunk(b"IDAT", body) + _chunk(b"IEND", b"")
 
 
+def _animated(files: list[bytes], timing: pillow.Timing) -> bytes:
+    """PNG files of one size as the frames of one. Pillow would merge equal frames, and imagecodecs has one duration."""
+    sequence = itertools.count()
+    chunks = [(b"acTL", struct.pack(">II", len(files) - timing.durations.count(None), timing.plays))]
+    for index, (data, duration) in enumerate(zip(files, timing.durations, strict=True)):
+        if duration is not None:
+            most = _LARGEST_DELAY // (1 + int(duration) // 1000)
+            delay = (Fraction(duration) / 1000).limit_denominator(max(most, 1)).as_integer_ratio()
+            # The whole frame replaces the one before.
+            chunks.append((b"fcTL", struct.pack(">I8sIIHHBB", next(sequence), data[16:24], 0, 0, *delay, 0, 0)))
+        pixels = b"".join(body for kind, body in _chunks(data) if kind == b"IDAT")
+        chunks.append((b"fdAT", struct.pack(">I", next(sequence)) + pixels) if index else (b"IDAT", pixels))
+    return files[0][:_HEADER_END] + b"".join(_chunk(*chunk) for chunk in chunks) + _chunk(b"IEND", b"")
+
+
 def write(file: BinaryIO, picture: Picture) -> set[str]:
     import imagecodecs
 
-    plane, kept = for_display(picture, "PNG", 16)
+    timing = pillow.timing_of(picture)
+    planes, kept = frames_for_display(picture, "PNG", 16, timing is not None)
+    plane = planes[0]
     bits = 1 if picture.dtype.kind == "b" else picture.bits
     if bits in (1, 2, 4) and plane.shape[2] == 1:
         data = _encode_shallow(to_planes(picture, np.dtype(np.uint8), bits)[0], bits)
         kept.add(BIT_DEPTH)
     else:
-        data = bytes(imagecodecs.png_encode(plane[..., 0] if plane.shape[2] == 1 else plane))
+        files = [bytes(imagecodecs.png_encode(x[..., 0] if x.shape[2] == 1 else x)) for x in planes]
+        data = files[0] if timing is None else _animated(files, timing)
+        kept |= set() if timing is None else {pillow.TIMING, AXES}
     chunks = list(picture.native.get(_CHUNKS, []))
     if picture.icc_profile and not picture.cmyk:
         chunks.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(picture.icc_profile)))

@@ -11,15 +11,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from . import axes as layout
-from . import fits, mrc, nifti, photo, zarr_store
-from .picture import Picture
+from . import fits, mrc, nifti, photo, pillow, zarr_store
+from .picture import COMPRESSION, Picture
 from .tiff import ome, reading, tags
 
 # By the letter of an axis, how many times as many pixels it has.
 Factors = Mapping[str, float]
 
 # What says nothing of pixels.
-_UNCHANGED = (photo.EXIF, photo.XMP, photo.IPTC, tags.TEXT, reading.LOOKUP_TABLE)
+_UNCHANGED = (photo.IPTC, tags.TEXT, reading.LOOKUP_TABLE, pillow.TIMING)
 # GeoTIFF's tags: the pixel's size, tie points, two forms of a matrix, the keys, and rational polynomials.
 _SCALE, _TIE_POINTS, _MATRICES, _KEYS, _POLYNOMIALS = 33550, 33922, (33920, 34264), 34735, 50844
 # The key for what a whole coordinate means, and its value for the centre of a pixel. The default is the corner.
@@ -114,11 +114,16 @@ def _ome(original: ome.SourceXml, picture: Picture, factors: Factors) -> ome.Sou
 
 
 def _fits_header(header: Any, picture: Picture, factors: Factors) -> Any:
-    """Every world coordinate system (Greisen and Calabretta, 2002), with SIP's distortion and IRAF's own pixels."""
+    """Every world coordinate system (Greisen and Calabretta, 2002), with SIP, DSS plates and IRAF's own pixels."""
     header = header.copy()
     along = dict(enumerate(_fastest_first(picture, factors), 1))
     for key in [key for key in set(header) if _STALE_CARDS.fullmatch(key)]:
         header.remove(key, remove_all=True)
+    # The matrices as the standard's draft wrote them.
+    for key in set(header):
+        if (found := re.fullmatch(r"(CD|PC)00(\d)00(\d)", key)) is not None:
+            value = header.pop(key)
+            header.setdefault(f"{found[1]}{found[2]}_{found[3]}", value)
     systems = {found[1] for key in header if (found := re.fullmatch(r"(?:CRPIX|CRVAL|CDELT|CTYPE)\d([A-Z]?)", key))}
     for name in systems:
         matrices = {found[1] for key in header if (found := re.fullmatch(rf"(CD|PC)\d_\d{name}", key))}
@@ -136,6 +141,10 @@ def _fits_header(header: Any, picture: Picture, factors: Factors) -> Any:
         if found := re.fullmatch(r"([AB])P?_(\d+)_(\d+)", key):
             own = along[1 if found[1] == "A" else 2]
             header[key] *= own / (along[1] ** int(found[2]) * along[2] ** int(found[3]))
+        elif found := re.fullmatch(r"CNPIX([12])", key):
+            header[key] *= along.get(int(found[1]), 1.0)
+        elif found := re.fullmatch(r"([XY])PIXELSZ", key):
+            header[key] /= along.get("XY".index(found[1]) + 1, 1.0)
         elif found := re.fullmatch(r"LTV(\d)", key):
             header[key] = _centred(header[key], along.get(int(found[1]), 1.0), 1.0)
         elif found := re.fullmatch(r"LTM(\d)_\d", key):
@@ -143,22 +152,35 @@ def _fits_header(header: Any, picture: Picture, factors: Factors) -> Any:
     return header
 
 
+def _cell_directions(angles: tuple[float, float, float]) -> np.ndarray:
+    """The unit vectors along a cell's axes, as rows. The first lies along x, and the second in the plane."""
+    cos_a, cos_b, cos_c = np.cos(np.radians([angle or 90.0 for angle in angles]))
+    return np.linalg.cholesky([[1, cos_c, cos_b], [cos_c, 1, cos_a], [cos_b, cos_a, 1]])
+
+
 def _mrc_header(header: Any, picture: Picture, factors: Factors) -> Any:
-    """The cell stays, and is sampled more finely. The first voxel's place goes into the origin."""
+    """The header for the same cell, sampled more finely.
+
+    Readers take the first voxel's place from the start indices, from the origin if that is set, or from their sum. So
+    the indices follow the pixels if they can hold the place alone, or if there is an origin. Else that takes it all.
+    """
     header = header.copy()
-    starts = int(header.nxstart), int(header.nystart), int(header.nzstart)
-    has_origin = any(header.origin.item())
-    for axis, start, factor in zip(
-        (header.mapc, header.mapr, header.maps), starts, _fastest_first(picture, factors), strict=False
-    ):
-        name = "xyz"[int(axis) - 1]
-        samples = int(header[f"m{name}"])
-        voxel = float(header.cella[name]) / samples if samples else 0.0
-        header.origin[name] += (0 if has_origin else start) * voxel + voxel * (1 / factor - 1) / 2
-        header[f"m{name}"] = round(samples * factor)
-        header.cella[name] = int(header[f"m{name}"]) * voxel / factor
-    header.nxstart = header.nystart = 0
-    header.nzstart *= len(_fastest_first(picture, factors)) < 3
+    names = ("nxstart", "nystart", "nzstart")
+    stretches = np.array([*_fastest_first(picture, factors), 1.0][:3])
+    starts = np.array([int(header[name]) for name in names]) * stretches
+    places = starts + (1 - stretches) / 2
+    indices = np.rint(starts) if any(header.origin.item()) else places * (places == np.rint(places)).all()
+    origin = np.array(header.origin.item())
+    directions = _cell_directions(header.cellb.item())
+    for at, axis in enumerate(int(axis) - 1 for axis in (header.mapc, header.mapr, header.maps)):
+        letter = "xyz"[axis]
+        samples = int(header[f"m{letter}"])
+        voxel = float(header.cella[letter]) / samples / stretches[at] if samples else 0.0
+        header[f"m{letter}"] = round(samples * stretches[at])
+        header.cella[letter] = int(header[f"m{letter}"]) * voxel
+        header[names[at]] = indices[at]
+        origin += (places[at] - indices[at]) * voxel * directions[axis]
+    header.origin = tuple(origin)
     return header
 
 
@@ -169,6 +191,8 @@ def _ome_zarr(place: zarr_store.Placement, picture: Picture, factors: Factors) -
 
 
 _RESIZED: dict[str, Callable[[Any, Picture, Factors], Any]] = {
+    photo.EXIF: lambda exif, *_: photo.exif_for_other_pixels(exif),
+    photo.XMP: lambda xmp, *_: photo.xmp_for_other_pixels(xmp),
     nifti.AFFINE: _affine,
     nifti.HEADER: _nifti_header,
     tags.GEO: _georeferencing,
@@ -197,6 +221,7 @@ def resized(picture: Picture, pixels: Tensor, alpha: Tensor | None) -> tuple[Pic
     native = {key: value for key, value in picture.native.items() if key in _UNCHANGED or key.startswith(".")}
     native |= {key: _RESIZED[key](value, picture, factors) for key, value in picture.native.items() if key in _RESIZED}
     lost = [key for key in picture.native if key not in native]
+    native = {key: value for key, value in native.items() if value is not None and key != COMPRESSION}
     has_regions = ome.METADATA in native and "<ROI " in native[ome.METADATA].xml.replace("OME:", "")
     if has_regions or any(key in picture.native.get(reading.IMAGEJ, ()) for key in _SELECTIONS):
         lost.append("regions of interest")

@@ -130,3 +130,15 @@ def for_display(picture: Picture, name: str, bits: int, inks: bool = False) -> t
     if picture.cmyk and not inks:
         pixels = (1 - pixels[:, :3]) * (1 - pixels[:, 3:])
     return to_planes(replace(picture, pixels=pixels), dtype)[0], {BIT_DEPTH} if is_exact else set()
+
+
+def frames_for_display(
+    picture: Picture, name: str, bits: int, takes_several: bool, inks: bool = False
+) -> tuple[list[np.ndarray], set[str]]:
+    """Each page as by `for_display`, for a format that may hold several."""
+    frames = [picture]
+    if takes_several and picture.pixels.ndim == 4:
+        alphas = [None] * len(picture.pixels) if picture.alpha is None else picture.alpha.split(1)
+        frames = [replace(picture, pixels=x, alpha=a) for x, a in zip(picture.pixels.split(1), alphas, strict=True)]
+    planes, kept = zip(*(for_display(frame, name, bits, inks) for frame in frames), strict=True)
+    return list(planes), set.intersection(*kept)

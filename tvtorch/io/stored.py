@@ -1,6 +1,7 @@
 """From the array in a file to a `Picture`."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from .units import Metadata
 
 # Files print a no-data value with as few as six digits, so one this close to the end of its type means that end.
 _PRINTED_PRECISION = 1e-5
-# Marks missing values in much geographic data, though not every file says so.
-_CUSTOMARY_NODATA = -9999
+# These mark missing values in much geographic data, though not every file says so. Measurements would reach down to
+# them without a gap of this share.
+_CUSTOMARY_NODATA = (-999, -9999, -99999, -999999, -32767, -32768)
+_LEAST_GAP = 0.1
 
 
 def nodata_in(dtype: np.dtype, value: float | None) -> float | None:
@@ -27,13 +30,23 @@ def nodata_in(dtype: np.dtype, value: float | None) -> float | None:
     return float(dtype.type(value)) if abs(value) < largest else None
 
 
-def undeclared_nodata(least: float) -> tuple[float | None, list[str]]:
-    """The no-data value of a file that names none, judged by its least stored value, and a note on that."""
+def undeclared_nodata(least: float, next_least: Callable[[], float]) -> tuple[float | None, list[str]]:
+    """The no-data value of a file that names none, judged by its two least stored values, and a note on that."""
     if least in (float(np.finfo(np.float32).min), float(np.finfo(np.float64).min)):
         return least, [f"{least:g} is the end of its type and no measurement, so it was taken for no data"]
-    if least == _CUSTOMARY_NODATA:
-        return None, [f"its least value is {least:g}; if that stands for no data, pass --nodata {least:g}"]
+    if least in _CUSTOMARY_NODATA and _LEAST_GAP * -least < next_least() - least < math.inf:
+        return least, [f"{least:g} lies far below all other values, so it was taken for no data"]
     return None, []
+
+
+def undeclared_nodata_in(array: np.ndarray) -> tuple[float | None, list[str]]:
+    if array.dtype.kind not in "if" or not array.size:
+        return None, []
+    least = np.fmin.reduce(array, axis=None)
+    value, notes = undeclared_nodata(
+        float(least), lambda: float(array[array > least].astype(float).min(initial=np.inf))
+    )
+    return nodata_in(array.dtype, value), notes
 
 
 class Stored:
@@ -106,8 +119,8 @@ class Stored:
         if layout.swaps_sides(self.orientation):
             fields |= _with_sides_swapped(fields)
         pixels = as_pixels(np.moveaxis(layout.to_planes(array, axes, volume), 3, 1), fields.get("bits"))
-        if fields["nodata"] is None and nodata is None and array.dtype.kind in "if":
-            fields["nodata"], doubts = undeclared_nodata(float(np.fmin.reduce(array, axis=None)))
+        if fields["nodata"] is None and nodata is None:
+            fields["nodata"], doubts = undeclared_nodata_in(array)
             notes += doubts
         alpha = None
         if self.has_alpha and "S" in axes:

@@ -187,4 +187,10 @@ def table(text: str) -> Tensor:
         return _from_brackets(whole)
     rows = _plain_rows(lines)
     first = next((index for index, row in enumerate(rows) if not _is_title(row)), len(rows))
-    return _matrix(_without_labels(rows[first:], had_title=first > 0))
+    matrix = _matrix(_without_labels(rows[first:], had_title=first > 0))
+    # A spreadsheet may end each row of a square with a separator. Any other table may have lost its last values.
+    has_empty_column = all(re.search(r"[,;]\s*(\"\")?$", lines[row.line - 1]) for row in rows[first:])
+    is_one_line = len({row.line for row in rows[first:]}) < len(rows) - first
+    if has_empty_column and len(matrix) != matrix.shape[1] and not is_one_line:
+        raise ValueError("its last column is empty; fill it with zeros, or remove the separator that ends each line")
+    return matrix

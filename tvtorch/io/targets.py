@@ -6,8 +6,9 @@ import shutil
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from .picture import FileError
 from .zarr_store import is_store
@@ -48,14 +49,49 @@ def _beside(target: Path) -> Path:
     return target.with_name(f".tvtorch-{secrets.token_hex(8)}.part")
 
 
-def inherit_access(draft: Path, target: Path) -> None:
-    """Give the draft the owner and mode of what it will replace, before it holds anything."""
-    if not target.exists():
-        return
-    status = target.stat()
-    with suppress(OSError, AttributeError):  # only root may give a file away, and Windows has no owners
-        os.chown(draft, status.st_uid, status.st_gid)
-    draft.chmod(stat.S_IMODE(status.st_mode))
+class Access(NamedTuple):
+    """Who may read a source."""
+
+    mode: int
+    group: int
+
+    @staticmethod
+    def of(path: PathLike) -> "Access":
+        status = os.stat(path)
+        return Access(stat.S_IMODE(status.st_mode), status.st_gid)
+
+    def allowed(self, group: int | None) -> int:
+        """The permissions that a result of this group may have."""
+        for_others = stat.S_IRWXO if self.mode & stat.S_IROTH else 0
+        is_for_group = self.mode & stat.S_IRGRP and (group == self.group or for_others)
+        return ~(stat.S_IRWXG | stat.S_IRWXO) | for_others | (stat.S_IRWXG if is_for_group else 0)
+
+
+_sources: ContextVar[tuple[Access, ...]] = ContextVar("sources", default=())
+
+
+@contextmanager
+def derived_from(*sources: Access) -> Iterator[None]:
+    """Whatever is written in this block is no more readable than these sources."""
+    token = _sources.set(_sources.get() + sources)
+    try:
+        yield
+    finally:
+        _sources.reset(token)
+
+
+def inherit_access(draft: Path, target: Path | None = None) -> None:
+    """Give the draft the owner and mode of what it will replace, as far as its sources allow."""
+    mode = stat.S_IMODE(draft.stat().st_mode)
+    if target is not None and target.exists() and target.is_dir() == draft.is_dir():
+        status = target.stat()
+        with suppress(OSError, AttributeError):  # only root may give a file away, and Windows has no owners
+            os.chown(draft, status.st_uid, status.st_gid)
+        mode = stat.S_IMODE(status.st_mode)
+    for source in _sources.get():
+        mode &= source.allowed(draft.stat().st_gid)
+    if mode != stat.S_IMODE(draft.stat().st_mode):
+        draft.chmod(mode)
 
 
 @contextmanager
@@ -107,8 +143,7 @@ def atomic_store(path: PathLike, overwrite: bool) -> Iterator[Path]:
     try:
         with naming(path):
             draft.mkdir()
-            if target.is_dir():
-                inherit_access(draft, target)
+            inherit_access(draft, target)
         yield draft
         publish_store(draft, path, overwrite)
     finally:

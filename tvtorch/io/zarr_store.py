@@ -23,7 +23,7 @@ from .npy import check_bare_size
 from .picture import Picture
 from .samples import BIT_DEPTH, to_array
 from .stored import Stored
-from .units import Metadata, long_name, voxel_size
+from .units import Metadata, factor, long_name, unit_named, voxel_size
 
 METADATA = "Zarr attributes and labels"
 # The hint in `Picture.native` that holds a `Placement`.
@@ -54,6 +54,8 @@ class Placement(NamedTuple):
     offsets: dict[str, float]
     # The channels' names and colours.
     rendering: Metadata | None
+    # From frame to frame, and its unit.
+    time_step: tuple[float, str | None] = (1.0, None)
 
 
 def is_store(path: Path) -> bool:
@@ -66,25 +68,25 @@ def _letters(names: Sequence[str | None] | None) -> str | None:
     return axes if "X" in axes and len(set(named)) == len(named) else None
 
 
-def _voxel_size(image: Metadata, axes: str) -> Metadata:
+def _geometry(image: Metadata, axes: str, rendering: Metadata | None) -> tuple[Metadata, Placement]:
+    """The voxel size as fields of a `Picture`, and the place of the finest level in that size's unit."""
+    scales, offsets = np.ones(len(axes)), np.zeros(len(axes))
     transforms = [
-        *image["datasets"][0].get("coordinateTransformations", []),
-        *image.get("coordinateTransformations", []),
+        each for holder in (image["datasets"][0], image) for each in holder.get("coordinateTransformations", [])
     ]
-    scales = [transform["scale"] for transform in transforms if "scale" in transform]
-    if not scales:
-        return {}
-    steps = dict(zip(axes, np.prod(scales, axis=0), strict=True))
+    for transform in transforms:
+        scales = scales * transform.get("scale", 1)
+        offsets = offsets * transform.get("scale", 1) + transform.get("translation", 0)
+    if not transforms:
+        return {}, Placement({}, rendering)
+    steps = dict(zip(axes, scales.tolist(), strict=True))
     units = {axis: entry.get("unit") for axis, entry in zip(axes, image["axes"], strict=True)}
-    return voxel_size([steps.get(axis) for axis in "ZYX"], [units.get(axis) for axis in "ZYX"])
-
-
-def _offsets(image: Metadata, axes: str) -> dict[str, float]:
-    offsets = np.zeros(len(axes))
-    for holder in (image["datasets"][0], image):
-        for transform in holder.get("coordinateTransformations", []):
-            offsets = offsets * transform.get("scale", 1) + transform.get("translation", 0)
-    return dict(zip(axes, offsets.tolist(), strict=True))
+    fields = voxel_size([steps.get(axis) for axis in "ZYX"], [units.get(axis) for axis in "ZYX"])
+    places = {
+        axis: offset * factor(unit_named(units[axis]), fields.get("unit"))
+        for axis, offset in zip(axes, offsets.tolist(), strict=True)
+    }
+    return fields, Placement(places, rendering, (steps.get("T", 1.0), units.get("T")))
 
 
 def _only_image(group: Any, path: Path) -> str:
@@ -123,10 +125,8 @@ def opened(path: Path) -> Stored:
         # Early versions of OME-Zarr have five fixed axes, or only names.
         names = [axis["name"] if isinstance(axis, dict) else axis for axis in images[0].get("axes", _OME_AXES)]
         axes = _letters(names)
-        fields = _voxel_size(images[0], axes) if axes else {}
-        placement = (
-            Placement(_offsets(images[0], axes), attributes.get("ome", attributes).get("omero")) if axes else None
-        )
+        if axes:
+            fields, placement = _geometry(images[0], axes, attributes.get("ome", attributes).get("omero"))
     else:
         levels = ("",) if isinstance(node, zarr.Array) else (_only_image(node, path),)
         array = node[levels[0]] if levels[0] else node
@@ -209,8 +209,8 @@ def _overlaps(span: slice, fine: int, coarse: int) -> tuple[slice, np.ndarray]:
     """The fine pixels that a span of coarse ones covers, and by how much each covers each."""
     whole = max(round(fine / coarse), 1)
     # Halving an odd size rounds it, and still means a factor of two.
-    factor = whole if abs(fine / whole - coarse) < 1 else fine / coarse
-    edges = np.arange(span.start, span.stop + 1) * factor
+    ratio = whole if abs(fine / whole - coarse) < 1 else fine / coarse
+    edges = np.arange(span.start, span.stop + 1) * ratio
     pixels = np.arange(int(edges[0]), min(int(np.ceil(edges[-1])), fine))
     shares = np.minimum(edges[1:, None], pixels + 1) - np.maximum(edges[:-1, None], pixels)
     return slice(int(pixels[0]), int(pixels[-1]) + 1), shares.clip(min=0)
@@ -237,12 +237,15 @@ def fill_coarser_levels(original: SourceStore, path: Path, nodata: float | None 
 
 def _multiscales(picture: Picture, axes: str) -> Metadata:
     steps = dict(zip("ZYX", picture.spacing or (), strict=False))
-    unit = {"unit": long_name(picture.unit)} if picture.unit else {}
+    units = {axis: long_name(picture.unit) for axis, step in steps.items() if step and picture.unit}
+    placement = picture.native.get(PLACEMENT, Placement({}, None))
+    steps["T"], units["T"] = placement.time_step
+    entries = [{"name": axis.lower(), "type": _TYPES.get(axis, "space")} for axis in axes]
     entries = [
-        {"name": axis.lower(), "type": _TYPES.get(axis, "space"), **(unit if steps.get(axis) else {})} for axis in axes
+        entry | ({"unit": units[axis]} if units.get(axis) else {}) for axis, entry in zip(axes, entries, strict=True)
     ]
     scale = {"type": "scale", "scale": [steps.get(axis) or 1.0 for axis in axes]}
-    offsets = [picture.native.get(PLACEMENT, Placement({}, None)).offsets.get(axis, 0.0) for axis in axes]
+    offsets = [placement.offsets.get(axis, 0.0) for axis in axes]
     transforms = [scale] + [{"type": "translation", "translation": offsets}] * any(offsets)
     return {"version": "0.4", "axes": entries, "datasets": [{"path": "0", "coordinateTransformations": transforms}]}
 

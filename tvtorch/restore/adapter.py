@@ -12,8 +12,9 @@ from torch import Tensor
 from .._utils.arrays import from_batch, masked_like, refuse_channel_axis, to_batch
 from .._utils.checks import floating
 from ..io.axes import MOST_COLOURS
-from ..io.picture import Picture, full_scale
+from ..io.picture import Picture, as_pixels, full_scale
 from ..io.resizing import nearest
+from ..io.stored import undeclared_nodata_in
 from ..solution import RestorationWarning
 from .check import IMPULSES
 from .choose import check_options
@@ -124,15 +125,21 @@ class Adapter:
         if isinstance(self.image, Picture):
             self.written, result = restore(replace(self.image, pixels=pages), options)
             return result.image, [result]
-        dtype = pages.numpy().dtype if isinstance(self.image, Tensor) else np.asarray(self.image).dtype
+        stored = pages.numpy() if isinstance(self.image, Tensor) else np.ma.compressed(self.image)
+        dtype = stored.dtype
         # As for a file. Double precision would take several times as long, and gain nothing on so few bits.
         is_narrow = dtype.kind in "iu" and dtype.itemsize <= 2 and options.is_automatic
         if not len(pages):
             raise ValueError("the batch is empty")
         images, results = [], []
         for index, page in enumerate(pages):
+            nodata, notes = undeclared_nodata_in(page.numpy() if isinstance(self.image, Tensor) else stored)
             known = None if options.known is None else options.known[index % len(options.known), None]
-            picture = Picture(page[None].float() if is_narrow else page[None], dtype)
+            picture = Picture(page[None].float() if is_narrow else page[None], dtype, nodata=nodata)
+            if nodata is not None:
+                is_mark = picture.pixels == picture.pixels.nan_to_num(torch.inf).min()
+                mark = as_pixels(np.array(nodata, dtype)).to(picture.pixels)
+                picture = replace(picture, pixels=picture.pixels.where(~is_mark, mark))
             if options.task == "denoise" and not page.isfinite().any():
                 result = Result(picture.pixels, plans=[Plan()])
             else:
@@ -140,10 +147,10 @@ class Adapter:
             image = result.image.to(page.dtype if result.image.is_complex() else page.real.dtype)
             if is_narrow and LABELS in result.models:
                 image = (image * full_scale(dtype)).round() / full_scale(dtype)
-            elif is_narrow and image.shape == picture.pixels.shape and options.task != "segment":
+            elif image.shape == picture.pixels.shape and options.task != "segment":
                 image = torch.where(result.image == picture.pixels, page, image)
             images.append(image)
-            results.append(result)
+            results.append(replace(result, notes=[*notes, *result.notes]))
         return torch.cat(images), results
 
     def _report(self, options: TaskOptions, result: Result) -> Report:

@@ -173,7 +173,13 @@ def read(path: Path, max_pixels: int) -> Stored:
         elif photometric == Photometric.PALETTE:
             if has_alpha:
                 raise ValueError("a palette with an alpha channel is not supported; convert it to RGBA")
-            array = _looked_up(array, page.colormap)
+            colours = _looked_up(array, page.colormap)
+            if "nodata" in fields:
+                # The mark is an index, which no colour's value can stand for.
+                alpha = np.where(array == fields.pop("nodata"), 0, full_scale(colours.dtype)).astype(colours.dtype)
+                colours, has_alpha = np.concatenate([colours, alpha[..., None]], -1), True
+                del native[".nodata"]
+            array = colours
             axes += "S"
             bits = None
         resolution = page.resolution if "XResolution" in page.tags and min(page.resolution) > 0 else None
@@ -189,7 +195,7 @@ def read(path: Path, max_pixels: int) -> Stored:
             axes,
             has_alpha,
             storage.orientation,
-            native | {STORAGE: storage, ".premultiplied": has_alpha and page.extrasamples[-1] == PREMULTIPLIED},
+            native | {STORAGE: storage, ".premultiplied": has_alpha and PREMULTIPLIED in page.extrasamples[-1:]},
             bits=bits,
             cmyk=photometric == Photometric.INKS,
             icc_profile=page.iccprofile,

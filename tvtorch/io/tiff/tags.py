@@ -71,7 +71,7 @@ def read(tiff: "TiffFile", page: "TiffPage") -> tuple[Metadata, Metadata]:
     """The entries of `Picture.native`, and other fields of the picture."""
     raw = {tag.code: _raw(tiff, tag) for tag in page.tags if tag.code in (_XMP, _IPTC)}
     native = photo.upright(_exif(tiff, page), raw.get(_XMP))[1]
-    native[photo.IPTC] = raw.get(_IPTC)
+    native[photo.IPTC] = photo.iptc_without_preview(raw.get(_IPTC))
     native[GEO] = _copies(tiff, page, _GEO_CODES)
     native[TEXT] = _copies(tiff, page, _TEXT_CODES)
     native |= {f"tag {tag.name}": True for tag in page.tags if tag.code >= _FIRST_PRIVATE and tag.code not in _HANDLED}

@@ -3,11 +3,12 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from ...io import axes as layout
-from ...io import in_place, jpeg, nifti, photo, zarr_store
-from ...io.picture import Picture, extremes, is_shallow
+from ...io import in_place, nifti, photo, zarr_store
+from ...io.picture import COMPRESSION, Picture, extremes, is_shallow
 from ...io.tiff import ome, reading, tags
 from ...io.units import Spacing
 from ...layers.restorer.jpeg import Compression
@@ -28,10 +29,16 @@ def _may_be_encoded(picture: Picture) -> bool:
     return is_shallow(picture.dtype, picture.bits) or is_deep_photograph
 
 
+def limits_of(dtype: np.dtype) -> tuple[float, float] | None:
+    return {"u": (0.0, 1.0), "i": (-1.0, 1.0)}.get(dtype.kind)
+
+
 class Source(NamedTuple):
     # The range that the data uses, and the value at which it may be clipped.
     scale: float = 1.0
     ceiling: float = 1.0
+    # The least and the largest value that its type can hold, if that is one of integers.
+    limits: tuple[float, float] | None = None
     # How many of its pages are channels of one picture.
     channels: int = 1
     # How many values it has in all.
@@ -51,11 +58,12 @@ class Source(NamedTuple):
     @staticmethod
     def of(picture: Picture, options: TaskOptions) -> "Source":
         is_full = is_shallow(picture.dtype, picture.bits)
-        stored = picture.native.get(jpeg.COMPRESSION)
+        stored = picture.native.get(COMPRESSION)
         source = Source(
             # Not every model's weight grows in proportion to the data, so one in the data's units stays so.
             scale=1.0 if options.is_absolute and not options.is_automatic else picture.scale,
             ceiling=1.0 if is_full else extremes(with_gaps(picture.pixels, picture.known))[1],
+            limits=limits_of(picture.dtype),
             channels=layout.size_of("C", picture.axes or "", picture.shape or ()),
             size=picture.pixels.numel(),
             voxel=picture.spacing,

@@ -39,6 +39,8 @@ _FOR_COUNTS = {2: CountsRule(0.5, 1.5), 3: CountsRule(0.035, 1.5)}
 # A result rings where it lies this share of the range, and this many noise levels, below both zero and the data.
 _RINGING = 0.2
 _RINGING_NOISE = 10.0
+# With less than this share of a result at its lower bound, that has added no light to speak of.
+_RESTING = 0.02
 # On a page with this share at the ceiling, white is the paper and no glare.
 _WHITE_GROUND = 0.3
 # The user is told if a kernel's error weighs as this many times the noise.
@@ -53,7 +55,7 @@ _SPARSITY = 0.7
 _FOR_CAMERAS = 1.05
 # For fitted kernels. Chosen on training photographs under shakes in both domains, so that doubt keeps the values.
 _SETTLED = 1.04
-_FOR_FITTED_KERNELS = 0.98
+_FOR_FITTED_KERNELS = 0.96
 # White is 1, and noise may reach beyond it.
 _BRIGHTEST_ENCODED = 2.0
 _TURNED = Note(
@@ -112,6 +114,12 @@ class _Deblurring:
         with bar(None, "step", options.progress, total=steps) as shown:
             return model.solve(data, blur, iterations=steps, callback=lambda *_: shown.update(), **keywords).image
 
+    def _floor(self, sharp: Tensor) -> float | None:
+        """The lower bound, if the automatic result rests on it in many places."""
+        floor = self.inversion.keywords.get("bounds", (None,))[0]
+        is_resting = floor is not None and self.options.is_automatic and (sharp <= floor).float().mean() > _RESTING
+        return floor if is_resting else None
+
     def _marks(self, sharp: Tensor, residual: Tensor, level: float) -> dict[str, Tensor]:
         margins = tuple((size // 2, size // 2) for size in self.kernel.shape[-self.dims :])
         inside = torch.zeros_like(sharp, dtype=torch.bool)
@@ -144,6 +152,10 @@ class _Deblurring:
         marks = {} if self.level is None else self._marks(sharp, (data - predicted) * known, self.level)
         if has_counts and self.options.is_automatic:
             sharp = with_light_kept(sharp, torch.where(known, data, predicted), predicted)
+        elif not self.is_linear and (floor := self._floor(sharp)) is not None:
+            # A bound is met exactly only by the last step of a solver, which adds light beside bright points.
+            measured = torch.where(known, data, predicted)
+            sharp = floor + with_light_kept(sharp - floor, measured - floor, predicted - floor)
         # As a correction, so that pixels which a model leaves alone keep every bit.
         return Result((sharp - data).masked_fill_(is_clipped, 0).mul_(span).add_(whole), marks)
 

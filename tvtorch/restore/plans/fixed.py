@@ -68,9 +68,12 @@ class ValueRange(NamedTuple):
     # Counts are also cut off at `black`.
     has_counts: bool = False
 
-    def bounds(self, options: TaskOptions) -> dict[str, Any]:
-        """The model's keyword for `nonnegative=True`."""
-        return {"bounds": (-self.black / self.span, None)} if options.nonnegative else {}
+    def bounds(self, options: TaskOptions, limits: tuple[float, float] | None = None) -> dict[str, Any]:
+        """The model's keyword for `nonnegative=True`, and for the `limits` of the page's type."""
+        low, high = limits or (None, None)
+        ends = (0.0 if options.nonnegative else low, high)
+        scaled = tuple(None if end is None else (end - self.black) / self.span for end in ends)
+        return {} if ends == (None, None) else {"bounds": scaled}
 
     def apply(self, function: Callable[[Tensor], Tensor], piece: Tensor) -> Tensor:
         """`function` of the scaled piece, whose gaps are filled, back in the units of the page."""

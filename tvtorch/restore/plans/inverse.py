@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...layers.restorer.layer import Restorer
 from ...layers.restorer.levels import scale_of
+from ...modeling import ConvexLayer
 from ...operators import Downsample, Mask
 from ...operators.sampling import block_repeat
 from .. import sizes
@@ -86,7 +87,11 @@ class Inversion:
                 {"sigma": level, "scale": _SCALE_IN_RANGE} if is_learned else strength(model, options, weight, level)
             )
             chosen = {"sigma": level} | ({} if is_learned else keywords)
-            keywords = keywords | values.bounds(options)
+            # Clipping an undershoot afterwards would add light. A caller's layer keeps its own bounds.
+            takes_limits = (
+                isinstance(model, Restorer | ConvexLayer) and not options.has_module and options.task != "inpaint"
+            )
+            keywords = keywords | values.bounds(options, measured.source.limits if takes_limits else None)
         chosen = {name: value * values.span / measured.source.scale for name, value in chosen.items()}
         loses_light = options.has_counts and options.is_automatic and not is_learned
         return Inversion(model, options.spatial_dims, keywords, loses_light, Plan(model=name_of(model), chosen=chosen))

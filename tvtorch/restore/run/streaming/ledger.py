@@ -48,6 +48,7 @@ class Ledger:
     def __enter__(self) -> Self:
         with naming(self.target):
             self.folder.mkdir(exist_ok=True)
+            inherit_access(self.folder)
             self.file.touch()
         # The system frees it when a run dies, so it never outlasts one.
         self.lock = FileLock(self.folder / "lock")
@@ -74,8 +75,7 @@ class Ledger:
         self.file.write_text("")
         shutil.rmtree(self.store, ignore_errors=True)
         self.store.mkdir()
-        if self.target.is_dir():
-            inherit_access(self.store, self.target)
+        inherit_access(self.store, self.target)
 
     def record(self, *lines: str) -> None:
         with self.file.open("a") as file:

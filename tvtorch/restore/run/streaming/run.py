@@ -20,7 +20,7 @@ from ....io.picture import full_scale, is_shallow, used_range
 from ....io.stored import Stored, undeclared_nodata
 from ....io.targets import naming
 from ...check import check_sign, notes_on_marks
-from ...measure.source import Source
+from ...measure.source import Source, limits_of
 from ...notes import distinct
 from ...options import TaskOptions
 from ...plan import Plan, Result, as_marks
@@ -54,8 +54,9 @@ def _surveyed(options: TaskOptions, volume: Volume, run: LocalRunner) -> tuple[V
     low, high = _extremes(volume, run)
     notes: list[str] = []
     if volume.nodata is None and options.nodata is None and low <= high:
-        least = low if volume.dtype.kind in "fc" else round(low * full_scale(volume.dtype))
-        nodata, notes = undeclared_nodata(least)
+        full = full_scale(volume.dtype)
+        least = low if volume.dtype.kind in "fc" else round(low * full)
+        nodata, notes = undeclared_nodata(least, lambda: full * _extremes(replace(volume, nodata=least), run)[0])
         if nodata is not None:
             volume = replace(volume, nodata=nodata)
             low, high = _extremes(volume, run)
@@ -168,7 +169,7 @@ def stream(options: TaskOptions, stored: Stored, path: Path, output: Path, overw
     has_slices = options.volume and layout.size_of("Z", axes, array.shape) > 1
     channels = layout.size_of("C", axes, array.shape)
     voxel, unit = stored.fields.get("spacing"), stored.fields.get("unit")
-    measured = Source(channels=channels, size=math.prod(array.shape), voxel=voxel, unit=unit)
+    measured = Source(limits=limits_of(dtype), channels=channels, size=math.prod(array.shape), voxel=voxel, unit=unit)
     measured = measured.with_spacing(options, has_slices)
     notes += measured.notes
     chunks = output_chunks(source, array.chunks, options.tile)
