@@ -158,9 +158,9 @@ def has_labels(pieces: Tensor) -> bool:
     pixels = pieces.movedim(1, -1)
     is_known = pixels.isfinite().all(3)
     values, names = pixels.nan_to_num().flatten(0, 2).unique(dim=0, return_inverse=True)
-    if len(values) < 2:
-        return False
     names = names.view(is_known.shape)
+    if len(names[is_known].unique()) < 2:
+        return False
     corner = names[:, 1:, 1:]
     is_inside = (corner == names[:, :-1, 1:]) & (corner == names[:, 1:, :-1]) & (corner == names[:, :-1, :-1])
     has_region = torch.zeros_like(values[:, 0], dtype=torch.bool).index_fill_(0, corner[is_inside], True)

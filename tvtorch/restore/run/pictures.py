@@ -129,7 +129,10 @@ def _enlarged_alpha(alpha: Tensor, size: list[int], options: TaskOptions) -> Ten
     """The opacity, enlarged as a grey picture. What was transparent or flat stays exactly so."""
     plain = TaskOptions("upscale", factor=options.factor, labels=False, device=options.device)
     is_kept = (alpha == 0) | (box_mean((alpha < 1).float(), 3) == 0)
-    planes = alpha if is_kept.all() else torch.cat([restore_page(Measurement(x, plain)).image for x in alpha.split(1)])
+    planes = alpha
+    if not is_kept.all():
+        opacity = Source(limits=(0.0, 1.0))
+        planes = torch.cat([restore_page(Measurement(plane, plain, opacity)).image for plane in alpha.split(1)])
     return torch.where(nearest(is_kept, size), nearest(alpha, size), _resampled(planes, size).clamp(0, 1))
 
 
