@@ -18,7 +18,7 @@ import tvtorch
 from tvtorch.cli import main
 from tvtorch.cli.arguments import parse
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "scripts/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [
     module.name for module in pkgutil.walk_packages(tvtorch.__path__, "tvtorch.") if "__main__" not in module.name
 ]
@@ -49,7 +49,9 @@ def test_the_examples_in_docstrings_hold(names, monkeypatch):
 
 
 def test_every_public_name_is_in_the_reference():
-    listed = {line.split(".")[-1] for line in (ROOT / "docs/reference.md").read_text().splitlines()}
+    listed = set(
+        re.findall(r"\w+", " ".join(re.findall(r"(?m)^(?::::|    ).*", (ROOT / "docs/reference.md").read_text())))
+    )
     assert set(tvtorch.__all__) <= listed
 
 

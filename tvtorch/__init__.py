@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import _moved
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _moved.install()
 

@@ -1,4 +1,4 @@
-"""The public names of `tvtorch`."""
+# The public names of `tvtorch`. A docstring would head each section of the reference.
 
 from . import filters, io, learning, losses, metrics, modeling, operators, plot, potentials
 from .layers.blind import BlindDeblur
