@@ -14,7 +14,7 @@ quick: $(INSTALLED)-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-every-layer: $(INSTALLED)-dev
-	TVTORCH_EVERY_LAYER=1 $(BIN)/pytest -q -n 2 --dist worksteal tests/modeling/test_export.py
+	TVTORCH_EVERY_LAYER=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 # The lower bounds of pyproject.toml, in an environment of their own.
 OLDEST := torch==2.6.0 torchvision==0.21.0 numba==0.60.0 numpy==1.26.4 scipy==1.14.0

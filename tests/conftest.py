@@ -1,6 +1,7 @@
 import gc
 import os
 
+import covering
 import pytest
 import torch
 from hypothesis import settings
@@ -26,7 +27,10 @@ SLOW_FILES = (
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    left_out = covering.left_out(items)
+    config.hook.pytest_deselected(items=list(left_out))
+    items[:] = [item for item in items if item not in left_out]
     slow = {f"test_{name}" for name in SLOW_FILES.split()}
     for item in items:
         if item.path.stem in slow:

@@ -170,6 +170,7 @@ def test_torch_fx_takes_a_wrapper_as_it_takes_a_layer(build):
         torch.fx.symbolic_trace(TVLoss())
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("shape", [(6, 7), (3, 4, 3)])
 @pytest.mark.parametrize("is_map", [False, True])
 def test_tv_softmax_matches_cvxpy(shape, is_map):

@@ -59,6 +59,7 @@ def test_a_pickled_operator_gives_the_same_result(file, name):
     close(found, expected, 2e-5)
 
 
+@pytest.mark.sample(40)
 @stored("solutions")
 def test_a_pickled_solution_still_resumes(file, name):
     layer, f, solution = file["modules"][name][0], file["input"], file["solutions"][name]

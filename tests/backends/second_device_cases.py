@@ -14,8 +14,8 @@ from tvtorch import operators as ops
 F = noisy(photo(size=16), 0.1)
 SCAN = ops.Radon(range(0, 180, 20), 12)
 HARD = {
-    "heavy weight": (TV, {"weight": 2.0}, F, None),
     "signal": (TV, {"weight": 3.0, "spatial_dims": 1}, noisy((torch.arange(120) > 50).float()[None, None], 0.1), None),
+    "heavy weight": (TV, {"weight": 2.0}, F, None),
     "MRI": (TV, {"weight": 0.02}, photo(size=16), ops.FourierSampling(torch.arange(16) % 3 == 2)),
     "CT": (tvtorch.DataConsistency, {"weight": 0.02}, photo(size=12), SCAN),
 }
@@ -28,6 +28,7 @@ def device(request):
         yield
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", HARD)
 def test_it_reaches_the_minimiser_and_its_gradient_in_few_waits(name):
     kind, options, x, operator = HARD[name]
@@ -72,6 +73,7 @@ def test_nan_is_pointed_out():
         TV()(torch.tensor([[0.0, torch.nan], [1.0, 0.0]]).to(DEVICE))
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("scale", "offset"), [(1e-19, 0.0), (1.0, 3e3)])
 def test_offsets_and_extreme_scales_need_no_double_precision(scale, offset):
     f = F[..., :8, :8] * scale + offset

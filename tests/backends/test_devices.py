@@ -29,6 +29,7 @@ def short(name, **options):
     return layer
 
 
+@pytest.mark.sample(6)
 @pytest.mark.parametrize("device", ["cpu", "meta"])
 @pytest.mark.parametrize("with_gradients", [False, True])
 @pytest.mark.parametrize(
@@ -137,6 +138,7 @@ def test_a_kernel_stays_on_the_device_of_its_width():
         assert ops.gaussian_kernel(width, 5).is_meta
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_a_large_run_checkpoints_by_itself(monkeypatch, backend):
     layer, blur, x = TV(0.01, learn=True, iterations=25, backend=backend), ops.Blur(rand(3, 3)), rand(2, 1, 12, 12)

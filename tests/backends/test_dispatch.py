@@ -54,6 +54,7 @@ def both_backends(build, x=X, **keywords):
     return found[0]
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     "parts",
     [

@@ -50,6 +50,7 @@ def test_elementary_functions_are_exact_to_rounding_over_their_range(dtype):
     )
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize(
     ("shape", "boundary"),
     [
@@ -94,6 +95,7 @@ def test_what_is_not_local_arithmetic_is_refused(function, reason):
     assert reason in formula_kernel(function, (x,), x, AUTO)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("steps", [1, 5])
 def test_iterated_steps_with_transforms_sums_and_second_derivatives(steps, two_threads):
     x = rand(3, 2, *SPACE)
@@ -128,6 +130,7 @@ def trained(layer, x):
     return [result, *torch.autograd.grad(result.sin().sum(), [x, *layer.parameters()], materialize_grads=True)]
 
 
+@pytest.mark.sample(4)
 @pytest.mark.parametrize(
     ("name", "options", "shape"),
     [
@@ -162,6 +165,7 @@ def test_a_run_in_leaps_stops_each_sample_and_goes_on_from_its_state(name):
     close(resumed.cartoon, kind(iterations=15).solve(x).cartoon, 1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["VeseOsher", "InfConvTV", "GradientConstrainedTV", "ConstrainedTV", "FreeEndpointContours", "TVSoftmax"]
 )

@@ -63,6 +63,7 @@ def outputs_and_gradients(name, backend, dtype=torch.float64, second_order=False
     return solution.image, solution.iterations, *residual, *gradients
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("options", [{}, {"second_order": True}, {"tol": 0.02, "iterations": 60}])
 def test_values_and_derivatives_match_torch(name, options):
@@ -71,6 +72,7 @@ def test_values_and_derivatives_match_torch(name, options):
     )
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("name", ["tv", "tgv", "nonlocal"])
 def test_single_precision_matches_torch(name):
     pair = [outputs_and_gradients(name, backend, torch.float32) for backend in ("auto", "torch")]
@@ -173,6 +175,7 @@ print(u.round(decimals=3).tolist(), kernels[0].cache_hits)
 """
 
 
+@pytest.mark.thorough
 def test_machine_code_is_cached_and_a_damaged_cache_or_a_full_disk_costs_only_a_compilation(tmp_path):
     environment = {"NUMBA_CACHE_DIR": str(tmp_path)}
     runs = [python("-c", SCRIPT, env=environment).strip() for _ in range(2)]
@@ -182,6 +185,7 @@ def test_machine_code_is_cached_and_a_damaged_cache_or_a_full_disk_costs_only_a_
     assert python("-B", "-c", SCRIPT, "full", env=environment).strip() == "[0.25, 0.75] 0"
 
 
+@pytest.mark.thorough
 def test_an_edit_anywhere_in_the_package_compiles_again(tmp_path):
     shutil.copytree(ROOT / "tvtorch", tmp_path / "tvtorch", ignore=shutil.ignore_patterns("__pycache__"))
     python("-c", SCRIPT, cwd=tmp_path)
@@ -190,6 +194,7 @@ def test_an_edit_anywhere_in_the_package_compiles_again(tmp_path):
     assert python("-c", SCRIPT, cwd=tmp_path).strip() == "[0.25, 0.75] 0"
 
 
+@pytest.mark.thorough
 def test_kernels_run_where_nothing_is_writable(tmp_path):
     shutil.copytree(ROOT / "tvtorch", tmp_path / "tvtorch", ignore=shutil.ignore_patterns("__pycache__"))
     # Files in the way of the cache folders stop root too, which permissions would not.

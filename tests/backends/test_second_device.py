@@ -15,6 +15,7 @@ def passes(*arguments):
     return " passed" in python("-m", "pytest", "-q", "-x", *arguments, cwd=ROOT, env={"TVTORCH_SECOND_DEVICE": "1"})
 
 
+@pytest.mark.thorough
 def test_the_contract():
     assert passes("tests/layers/test_contract.py", "-k", f"operators_are_honoured or (({FAMILIES}) and ({PROMISES}))")
 

@@ -71,6 +71,7 @@ CASES = {
 WITH_TRIAL = ("one pixel", "stopping", "bounds", "blur", "splitting", "reweighted", "softmax")
 
 
+@pytest.mark.sample(12)
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_gradients_match_the_torch_path(name, monkeypatch):
     if name not in WITH_TRIAL:
@@ -103,6 +104,7 @@ def test_offsets_beyond_31_bits_reach_the_right_plane():
     assert torch.equal(state[Field.PRIMAL], data)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "fault",
     [

@@ -20,6 +20,7 @@ def test_every_layer_and_operator_has_a_case():
     assert {*LAYERS, "Model", *kinds, "denoise", "deblur", "inpaint", "upscale", "decompose", "segment"} <= names
 
 
+@pytest.mark.thorough
 def test_the_command_prints_a_table():
     lines = python("-m", "tvtorch", "check", "--only", "tv, PERIODIC ", "metrics.").splitlines()
     assert lines[-1] == "4 agree, 0 failed, 0 skipped"

@@ -170,6 +170,7 @@ def test_cartoon_and_texture_add_up(model):
     assert rms(pixels("out.npy"), CLEAN) < 0.12 and pixels("out_texture.npy").std() > 0.02
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("model", SEGMENTERS)
 def test_segment_marks_a_boundary(model):
     io.write("halves.png", noisy(0.2 + 0.6 * (torch.arange(32) > 15).expand(32, 32), 0.03))
@@ -243,6 +244,7 @@ def test_a_folder_survives_a_bad_file_and_is_shared_among_ranks(tmp_path, monkey
         )
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize("peak", [1, 30])
 @pytest.mark.parametrize("command", ["denoise", "deblur --kernel gaussian:1", "inpaint --mask known.png --sigma 0.1"])
 def test_counts_are_restored_in_any_unit(command, peak):
@@ -267,6 +269,7 @@ def test_nonnegative_forbids_ringing_and_counts_must_have_no_sign(capsys):
     assert run(f"{line} -o counts.npy --noise poisson") == 1 and "no counts" in capsys.readouterr().err
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("sigma", [0.005, 0.03])
 def test_the_automatic_deblurring_weight_is_near_the_best(sigma):
     clean, kernel = photo(size=96), gaussian_kernel(1.3)

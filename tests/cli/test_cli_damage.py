@@ -52,6 +52,7 @@ def test_counts_keep_their_light(command):
     assert pixels("out.npy").mean().item() == pytest.approx(counts.mean().item(), rel=0.01)
 
 
+@pytest.mark.sample(1)
 @MODELS
 def test_transparent_pixels_are_missing(model):
     inside = np.hypot(*(np.indices((96, 96)) - 48)) < 35
@@ -67,6 +68,7 @@ def test_transparent_pixels_are_missing(model):
     assert run(f"inpaint cut.png -o whole.png {model}") == 0 and io.read("whole.png").alpha.all()
 
 
+@pytest.mark.sample(1)
 @MODELS
 def test_clipped_lights_do_not_ring(model):
     scene = 0.6 * CLEAN
@@ -81,6 +83,7 @@ def test_clipped_lights_do_not_ring(model):
     assert found < 1.1 * masked
 
 
+@pytest.mark.thorough
 @MODELS
 def test_a_white_page_is_not_taken_for_missing(model):
     page = torch.ones(1, 1, 96, 96)
@@ -146,6 +149,7 @@ def test_each_channel_gets_its_own_kernel(axes, capsys):
     assert run("deblur grey.npy -o grey_out.npy --kernel psf.tif") == 0 and "averaged" in capsys.readouterr().err
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("command", ["denoise", "denoise --model tv", "inpaint", "deblur --kernel gaussian:0.6"])
 @pytest.mark.parametrize(("shape", "share"), [((96, 96), 0.03), ((96, 96), 0.1), ((1, 300), 0.004)])
 def test_scattered_holes_are_no_error(command, shape, share):

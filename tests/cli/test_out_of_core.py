@@ -72,6 +72,7 @@ def test_volumes_colours_maps_and_masks_match_the_whole():
         close(expected, tiled(TV(iterations=300), da.from_array(x.numpy(), 256), mask, weight=given).compute(), 1e-4)
 
 
+@pytest.mark.sample(1)
 # ADMM's transforms reach across a block, so deblurring agrees only as far as it has converged.
 @pytest.mark.parametrize(
     ("command", "tolerance"),
@@ -114,6 +115,7 @@ def test_an_existing_store_survives_a_failed_run(volume):
     assert run(f"{LINE} --force") == 0 and zarr.open("out.zarr").shape == volume.shape
 
 
+@pytest.mark.thorough
 @pytest.mark.slow
 def test_a_cluster_finishes_although_a_worker_is_killed(volume):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
@@ -137,6 +139,7 @@ def test_a_cluster_finishes_although_a_worker_is_killed(volume):
         close(volume, client.compute(tiled(TV(0.1, spatial_dims=3), da.from_zarr("in.zarr"))).result(), 1e-4)
 
 
+@pytest.mark.thorough
 def test_a_scheduler_in_another_process_works_from_a_shell(volume):
     options = [
         "--host",

@@ -40,6 +40,7 @@ def test_a_slow_start_does_not_pass_for_convergence(solver, tol, weight):
     assert solution.residual <= tol and rms(solution.image, expected) < 10 * tol * f.std()
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("fidelity", ["l2", "l1"])
 def test_tol_bounds_the_error_of_an_inverse_problem(fidelity):
     blur = ops.Blur(ops.gaussian_kernel(1.0))
@@ -68,6 +69,7 @@ def test_the_default_depth_follows_a_large_weight(model):
     close(solution.image[0], kind(weights[0])(f[0]), 1e-6)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     "options", [{"grad": "unroll"}, {"grad": "unroll", "backend": "torch"}, {"grad": "checkpoint"}]
 )
@@ -121,6 +123,7 @@ def test_a_faint_mask_is_still_inverted():
     close(TV(0)(gain * x, ops.Mask(gain)), x, 1e-3)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "layer", [tvtorch.VeseOsher(0.3), tvtorch.VeseOsher(0.3, p=1.0), tvtorch.WeakTexture(0.2, k=0.3)], ids=repr
 )

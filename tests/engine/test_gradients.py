@@ -38,6 +38,7 @@ def assert_matches_finite_differences(function, inputs, tolerance=0.01):
     assert slopes.tolist() == pytest.approx([gradient.norm().item() for gradient in gradients], rel=tolerance)
 
 
+@pytest.mark.sample(8)
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -68,6 +69,7 @@ def test_the_implicit_gradient_is_that_of_the_minimiser(name, options):
     assert_matches_finite_differences(lambda x, value: layer(x, **{key: value}), inputs)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "layer",
     [TV(grad="implicit", iterations=400), tvtorch.GeneralizedTV(beta=1e-3, grad="implicit", iterations=12)],
@@ -123,6 +125,7 @@ def test_newton_steps_are_twice_differentiable():
     assert torch.autograd.gradgradcheck(layer, rand(3, 4).requires_grad_(), fast_mode=True)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("solver", ["fista", "chambolle-pock", "admm"])
 def test_learned_steps_help_and_cannot_break_convergence(solver):
     x, names = blocks(), ["step"] if solver == "fista" else ["step", "penalty"]
@@ -145,6 +148,7 @@ def test_parameters_read_and_assign_as_real_values():
         TV(0.0, learn=True)
 
 
+@pytest.mark.thorough
 def test_a_model_with_the_layer_compiles_as_one_graph():
     net = torch.nn.Sequential(
         torch.nn.Conv2d(1, 2, 3), TV(0.05, learn=["weight"], iterations=10), torch.nn.Conv2d(2, 1, 1)
@@ -168,6 +172,7 @@ def test_the_compile_backend_compiles_a_step_not_the_loop():
     assert graphs[0] == graphs[1] > 0
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "layer",
     [

@@ -68,6 +68,7 @@ def test_a_heavy_weight_has_the_gradient_of_a_mean():
         assert error(gradient, probe.mean().expand_as(f)) < 0.08
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("kind", "options"), [(TV, {}), (TV, {"solver": "admm"}), (tvtorch.ConstrainedTV, {})])
 def test_second_derivatives_are_those_of_the_minimiser(kind, options):
     f, direction = blocks(5, 6), torch.randn(1, 1, 5, 6, dtype=torch.float64)
@@ -82,6 +83,7 @@ def test_second_derivatives_are_those_of_the_minimiser(kind, options):
     assert error(found, (ahead - behind) / 2e-5) < 0.08
 
 
+@pytest.mark.thorough
 def test_transforms_converge_and_have_the_minimisers_derivative():
     f, direction = noisy(photo(size=20, dtype=torch.float64), 0.1), torch.randn(1, 1, 20, 20, dtype=torch.float64)
     layer, exact = TV(0.5), TV(0.5, **TIGHT)
@@ -145,6 +147,7 @@ class Measured(torch.nn.Module):
         return self.layer(f, lambda u: gain * u) + self.layer(f, self.dimmed) + self.layer(f, lambda u: 2 * u)
 
 
+@pytest.mark.thorough
 @needs_recent_torch
 def test_a_compiled_call_reaches_the_tensors_that_a_function_holds():
     f, module = rand(1, 1, 6, 6), Measured()
@@ -197,6 +200,7 @@ def test_the_learned_models_take_any_scale(scale):
         assert rms(tvtorch.denoise(scale * f[0, 0].numpy()) / scale, tvtorch.denoise(f[0, 0].numpy())) < 1e-4
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     "layer", [TV(0.01, grad="checkpoint", iterations=9), tvtorch.DataConsistency(), TV(0.01)], ids=repr
 )

@@ -144,6 +144,7 @@ def test_a_damaged_file_or_a_missing_extra_names_the_remedy(make, monkeypatch):
         io.read(path)
 
 
+@pytest.mark.thorough
 def test_the_command_in_a_process_of_its_own():
     fits_file(VALUES[0])
     assert "model=" in python("-m", "tvtorch", "denoise", "in.fits", "-o", "out.fits", "--impulses", "keep")
@@ -284,6 +285,7 @@ def test_a_missing_filter_or_virtual_source_is_named():
         io.read("virtual.h5")
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on a file's size")
 def test_a_lack_of_room_is_an_error_and_no_crash():
     with h5py.File("in.h5", "w") as file:

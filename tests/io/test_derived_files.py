@@ -110,6 +110,7 @@ def test_beads_keep_their_light_in_an_unsigned_file(model):
     assert sharp.mean() == pytest.approx(y.mean(), rel=0.03) and sharp.max() > 1.2 * y.max()
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("dtype", "mark"), [("f4", -9999), ("i2", -9999), ("i2", -32768)])
 @pytest.mark.filterwarnings("ignore::tvtorch.RestorationWarning")
 def test_a_customary_mark_for_no_data_needs_no_tag(dtype, mark):

@@ -131,6 +131,7 @@ def test_unnamed_axes_are_asked_for(suffix, capsys):
     same(load(f"d.{suffix}"), load(f"c.{suffix}"))
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize(
     "command",
     ["denoise", "denoise --model tv", "denoise --weight 0.1", "denoise --sigma 0.02 --model dictionary --iterations 9"]

@@ -66,12 +66,14 @@ def test_each_sample_gets_its_own_kernel_and_gradients_pass_the_last_step():
     close(layer.solve(255 * y[1].detach() + 9).kernel, found.kernel[1:], 5e-3)
 
 
+@pytest.mark.thorough
 def test_jpeg_clipping_and_noise_do_not_derail_it():
     y = noisy(ops.Blur(curved(11))(colour_photo(size=128)), 0.003)
     damaged = torch.cat([jpeg(y, 80), (1.25 * y).clamp(max=1), noisy(y, 0.02)])
     assert min(likeness(kernel, curved(11)) for kernel in BlindDeblur(15, iterations=1).solve(damaged).kernel) > 0.75
 
 
+@pytest.mark.thorough
 def test_a_sharp_picture_comes_back():
     pictures = torch.cat([CLEAN[..., :96, :96], photo("grass", size=96), torch.full((1, 1, 96, 96), 0.5)])
     with pytest.warns(RestorationWarning, match="better than none"):
@@ -79,6 +81,7 @@ def test_a_sharp_picture_comes_back():
     assert (found.kernel[:, 0, 7, 7] == 1).all() and max(map(rms, found.image, pictures)) < 10 ** (-33 / 20)
 
 
+@pytest.mark.thorough
 def test_a_sharp_subject_before_a_soft_background_is_left_alone():
     y = ops.Blur(ops.disc_kernel(4.0))(CLEAN)
     y[..., 40:88, 40:88] = photo("coins", 40, 70, 48)
@@ -86,12 +89,14 @@ def test_a_sharp_subject_before_a_soft_background_is_left_alone():
         assert rms(BlindDeblur(15)(y), y) < 0.01
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("short_loops")
 def test_it_needs_no_values_on_the_host():
     layer, x = BlindDeblur(3, iterations=1, inner_iterations=1).to("meta"), torch.empty(2, 1, 48, 50, device="meta")
     assert layer.solve(x).kernel.shape == (2, 1, 3, 3)
 
 
+@pytest.mark.thorough
 def test_a_large_picture_has_its_kernel_sized_and_found_on_parts(monkeypatch):
     for name, value in (("_USUAL_SIDE", 11), ("_SMALL_SIDES", (7,)), ("_MOST_PIXELS", 1 << 15), ("_LEAST_PART", 128)):
         monkeypatch.setattr(search, name, value)
@@ -100,6 +105,7 @@ def test_a_large_picture_has_its_kernel_sized_and_found_on_parts(monkeypatch):
     assert 15 <= found.kernel.shape[-1] <= 45 and likeness(found.kernel, curved(17)) > 0.8
 
 
+@pytest.mark.thorough
 def test_the_command_saves_a_kernel_that_it_reads_again(in_scratch):
     io.write("shaken.png", noisy(ops.Blur(curved(11))(CLEAN), 0.004))
     assert "kernel=" in python("-m", "tvtorch", "deblur", "shaken.png", "-o", "sharp.png", "--save-kernel", "k.png")
@@ -123,6 +129,7 @@ def test_the_layer_the_function_and_the_command_find_the_same_kernel(monkeypatch
     close(io.read_kernel("k.csv").squeeze(), kernel, 1e-3)
 
 
+@pytest.mark.thorough
 def test_the_command_says_when_there_is_no_blur(in_scratch, capsys):
     io.write("sharp.png", CLEAN[..., :80, :80])
     assert run("deblur sharp.png -o same.png --save-kernel k.png") == 0 and not Path("k.png").exists()
@@ -134,6 +141,7 @@ def test_the_command_says_when_there_is_no_blur(in_scratch, capsys):
             run(f"deblur sharp.png -o other.png {options}")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kernel", [ops.motion_kernel(9, 40), ops.disc_kernel(3.0), curved(11)], ids=len)
 def test_print_is_restored_under_a_streak_a_disc_and_a_shake(kernel):
     draw = ImageDraw.Draw(page := Image.new("L", (160, 160), 235))

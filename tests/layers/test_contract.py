@@ -138,11 +138,16 @@ REFUSED_DATA_TERMS = {
 
 # One of each family is enough for `make quick`.
 QUICK = ("TV", "TGV", "NonconvexTV", "ChanVese")
-
-
-@pytest.fixture(
-    params=[name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in [*LAYERS, *VARIANTS]]
+MARKED = {name: [] if name in QUICK else [pytest.mark.slow] for name in [*LAYERS, *VARIANTS]}
+# For costly promises that a variant keeps by the same code as its layer.
+without_variants = pytest.mark.parametrize(
+    "make",
+    [pytest.param(name, marks=marks + [pytest.mark.thorough] * (name in VARIANTS)) for name, marks in MARKED.items()],
+    indirect=True,
 )
+
+
+@pytest.fixture(params=[pytest.param(name, marks=marks) for name, marks in MARKED.items()])
 def make(request):
     name = request.param.split("-")[0]
 
@@ -196,6 +201,7 @@ def test_the_catalogue_is_complete():
     assert len(LAYERS) == 34
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 7, 9), (2, 1, 17, 19), (0, 2, 5, 4)])
 def test_any_shape_comes_back(make, shape):
     layer, x = make(), rand(*shape, dtype=torch.float32)
@@ -214,12 +220,14 @@ def test_any_shape_comes_back(make, shape):
         assert solution.edges.shape[-2:] == shape[-2:] and ((solution.edges >= 0) & (solution.edges <= 1)).all()
 
 
+@pytest.mark.sample(12)
 def test_nothing_is_kept_between_calls(make):
     used, a = make(), rand(1, 1, 6, 7)
     used(rand(1, 1, 6, 7))
     assert torch.equal(result(used, a), result(make(), a))
 
 
+@pytest.mark.sample
 @pytest.mark.filterwarnings("ignore::tvtorch.ConvergenceWarning", "ignore:.*NaN")
 @pytest.mark.parametrize("options", [{}, {"tol": 2e-2, "iterations": 8}])
 def test_samples_ignore_their_neighbours(make, options):
@@ -233,6 +241,7 @@ def test_samples_ignore_their_neighbours(make, options):
         assert together.iterations[1] == alone.iterations
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_gradients_are_finite_on_flat_images(make, dtype):
     columns = torch.arange(8).expand(8, 8)
@@ -257,6 +266,7 @@ def test_zero_weight_returns_the_input(make):
         close(output, x, 1e-5)
 
 
+@without_variants
 def test_a_vector_gives_one_value_per_sample(make):
     layer, x = make(), rand(3, 3, 3, 3)
     for name, value in model_parameters(layer).items():
@@ -266,12 +276,14 @@ def test_a_vector_gives_one_value_per_sample(make):
             close(result(layer, x, **{name: values}), torch.cat(one_by_one), 1e-8)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("dtype", [torch.uint8, torch.uint16, torch.int32])
 def test_integers_are_refused_with_the_remedy(make, dtype):
     with pytest.raises(TypeError, match=r"float\(\)"):
         make()(torch.zeros(4, 4, dtype=dtype))
 
 
+@pytest.mark.sample(12)
 def test_strides_do_not_matter_and_the_input_is_untouched(make):
     layer, x = make(), rand(2, 2, 6, 10)
     for view in (
@@ -285,6 +297,7 @@ def test_strides_do_not_matter_and_the_input_is_untouched(make):
         assert torch.equal(layer(view), layer(before.contiguous())) and torch.equal(view, before)
 
 
+@pytest.mark.sample(24)
 def test_transposing_the_input_transposes_the_result(make):
     if make.name in ("Restorer", "BlindDeblur"):
         pytest.skip("a trained network has no exact symmetry")
@@ -292,12 +305,14 @@ def test_transposing_the_input_transposes_the_result(make):
     close(result(layer, x.T).T, result(layer, x), 1e-8)
 
 
+@pytest.mark.sample(12)
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_half_precision_computes_in_single(make, dtype):
     layer, x = make(), rand(6, 10, dtype=dtype)
     torch.testing.assert_close(layer(x), layer(x.float()).to(dtype), atol=0, rtol=0)
 
 
+@pytest.mark.sample(12)
 def test_autocast_changes_nothing(make, device):
     layer, x = make(learn=True), rand(1, 1, 6, 10, dtype=torch.float32).requires_grad_()
     with torch.autocast(device, torch.bfloat16):
@@ -318,6 +333,7 @@ def test_gradcheck_on_the_input_and_every_parameter(make):
     )
 
 
+@without_variants
 def test_gradients_are_useful_at_a_real_depth(make):
     """An exact derivative may still be chaotic, or blind to a threshold. The slope over ±4% is neither."""
     clean = torch.cat([photo(size=20), photo(top=140, left=260, size=20)], 1 if make.name == "TVSoftmax" else 0)
@@ -350,6 +366,7 @@ def test_gradients_are_useful_at_a_real_depth(make):
         assert (gradient - slope).abs() < allowed, name
 
 
+@pytest.mark.sample(12)
 def test_second_derivatives_are_finite(make):
     # From a side of 23 on, the level-set models run in traced kernels.
     side = 24 if make.variant in SEGMENTERS else 5
@@ -358,6 +375,7 @@ def test_second_derivatives_are_finite(make):
     assert torch.autograd.grad(gradient.square().sum(), x)[0].isfinite().all()
 
 
+@pytest.mark.sample(24)
 def test_checkpointing_gives_the_same_gradient(make):
     x, gradients = rand(1, 1, 6, 7).requires_grad_(), []
     for grad in ("unroll", "checkpoint"):
@@ -366,6 +384,7 @@ def test_checkpointing_gives_the_same_gradient(make):
     torch.testing.assert_close(*gradients)
 
 
+@pytest.mark.sample(12)
 def test_training_steps_work_and_values_stay_valid(make):
     layer = make(learn=True)
     optimizer = torch.optim.SGD(layer.parameters(), 1e6)
@@ -377,6 +396,7 @@ def test_training_steps_work_and_values_stay_valid(make):
             assert value.isfinite().all() and not layer.parameter_slots()[name].declaration.range.excludes(value).any()
 
 
+@pytest.mark.sample(24)
 def test_round_trips_keep_learned_values(make):
     learning, fixed, back, x = make(learn=True), make(), make(learn=True), rand(6, 7)
     # With one class, a softmax depends on nothing.
@@ -407,6 +427,7 @@ def test_a_warm_start_goes_on_exactly(make):
     close(result(first, x, state=first.solve(x).state), result(whole, x), 1e-9)
 
 
+@pytest.mark.sample(12)
 def test_gradients_flow_through_a_state_only_when_asked(make):
     layer, first, second = make(iterations=2), rand(1, 1, 5, 6).requires_grad_(), rand(1, 1, 5, 6)
 
@@ -438,6 +459,7 @@ def test_init_is_where_it_starts_or_is_refused(make):
     close(by_kernel, result(layer, x, init=init), 1e-8)
 
 
+@pytest.mark.sample(12)
 def test_every_parameter_may_have_one_value_per_step(make):
     layer, x = make(), rand(2, 1, 6, 7)
     values = model_parameters(layer)
@@ -450,6 +472,7 @@ def test_every_parameter_may_have_one_value_per_step(make):
     )
 
 
+@pytest.mark.sample(24)
 def test_a_layer_is_a_proximal_map_for_deepinv(make):
     layer, x = make(), rand(2, 1, 6, 7)
     slots = layer.parameter_slots()
@@ -471,6 +494,7 @@ def test_every_option_is_in_the_signature_and_the_help(make):
         assert repr(kind(**{name: p.default for name, p in options.items()})) == repr(kind())
 
 
+@pytest.mark.sample(12)
 def test_the_callback_sees_every_iterate(make):
     layer, x, seen = make(grad="checkpoint", learn=True), rand(6, 7), []
     solution = layer.solve(x, callback=lambda index, now: seen.append((index, now.image)))
@@ -525,6 +549,7 @@ def test_convex_layers_report_a_residual_that_falls(make):
     assert early.shape == (2,) and (late <= early / 2).all()
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("fidelity", ["l2", "huber", "poisson"])
 def test_data_options_are_honoured_or_refused(make, fidelity):
     x, trust = rand(2, 1, 6, 7), rand(6, 7) * (rand(6, 7) > 0.2)
@@ -581,6 +606,7 @@ def single_step(layer):
     return layer
 
 
+@without_variants
 def test_meta_tensors_run_forward_and_backward_and_need_no_double_precision(make, monkeypatch):
     monkeypatch.setattr("tvtorch._utils.devices._WITHOUT_DOUBLE", ("meta",))
     layer, x = single_step(make(learn=True)), torch.empty(2, 1, 9, 8, device="meta", requires_grad=True)
@@ -590,6 +616,7 @@ def test_meta_tensors_run_forward_and_backward_and_need_no_double_precision(make
     assert output.is_meta and x.grad.shape == x.shape and watch.counts["doubles"] == 0
 
 
+@pytest.mark.sample(16)
 @needs_recent_torch
 def test_a_layer_left_on_the_cpu_never_waits_for_a_gpu_and_copies_only_its_arrays(make):
     if make.variant in ("Model-energy", "Model-composite"):
@@ -602,6 +629,7 @@ def test_a_layer_left_on_the_cpu_never_waits_for_a_gpu_and_copies_only_its_array
     assert watch.counts["waits"] == 0 and watch.counts["copies"] <= arrays
 
 
+@pytest.mark.sample(16)
 def test_torch_func_agrees_with_autograd(make):
     # Under a transform Newton's systems are solved by multigrid, so the two agree only once converged.
     layer, x = make(iterations=10 if make.name == "GeneralizedTV" else 2), rand(2, 1, 5, 6).requires_grad_()
@@ -609,6 +637,7 @@ def test_torch_func_agrees_with_autograd(make):
     close(torch.func.vmap(torch.func.grad(lambda sample: layer(sample).square().sum()))(x), expected, 1e-5)
 
 
+@pytest.mark.sample(12)
 def test_inference_mode_and_image_subclasses(make):
     layer, x = make(learn=True), rand(3, 6, 7)
     with torch.inference_mode():

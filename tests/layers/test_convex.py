@@ -34,6 +34,7 @@ MODELS = {
 }
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("options", "kind"), KINDS)
 @pytest.mark.parametrize(
     ("solver", "iterations"),
@@ -47,6 +48,7 @@ def test_every_tv_solver_reaches_the_minimiser(options, kind, solver, iterations
     close(layer.energy(expected, f), [minimum], 1e-7)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("model", [HessianTV, HybridTV, InfConvTV, TGV])
 @pytest.mark.parametrize("shape", [(1, 1, 15), (1, 2, 7, 9), (1, 1, 3, 4, 5)])
 @pytest.mark.parametrize("solver", ["auto", "admm"])
@@ -60,6 +62,7 @@ def test_higher_order_models_reach_the_minimiser(model, shape, solver):
     close(layer.energy(solution, f), [minimum], 1e-3)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("model", [TGV, InfConvTV])
 def test_the_energy_of_a_bare_image_minimises_over_the_rest(model):
     f = blocks(6, 7)
@@ -129,6 +132,7 @@ def test_two_samples_move_together_by_the_weight():
     close(TV(0.1, spatial_dims=1)(torch.tensor([0.0, 1.0], dtype=torch.float64)), [0.1, 0.9], 1e-12)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("scale", [255.0, 65535.0, 1e-4])
 def test_scaling_input_and_weight_scales_the_output(model, scale):

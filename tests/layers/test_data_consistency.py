@@ -32,6 +32,7 @@ def dense(operator, y, prior, weight):
     return torch.linalg.solve(systems, y.flatten(1) @ matrix.conj() + weight[:, None] * prior.flatten(1)).view_as(prior)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("name", OPERATORS)
 def test_it_solves_the_normal_equations_with_their_first_and_second_derivatives(name):
     operator, prior = OPERATORS[name](), rand(2, 1, 6, 6)
@@ -45,6 +46,7 @@ def test_it_solves_the_normal_equations_with_their_first_and_second_derivatives(
     torch.testing.assert_close(*found, atol=1e-6, rtol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("error")
 def test_a_tiny_weight_converges_in_single_precision_and_so_does_its_gradient():
     scan, weights = ops.Radon(torch.arange(0, 180, 12), 24), torch.tensor([1e-4, 1.0])
@@ -84,6 +86,7 @@ def test_a_weight_of_zero_keeps_the_data_and_fills_in_the_prior():
     close(DataConsistency(0.0)(y, ops.Mask(known), prior=prior), torch.where(known, y, prior))
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("kind", [TV, tvtorch.TGV, tvtorch.HybridTV])
 @pytest.mark.parametrize("name", ["mask", "unknown", "scan"])
 def test_a_good_init_is_ahead_and_any_init_ends_at_the_minimiser(kind, name):

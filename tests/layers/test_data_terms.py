@@ -51,6 +51,7 @@ def stated(fidelity, operator_name, regulariser, shape=SHAPE):
     return (torch.where(trust > 0, f, torch.nan), operator), options, expected, minimum
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("fidelity", ["l2", "l1", "huber", "poisson"])
 @pytest.mark.parametrize(
     ("operator", "shape"), [("none", (20,)), ("soft mask", SHAPE), ("blur", SHAPE), ("blur", (3, 3, 4))]
@@ -95,6 +96,7 @@ LAYERS = {
 }
 
 
+@pytest.mark.sample(4)
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize(("fidelity", "operator"), [("poisson", "blur"), ("huber", "none")])
 def test_other_models_reach_the_minimiser(name, fidelity, operator):
@@ -129,6 +131,7 @@ def test_learned_filters_give_the_same_quadratic_under_either_solver():
     close(layer(f, bounds=(-9, 9)), layer(f), 1e-5)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("fidelity", ["poisson", "huber"])
 def test_the_three_gradient_methods_agree_with_finite_differences(fidelity):
     (f, blur), options, *_ = stated(fidelity, "blur", lambda u, s: reference.tv(u, s, 0.05), (4, 5))

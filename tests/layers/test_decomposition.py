@@ -34,6 +34,7 @@ def disc_and_stripes(period, size=96):
     )
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(
     "name", ["LowPatchRank", "GradientConstrainedTV", "TVHilbert", "MeyerTV", "VeseOsher", "WeakTexture"]
 )
@@ -43,6 +44,7 @@ def test_defaults_find_the_stripes(name, period):
     assert np.corrcoef(getattr(tvtorch, name)().solve(disc + stripes).texture.flatten(), stripes.flatten())[0, 1] > 0.9
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("fidelity", "masked"), [("l2", False), ("l2", True), ("l1", False)])
 def test_low_patch_rank_matches_cvxpy(fidelity, masked):
     f, known = blocks(*SHAPE) + 0.2 * (torch.arange(7) % 2), (rand(*SHAPE) > 0.3 * masked).double()
@@ -76,6 +78,7 @@ def test_base_textures_span_the_pattern():
     assert abs(np.corrcoef(solution.base_textures[0, 0, 0].flatten(), tile.flatten())[0, 1]) > 0.97
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("period", [5, 8])
 def test_the_learned_patch_size_is_the_period(period):
     tiles = (0.3 + 0.4 * torch.rand(6, 1, period, period)).repeat(1, 1, 12, 12)[..., :60, :60]
@@ -91,6 +94,7 @@ def test_the_bregman_loop_stops_at_the_noise_level():
     assert residuals[0] > 0.06 and 0.04 < residuals[1] == residuals[2] <= 0.05
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(
     ("layer", "price"),
     [

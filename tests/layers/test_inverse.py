@@ -38,6 +38,7 @@ def problem(name, regulariser):
     return operator, y, *reference.minimise(objective, x)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("name", OPERATORS)
 @pytest.mark.parametrize("solver", ["admm", "chambolle-pock"])
 def test_tv_reaches_the_minimum(name, solver):
@@ -48,6 +49,7 @@ def test_tv_reaches_the_minimum(name, solver):
     assert rms(u, expected) < 1e-4
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     ("model", "regulariser"),
     [("HessianTV", reference.hessian_tv), ("TGV", reference.tgv), ("InfConvTV", reference.inf_conv)],
@@ -61,6 +63,7 @@ def test_higher_order_models_reach_the_minimiser(model, regulariser, name):
     )
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", ["blur", "holes", "both"])
 def test_defaults_converge_over_four_decades_of_weight(name):
     blur, mask = ops.Blur(ops.gaussian_kernel(1.2), "reflect"), ops.Mask(rand(32, 32) > 0.5)

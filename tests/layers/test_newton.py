@@ -24,6 +24,7 @@ def smoothed_minimiser(f, formula, beta, coupled=False, periodic=False):
     return reference.denoise(regulariser, f)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("potential", "formula"), POTENTIALS)
 @pytest.mark.parametrize("solver", ["primal-dual-newton", "lagged-diffusivity", "newton", "time-marching"])
 def test_every_solver_reaches_the_minimiser(potential, formula, solver):
@@ -59,6 +60,7 @@ def test_a_potentials_parameter_is_learned_and_overridden_by_name():
         GeneralizedTV(potential=potentials.GemanMcClure())
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("solver", ["first-order", "augmented-lagrangian"])
 def test_the_constraint_is_met_per_sample_and_gives_tv(solver):
     f, sigma = noisy(photo(size=32).repeat(3, 1, 1, 1), 0.1), torch.tensor([0.02, 0.1, 0.13])
@@ -67,6 +69,7 @@ def test_the_constraint_is_met_per_sample_and_gives_tv(solver):
     assert rms(solution.image, TV(iterations=3000)(f, weight=solution.weight)) < 3e-4
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", ["blur", "holes", "both"])
 def test_the_constraint_is_met_through_an_operator(name):
     known, blur = rand(32, 32) > (0 if name == "blur" else 0.4), Blur(gaussian_kernel(1.2), "reflect")
@@ -97,6 +100,7 @@ def test_too_much_noise_gives_the_mean(solver):
     close(TV(iterations=3000)(f, weight=solution.weight), solution.image, 1e-6)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("weight", [0.1, 2.0])
 def test_the_default_start_changes_neither_the_minimiser_nor_its_gradient(weight):
     f, probe = torch.rand(8, 8, dtype=torch.float64, requires_grad=True), torch.rand(8, 8, dtype=torch.float64)

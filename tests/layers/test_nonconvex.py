@@ -47,6 +47,7 @@ def test_reweighting_follows_the_published_listing():
     close(layer.energy(layer(f), f), [regulariser / 36 + ((u - f.flatten().numpy()) ** 2).sum() / 2], 1e-7)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("operator", [None, Mask(torch.arange(12) % 3 > 0) @ Blur(torch.ones(2, 2) / 4)])
 def test_unit_exponents_give_the_convex_model(operator):
     f = blocks()
@@ -73,6 +74,7 @@ def test_a_jump_shrinks_as_its_scalar_equation_says(solver, alpha):
     close(u.diff(), [jump], 1e-5)
 
 
+@pytest.mark.thorough
 def test_adam_on_the_exponents_is_stable_in_single_precision():
     clean = torch.cat([photo(size=32), torch.zeros(1, 1, 32, 32), (photo(size=32) > 0.4).float()])
     layer = NonconvexHybridTV(
@@ -82,6 +84,7 @@ def test_adam_on_the_exponents_is_stable_in_single_precision():
     assert history.loss[-1] < 0.8 * history.loss[0] and np.diff(history.loss).max() < 0.03 * history.loss[0]
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(
     "potential",

@@ -71,6 +71,7 @@ def sums():
     return ops.FunctionOperator(measure, (1, SIDE, SIDE))
 
 
+@pytest.mark.sample(4)
 @pytest.mark.parametrize(
     ("clean", "build", "sigma", "weights", "lead"),
     [
@@ -102,6 +103,7 @@ def test_it_leads_tuned_tv_and_agrees_with_the_data(clean, build, sigma, weights
     assert rms(measure(u), y) < 1.05 * sigma + 1e-4
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("sigma", [0.01, 0.05])
 @pytest.mark.parametrize(
     "build", [lambda: ops.Blur(SHAKE, "reflect"), lambda: ops.Mask(rand(SIDE, SIDE) > 0.5), lambda: None]
@@ -175,6 +177,7 @@ def test_the_weights_file_is_small_plain_and_versioned():
         trained.load(streams.BytesIO(newer.getvalue()))
 
 
+@pytest.mark.thorough
 def test_training_resumes_exactly_and_exports_what_it_trained(tmp_path, monkeypatch):
     io.write(tmp_path / "photos/a.png", colour_photo(size=200))
     monkeypatch.setattr("training.pictures.leaves", lambda photos: photos[0])
@@ -202,6 +205,7 @@ def test_training_resumes_exactly_and_exports_what_it_trained(tmp_path, monkeypa
     torch.testing.assert_close(exported, {name: value.half().float() for name, value in resumed.items()})
 
 
+@pytest.mark.sample(1)
 @pytest.mark.usefixtures("in_scratch")
 @pytest.mark.parametrize(
     ("command", "degrade"),
@@ -223,6 +227,7 @@ def test_it_is_the_default_of_the_commands_and_leads_tv_there(command, degrade, 
     assert learned > tv + 0.6
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("in_scratch")
 def test_upscaling_keeps_alpha_and_the_printed_size_and_has_no_seams(monkeypatch):
     colours = (255 * COLOUR[0, :, :40]).byte().permute(1, 2, 0).numpy()

@@ -53,6 +53,7 @@ def test_a_penalty_for_each_measurement_gives_weighted_least_squares(build):
     close(DataStep(call.observation, 80)(x, penalty).flatten(), expected, 1e-6)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("operator", [None, BLUR, ops.Downsample(2), ops.FourierSampling(rand(32, 32) > 0.4)])
 def test_an_even_map_or_weight_is_one_level(operator):
     x = GREY[..., :32, :32].double()
@@ -62,6 +63,7 @@ def test_an_even_map_or_weight_is_one_level(operator):
     assert rms(layer(y, operator, sigma=0.1, data_weight=4 * ones), plain) < 2e-4
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("operator", "lead"), [(None, 0.8), (BLUR, 0.3)])
 def test_a_map_of_levels_beats_any_one_level_at_any_offset(operator, lead):
     sigma, layer = torch.linspace(0.02, 0.2, 96)[None], Restorer()
@@ -73,6 +75,7 @@ def test_a_map_of_levels_beats_any_one_level_at_any_offset(operator, lead):
     assert psnr(layer(y, operator, sigma=1.0, data_weight=sigma**-2), GREY) > psnr(u, GREY) - 0.3
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("peak", [2, 10, 100])
 @pytest.mark.parametrize("operator", [None, BLUR])
 def test_counts_beat_poisson_tv_and_keep_their_light_in_any_unit(peak, operator):
@@ -112,6 +115,7 @@ def test_thick_slices_gain_from_their_spacing():
     assert psnr(with_spacing, clean) > psnr(without, clean) + 0.1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["holes", "blur", "fourier"])
 def test_all_options_work_together_in_a_volume_and_learn(kind):
     clean = folds(12).expand(2, 2, -1, -1, -1)
@@ -218,6 +222,7 @@ def test_deblur_and_upscale_do_not_sharpen_the_blocks():
     assert psnr(io.read("large.png").pixels, COLOUR) > psnr(io.read("lanczos.png").pixels, COLOUR) + 0.5
 
 
+@pytest.mark.sample(2)
 @pytest.mark.usefixtures("in_scratch")
 @pytest.mark.parametrize(
     ("line", "clean", "measure"),
@@ -254,6 +259,7 @@ def test_counts_on_a_pedestal_are_restored_as_those_without():
     assert raised.findings[0].model == "learned" and psnr(raised.image - 3, clean) > psnr(plain.image, clean) - 0.2
 
 
+@pytest.mark.thorough
 def test_random_projections_are_not_taken_for_noise_where_the_colours_are_alike():
     matrix = torch.randn(256, 1024, generator=torch.Generator().manual_seed(0)) / 32
     operator = ops.Matrix(matrix, (32, 32))
@@ -261,6 +267,7 @@ def test_random_projections_are_not_taken_for_noise_where_the_colours_are_alike(
     assert Restorer(iterations=1).solve(y, operator).sigma < 0.05 * y.square().mean().sqrt()
 
 
+@pytest.mark.thorough
 def test_the_true_noise_level_does_no_harm_under_random_projections():
     x, operator = photo(size=32), ops.Matrix(torch.randn(256, 1024) / 32, (32, 32))
     y, layer = noisy(operator(x), 0.003), Restorer()

@@ -49,6 +49,7 @@ def test_constant_predictions_give_the_dense_least_squares_solution(operator):
     close(layer.energy(u, data, operator), [energy], 1e-7)
 
 
+@pytest.mark.thorough
 @needs_recent_torch
 def test_a_short_training_beats_tv_on_other_pixels_at_any_scale():
     crops = torch.cat([photo(top=top, left=left, size=24) for top in range(60, 330, 30) for left in (150, 210, 270)])

@@ -49,6 +49,7 @@ def test_the_kernel_and_torch_take_the_slope_of_that_energy(convex, shape):
         close(slope, expected)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("convex", "least"), [(False, -1.0), (True, 0.0)])
 def test_the_curvature_is_bounded_below(convex, least):
     layer = Ridge(0.1, convex=convex)

@@ -159,6 +159,7 @@ def test_colours_of_equal_brightness_are_separated():
     assert min((found != left).sum(), (found == left).sum()) <= 2
 
 
+@pytest.mark.thorough
 def test_four_phases_find_four_regions():
     labels = (torch.arange(48) // 24)[:, None] * 2 + torch.arange(48) // 24
     found = PiecewiseSmooth(phases=4).solve(noisy(labels / 3, 0.05)).mask.argmax(0)
@@ -219,6 +220,7 @@ def test_held_contours_keep_their_values_and_still_pass_gradients(kind):
     assert all(gradient.abs().max() > 1e-3 for gradient in torch.autograd.grad(solution.edges.sum(), [f, start]))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("layer", [PiecewiseSmooth(), FreeEndpointContours(), ChanVese(solver="level-set")])
 def test_a_descent_does_not_amplify_a_networks_gradient(layer):
     f = noisy(torch.cat([photo(size=32), photo(top=140, left=260, size=32)]), 0.1).requires_grad_()

@@ -16,6 +16,7 @@ def blurred(kernel, sigma=0.005):
     return noisy(ops.Blur(kernel)(CLEAN), sigma)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     ("family", "kernel", "truth", "error"),
     [("gaussian", ops.gaussian_kernel, 1.5, 0.7), ("disc", ops.disc_kernel, 2.5, 1.3)],
@@ -32,6 +33,7 @@ def test_semi_blind_deblurring_finds_the_width(family, kernel, truth, error):
     )
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     ("family", "kernel", "truth", "sigma"),
     [
@@ -50,6 +52,7 @@ def test_the_defaults_come_close_to_tv_with_the_true_kernel(family, kernel, trut
     assert snr(solution.image, CLEAN) > snr(known, CLEAN) - 0.7
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("length", "angle"), [(9.0, 30.0), (15.0, 120.0)])
 def test_a_streak_is_found(length, angle):
     solution = SemiBlindDeblur("motion", iterations=1).solve(blurred(ops.motion_kernel(length, angle)))
@@ -57,6 +60,7 @@ def test_a_streak_is_found(length, angle):
     assert solution.kernel_angle.item() == pytest.approx(angle, abs=3)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("is_training", [False, True])
 def test_the_wrong_family_warns(is_training):
     streaked, round_ = blurred(ops.motion_kernel(13, 40)), blurred(ops.gaussian_kernel(1.5))
@@ -80,6 +84,7 @@ def test_the_joint_energy_needs_its_kernel_penalty():
     assert 1.0 < priced < 1.9
 
 
+@pytest.mark.thorough
 def test_the_search_for_a_streak_has_finite_gradients_on_a_flat_image():
     flat = torch.ones(1, 1, 16, 16, requires_grad=True)
     SemiBlindDeblur("motion", iterations=2)(flat).sum().backward()

@@ -22,6 +22,7 @@ def dictionary_minimiser(f, dictionary, tau, operator=None, quadratic=True):
     )[0]
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("shape", [(8, 12), (7, 9)])
 @pytest.mark.parametrize(("solver", "tolerance"), [("auto", 1e-5), ("admm", 1e-5), ("uzawa", 2e-3)])
 def test_dictionary_denoising_matches_cvxpy(shape, solver, tolerance):
@@ -30,6 +31,7 @@ def test_dictionary_denoising_matches_cvxpy(shape, solver, tolerance):
     assert rms(solution.image, dictionary_minimiser(f, PACKETS, 0.1)) < tolerance and solution.max_violation < 1e-3
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     "dictionary",
     [
@@ -46,6 +48,7 @@ def test_any_operator_and_dictionary_match_cvxpy(dictionary, solver):
     assert rms(u, dictionary_minimiser(y, dictionary, 0.05, operator)) < 3e-4
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("solver", "tolerance"), [("auto", 1e-4), ("uzawa", 5e-3)])
 def test_the_pure_model_matches_cvxpy(solver, tolerance):
     f = blocks(8, 8)
@@ -86,6 +89,7 @@ def brute_force_edges(image, h, sigma, neighbors, adjacent):
             )
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize(("sigma", "adjacent"), [(0.8, False), (None, True)])
 def test_nonlocal_tv_matches_a_brute_force_graph_and_cvxpy(backend, sigma, adjacent):
@@ -153,6 +157,7 @@ def test_h_follows_the_weight_under_an_operator():
     close(chosen, given, 1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("error")
 def test_dictionary_deblurring_does_not_chase_constraints_that_only_noise_can_meet():
     clean, blur = photo(size=32), ops.Blur(ops.gaussian_kernel(2.0), "periodic")

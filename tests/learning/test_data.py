@@ -206,6 +206,7 @@ def test_collated_operators_act_as_they_did_alone(name):
     close(layer(y, joined), torch.cat(alone), 1e-3)
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize("unit", [1e-5, 1e-20, 1e8])
 @pytest.mark.parametrize("loss", ["mse", "sure", nn.functional.l1_loss])
 def test_learning_does_not_depend_on_the_unit(unit, loss):

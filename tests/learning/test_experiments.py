@@ -198,6 +198,7 @@ def test_a_network_around_a_layer_trains_as_well_as_under_plain_adam():
     assert rms(ours(f), CLEAN) < rms(plain(f), CLEAN)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("place", ["tuple", "arguments", "items", "degradation"])
 def test_a_kernel_in_the_data_is_trained(place):
     truth, kernel = torch.tensor([[0.1, 0.6, 0.3]]), nn.Parameter(torch.tensor([[0.2, 0.6, 0.2]]))
@@ -274,6 +275,7 @@ def test_a_hard_pattern_has_exactly_its_share_even_with_ties(shape, kept):
     assert hard.sum() == kept and hard.unique().tolist() == [0, 1]
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("in_fit", [True, False])
 def test_a_learned_pattern_beats_a_low_pass_one(in_fit):
     clean = torch.cat([photo(top=top, left=260, size=32) for top in (110, 140, 170)])

@@ -16,6 +16,7 @@ from tvtorch.metrics import psnr
 CLEAN = torch.cat([photo(top=top, left=left, size=40) for top in (80, 150, 300) for left in (180, 260)])
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("loss", ["mse", "sure"])
 def test_a_learned_weight_matches_a_grid_search(loss):
     f, layer, grid = noisy(CLEAN, 0.1), TV(0.5, learn=True, iterations=60), np.linspace(0.04, 0.14, 21)
@@ -68,6 +69,7 @@ def test_maps_start_as_the_layer_and_scale_with_the_noise(layer, options):
     close(model(x, sigma=0.05), layer(x, weight=layer.weight / 2), 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_predicted_map_beats_the_best_constant_weight():
     model, f = WeightMaps(TV(iterations=20), width=8, depth=3), noisy(CLEAN, 0.1)
     fit(model, CLEAN, lambda x: noisy(x, 0.1), steps=150, lr=0.01, arguments={"sigma": 0.1}, progress=False)
@@ -83,6 +85,7 @@ def test_the_block_starts_near_the_identity_and_learns_per_channel():
     assert (smooth.tv.weight_shift.grad.flatten() != 0).tolist() == [False, True, False]
 
 
+@pytest.mark.thorough
 def test_training_is_the_same_resumed_and_on_two_processes(tmp_path, monkeypatch):
     for index, image in enumerate(CLEAN):
         io.write(tmp_path / f"images/{index}.png", image)
@@ -113,6 +116,7 @@ def test_training_is_the_same_resumed_and_on_two_processes(tmp_path, monkeypatch
     torch.testing.assert_close(train("one.pt", 3, "--resume")["model"], train("whole.pt", 3)["model"], atol=0, rtol=0)
 
 
+@pytest.mark.thorough
 @needs_recent_torch
 def test_the_real_noise_recipe_resumes_and_exports_what_it_trained(tmp_path, monkeypatch):
     io.write(tmp_path / "photos/a.png", colour_photo(size=200))

@@ -24,6 +24,7 @@ def measured(kind):
     return exact + known * SIGMA * torch.randn_like(exact), operator
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["holes", "fourier"])
 def test_most_of_the_supervised_gain_is_had_without_the_truth(kind):
     y, operator = measured(kind)

@@ -34,6 +34,7 @@ def decibels(loss, other):
     return 10 * math.log10(loss / other)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     ("name", "key", "options"),
     [
@@ -225,6 +226,7 @@ def test_fit_notices_a_gradient_that_misleads():
         fit(Contrary(0.03, iterations=10, learn=True), (NOISY, CLEAN), steps=20, lr=0.03, progress=False)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", ["TV", "TGV", "NonconvexTV"])
 def test_fit_is_silent_when_it_has_learned(name):
     with warnings.catch_warnings(action="error"):

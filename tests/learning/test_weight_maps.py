@@ -18,6 +18,7 @@ CASES = {
 }
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize("name", CASES)
 def test_it_starts_as_its_layer_and_learns_a_map_for_each_direction(name):
     dims, shape, build = CASES[name]

@@ -26,6 +26,7 @@ def gradients(module, x, *arguments):
     return torch.autograd.grad((output * probe).sum(), [x, *module.parameters()])
 
 
+@pytest.mark.sample(1)
 @needs_recent_torch
 @pytest.mark.parametrize(("name", "learn"), [("TV", True), ("TV", False), ("TGV", True)])
 def test_an_exported_loop_has_the_layers_gradients(name, learn):
@@ -70,6 +71,7 @@ def test_a_prior_runs_under_the_callers_autocast():
     assert seen == [torch.bfloat16, torch.bfloat16, torch.float32]
 
 
+@pytest.mark.thorough
 def test_sure_under_a_blur_finds_nearly_the_weight_that_the_truth_does():
     clean = torch.cat([photo(top=top, size=32) for top in (100, 140, 180, 220)])
     y, scores = noisy(BLUR(clean), 0.05), []
@@ -80,6 +82,7 @@ def test_sure_under_a_blur_finds_nearly_the_weight_that_the_truth_does():
     assert scores[0] > scores[1] - 0.3 > psnr(TV(0.1, iterations=20)(y, BLUR), clean).mean()
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::tvtorch.ConvergenceWarning")
 def test_a_long_run_to_a_tolerance_keeps_only_checkpoints():
     x, kept = rand(1, 1, 8, 8).requires_grad_(), []
@@ -106,6 +109,7 @@ def test_an_implicit_gradient_warns_before_convergence(name):
         kind(grad="implicit", iterations=600 if name != "HalfQuadratic" else 100)(x)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(
     ("name", "options"),
     [("MeyerTV", {"output": "cartoon"}), ("VeseOsher", {"output": "cartoon"}), ("NonconvexHybridTV", {})],
@@ -152,6 +156,7 @@ def test_a_bound_that_is_a_parameter_is_registered_and_older_state_dicts_load():
 CANDIDATES = (-1, 0, 2, 3, 0.5, None, True, "l1", "poisson", "implicit", "split-bregman", "shrinkage", "nothing")
 
 
+@pytest.mark.sample(12)
 @pytest.mark.parametrize("name", LAYERS)
 def test_assignment_is_checked_as_construction_is(name):
     kind = getattr(tvtorch, name)
@@ -201,6 +206,7 @@ def test_a_subclass_may_set_the_growth_of_the_penalty():
     assert "solver" in inspect.signature(Current).parameters
 
 
+@pytest.mark.thorough
 def test_a_type_checker_sees_the_real_arguments(tmp_path):
     lines = [
         "TV(0.1, iterations=3, boundary='periodic')",
@@ -231,6 +237,7 @@ def test_a_change_to_a_view_of_a_parameter_counts(learn):
     close(layer.weight.flatten(), [0.4, 0.8], 1e-6)
 
 
+@pytest.mark.sample(1)
 @needs_recent_torch
 @pytest.mark.filterwarnings("ignore::tvtorch.ConvergenceWarning")
 @pytest.mark.parametrize("operator", [None, BLUR])

@@ -63,6 +63,7 @@ def test_a_ridge_energy_needs_under_100_evaluations():
     assert rms(found, by_scipy(lambda u: module(u) + (u - f).square().sum() / 2, f)) < 1e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("beside", [False, True])
 def test_default_gradients_are_those_of_the_minimiser(beside):
     clean, module, kernel = photo(dtype=torch.float64, size=32), Experts(), torch.ones(3, 3).double() / 9
@@ -132,6 +133,7 @@ def test_complex_images_are_two_real_ones():
     close(model(f), torch.complex(model(f.real), model(f.imag)), 1e-6)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(
     ("function", "message"),
     [
@@ -180,6 +182,7 @@ def test_a_regularizer_takes_every_potential(kind):
     assert all(g.isfinite() and g != 0 for g in torch.autograd.grad(found.square().sum(), list(model.parameters())))
 
 
+@pytest.mark.thorough
 def test_it_trains_through_fit():
     clean = torch.cat([photo(top=top, size=24) for top in (80, 120, 160, 200)])
     f, module = noisy(clean, 0.1), Experts().float()
@@ -189,6 +192,7 @@ def test_it_trains_through_fit():
     assert rms(model(f), clean) < 0.85 * before and not torch.equal(module.filters, start)
 
 
+@pytest.mark.thorough
 @needs_recent_torch
 def test_vmap_compile_and_inference_mode_give_the_minimiser():
     f, mask = torch.cat([blocks(), blocks()]), Mask(rand(9, 12) > 0.5)

@@ -1,10 +1,10 @@
 """Compiling and exporting, held to the table in docs/torch.md. Each case takes seconds, so a sample runs by default."""
 
-import os
 import re
 
 import pytest
 import torch
+from covering import RUNS_ALL
 from helpers import LAYERS, ROOT, close, needs_recent_torch, python
 from torch import nn
 
@@ -41,7 +41,7 @@ def excepted(row):
 
 
 def working(row, *sample, others=("blur",)):
-    names = [*LAYERS, *others] if os.environ.get("TVTORCH_EVERY_LAYER") else sample
+    names = [*LAYERS, *others] if RUNS_ALL else sample
     return pytest.mark.parametrize("name", [name for name in names if name not in excepted(row)])
 
 
@@ -51,6 +51,7 @@ def for_any_size(module):
     return torch.export.export(module, (X.clone(),), dynamic_shapes=(sizes,))
 
 
+@pytest.mark.sample(2)
 @needs_recent_torch
 @working("`torch.compile(fullgraph=True)`", "blur", "ChanVese", "MeyerTV", "Restorer", "Ridge")
 def test_a_layer_compiles_as_one_graph(name):
@@ -60,6 +61,7 @@ def test_a_layer_compiles_as_one_graph(name):
     close(torch.compile(module, fullgraph=True, backend="eager")(X), module(X), 3e-4)
 
 
+@pytest.mark.sample(1)
 @needs_recent_torch
 @working("export for any image size", "L0Smoothing", "DataConsistency", others=())
 def test_one_program_serves_every_size(name):
@@ -74,6 +76,7 @@ def test_the_others_name_the_remedy(name):
         for_any_size(build(name))
 
 
+@pytest.mark.thorough
 @needs_recent_torch
 @working("ONNX", "TV")
 def test_onnxruntime_gives_the_same_image(name):
@@ -83,6 +86,7 @@ def test_onnxruntime_gives_the_same_image(name):
     close(module(X), session.run(None, {"x": X.numpy()})[0], 3e-4)
 
 
+@pytest.mark.thorough
 @needs_recent_torch
 def test_a_default_layer_exports_as_a_loop_that_runs_without_tvtorch(tmp_path):
     program = torch.export.export(TV(), (X,))
@@ -98,6 +102,7 @@ def test_a_default_layer_exports_as_a_loop_that_runs_without_tvtorch(tmp_path):
     assert python("-c", "; ".join(lines), cwd=tmp_path).split() == ["True", "False"]
 
 
+@pytest.mark.thorough
 @needs_recent_torch
 @working("`torch.export`", "ChanVese")
 def test_a_saved_program_loads(name, tmp_path):

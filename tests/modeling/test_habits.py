@@ -38,6 +38,7 @@ def restored(layer, x):
     return layer.minimised(layer.solve(x))
 
 
+@pytest.mark.sample(12)
 @every_layer
 def test_a_value_set_in_any_way_is_applied(name):
     x, layer = rand(1, 1, 6, 7), build(name, learn=True).double()
@@ -98,6 +99,7 @@ def test_a_module_built_on_meta_comes_to_life(make):
     torch.testing.assert_close(module.state_dict(), make().state_dict())
 
 
+@pytest.mark.sample(8)
 @every_layer
 def test_a_layer_works_in_a_checkpoint_in_torch_fx_and_channels_last(name):
     net = nn.Sequential(build(name), nn.Tanh())
@@ -108,6 +110,7 @@ def test_a_layer_works_in_a_checkpoint_in_torch_fx_and_channels_last(name):
     torch.testing.assert_close(others, [first, first])
 
 
+@pytest.mark.sample(12)
 @pytest.mark.parametrize("name", [*LAYERS, "Model"])
 def test_second_derivatives_match_finite_differences(name):
     layer, x, direction = (
@@ -242,14 +245,17 @@ build().load_state_dict(whole)
 """
 
 
+@pytest.mark.thorough
 def test_a_forked_process_does_not_hang():
     assert python("-c", FORK).strip() == "0"
 
 
+@pytest.mark.thorough
 def test_without_numba_everything_runs_with_one_warning():
     assert python("-c", WITHOUT_NUMBA).split() == ["1", "torch", "torch"]
 
 
+@pytest.mark.thorough
 @needs_recent_torch
 def test_layers_train_sharded_and_in_parallel():
     python("-c", SHARDED, *LAYERS, cwd=ROOT, env={"GLOO_SOCKET_IFNAME": "lo"})

@@ -98,6 +98,7 @@ CASES = {
 }
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize(
     ("solver", "operator"),
@@ -133,6 +134,7 @@ def test_stating_a_built_in_model_gives_its_very_iterates(layer, parts, operator
     assert stated.backend == built_in.backend and (stated.gap is None) == (built_in.gap is None)
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("solver", ["admm", "chambolle-pock", "proximal-gradient"])
 @pytest.mark.parametrize("with_tv", [False, True])
 @pytest.mark.parametrize("operator", [None, Blur(1.5 * BLUR.kernel, "reflect")], ids=repr)
@@ -251,6 +253,7 @@ class Anchored(modeling.ConvexLayer):
         return self.box and (lambda u: u.clamp(*self.box))
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(
     ("solver", "operator"),
     [*((solver, None) for solver in Anchored.depths), ("admm", BLUR), ("proximal-gradient", BLUR)],
@@ -419,6 +422,7 @@ def test_the_tables_for_type_checkers_match_the_constructors(kind, table):
     assert set(typing.get_type_hints(table)) == set(parameters) - {"unknown"}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["TV", "NonconvexTV", "ChanVese", "Model"])
 def test_an_editor_completes_the_options(name):
     script = jedi.Script(

@@ -56,6 +56,7 @@ def test_deepinvs_inpainting_is_a_mask():
     assert torch.equal(TV(iterations=9)(x * known, physics), TV(iterations=9)(x, ops.Mask(known)))
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("shape", [(8, 8), (1, 8, 8)])
 def test_the_restorer_guesses_the_noise_under_a_matrix(shape):
     operator = ops.Matrix(torch.randn(40, 64) / 8, shape)
@@ -97,6 +98,7 @@ WITH_GAIN = {
 }
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("name", WITH_GAIN)
 def test_the_gain_of_an_operator_does_not_matter(name):
     y = noisy(ops.Blur(KERNEL)(photo(size=24).float()), 0.01)

@@ -12,6 +12,7 @@ from tvtorch.operators import Blur, Nonlinear
 BOX = Blur(torch.ones(5, 5) / 25, "reflect")
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize("name", ["TV", "TGV", "FilterBankTV", "NonlocalTV", "GeneralizedTV", "MeyerTV"])
 def test_a_linear_function_gives_the_linear_result(name):
     blur = Blur(torch.tensor([[0.1, 0.7, 0.2]]).double(), "reflect")

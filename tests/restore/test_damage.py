@@ -83,6 +83,7 @@ KINDS = {
 }
 
 
+@pytest.mark.sample
 @BOTH
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.filterwarnings("ignore::tvtorch.RestorationWarning")
@@ -151,6 +152,7 @@ def test_a_lamp_changes_nothing_far_from_it(model, side):
     assert beside > plain - 0.3
 
 
+@pytest.mark.sample
 @BOTH
 @pytest.mark.parametrize("period", [2, 4])
 def test_a_colour_mosaic_is_restored_plane_by_plane(model, period):
@@ -195,6 +197,7 @@ def test_uneven_noise_and_sparse_bright_objects_are_followed():
     assert psnr(denoiser(f), clean) > psnr(f, clean) + 7
 
 
+@pytest.mark.sample(2)
 @BOTH
 @pytest.mark.parametrize("peak", [0.3, 5, 200])
 def test_a_true_hint_never_hurts_and_counts_keep_their_light(model, peak):

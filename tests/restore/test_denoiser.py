@@ -11,6 +11,7 @@ from tvtorch.restore.models import MODELS
 from tvtorch.restore.options import RESTORERS
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("name", ["camera", "gravel", "brick", "moon"])
 @pytest.mark.parametrize("sigma", [0.02, 0.07, 0.2])
 def test_tv_comes_close_to_the_best_weight(name, sigma):
@@ -19,6 +20,7 @@ def test_tv_comes_close_to_the_best_weight(name, sigma):
     assert psnr(Denoiser()(f), clean) > max(psnr(TV(sigma * k)(f), clean) for k in np.geomspace(0.05, 3, 16)) - 0.4
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize("model", RESTORERS)
 def test_every_model_is_free_of_scale_and_matches_tv(model):
     assert tuple(MODELS) == RESTORERS
@@ -49,6 +51,7 @@ def test_the_probe_does_not_repeat_noise_from_a_common_seed():
     assert Denoiser().solve(f, 0.1).weight.item() == pytest.approx(0.08, rel=0.2)
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(
     ("layer", "operator"),
     [

@@ -41,6 +41,7 @@ def blurred(x, kernel, gamma, normal):
     return as_bytes(light.clip(0) ** (1 / gamma) + 0.004 * normal(x.shape))
 
 
+@pytest.mark.sample(2)
 @pytest.mark.parametrize(("gamma", "light", "other"), [(2.2, "linear", "encoded"), (1.0, "encoded", "linear")])
 @pytest.mark.parametrize("model", [None, "tv"])
 def test_deblur_works_in_the_domain_of_the_blur(gamma, light, other, model, normal):
@@ -69,6 +70,7 @@ def test_a_spectrum_keeps_its_one_line(normal):
     assert tvtorch.denoise(spectrum)[400] > 950
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("sky", [0 * ROWS, 0.5 * COLUMNS, 40 * np.exp(-((ROWS - 48) ** 2 + (COLUMNS - 40) ** 2) / 900)])
 def test_stars_of_one_pixel_keep_their_light(sky, normal):
     stars = np.zeros(sky.shape)
@@ -92,6 +94,7 @@ def field(width, normal):
     return 0.5 + 0.1 * x / x.std()
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("width", [2, 3])
 def test_a_smooth_field_is_no_noise(width, normal):
     x = field(width, normal)
@@ -109,6 +112,7 @@ def test_terrain_is_enlarged_without_terraces(normal):
     np.testing.assert_allclose(large.reshape(32, 4, 32, 4).mean((1, 3)), small, rtol=1e-6)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("share", [0.3, 0.7])
 def test_blurred_blocks_are_filled_as_if_they_were_known_to_be_clean(share, normal):
     x = ndimage.gaussian_filter(normal((24, 24)).repeat(4, 0).repeat(4, 1), 1.5)
@@ -158,6 +162,7 @@ def test_noise_that_multiplies_all_channels_alike(normal):
     assert report.noise == "shared" and psnr(restored, 0.8 * COLOUR) > psnr(y / 255, 0.8 * COLOUR) + 5
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("sigma", [0.03, 0.1])
 def test_a_magnitude_with_air_needs_no_hint(sigma, normal):
     x = np.pad(0.3 + 0.6 * GREY[::2, ::2], 24)

@@ -25,6 +25,7 @@ def beads(random, shape=(16, 48, 48)):
     return ndimage.gaussian_filter(400.0 * (random.random(shape) < 0.004), 0.8) * 10
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_lamp_leaves_a_dim_smooth_scene_as_it_would_be_without(seed):
     random = np.random.default_rng(seed)
@@ -45,6 +46,7 @@ def test_the_last_fall_back_still_removes_the_noise():
     assert "tv ran instead" in solution.findings[0].notes[0] and psnr(solution.image, GREY) > psnr(f, GREY) + 3
 
 
+@pytest.mark.thorough
 def test_held_out_measurements_find_the_level_of_a_complete_but_noisy_scan():
     clean, ct = photo(size=48), ops.Radon(torch.arange(0, 180, 3), 48)
     y = noisy(ct(clean), 1.0)
@@ -52,6 +54,7 @@ def test_held_out_measurements_find_the_level_of_a_complete_but_noisy_scan():
     assert found > told - 0.4
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize(("scene", "sigma"), [("grass", 0.01), ("gravel", 0.01), ("grass", 0.06)])
 def test_held_out_measurements_find_the_level_of_a_scan(scene, sigma):
     clean = photo(scene, size=64)
@@ -81,6 +84,7 @@ def test_only_a_kernel_that_is_the_wrong_way_round_gets_a_warning():
     assert any("turned by 180°" in str(each.message) for each in caught)
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("model", ["tv", None])
 def test_counts_on_an_offset_are_deblurred_as_well_as_without_it(model):
     random = np.random.default_rng(0)

@@ -46,6 +46,7 @@ def psnr(u, x):
     return -10 * np.log10(np.square(u - x).mean())
 
 
+@pytest.mark.sample(4)
 @pytest.mark.usefixtures("in_scratch")
 @pytest.mark.parametrize("line", LINES)
 def test_a_command_is_read_function_write(line):
@@ -64,6 +65,7 @@ def test_a_command_is_read_function_write(line):
     assert abs(255 * of_array.clip(0, 1) - expected).max() < 0.55
 
 
+@pytest.mark.sample(3)
 @pytest.mark.parametrize("name", CALLS)
 def test_a_batch_of_tensors_is_restored_sample_by_sample_like_arrays(name):
     samples = [BLURRED, 100 * BLURRED.T + 7]

@@ -174,6 +174,7 @@ def test_the_learned_output_is_the_layers_own():
     assert psnr(u, GREY) > best_tv(f, GREY) + 0.5
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("shape", [(1, 1), (1, 9), (3, 7, 9), (2, 2, 17, 19), (0, 3, 5, 4), (3, 2, 40)])
 @pytest.mark.parametrize("dtype", [torch.float16, torch.float64])
 @BOTH

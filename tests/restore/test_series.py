@@ -26,6 +26,7 @@ def gain_over_frames(clean, noisy, model="tv"):
     return 20 * np.log10(rms(apart, clean) / rms(tvtorch.denoise(noisy, model, series=True), clean))
 
 
+@pytest.mark.thorough
 def test_a_decay_gains_five_decibels():
     scene = photo("gravel", size=64)[0, 0].numpy()
     decay = (scene * np.exp(-TIMES / (3 + 14 * scene))).astype(np.float32)
@@ -43,6 +44,7 @@ def test_counts_keep_their_light():
     assert rms(restored, 5 + 60 * DECAY) < rms(counts, 5 + 60 * DECAY) / 4
 
 
+@pytest.mark.thorough
 def test_motion_is_no_worse_than_frame_by_frame():
     moving = np.stack([SCENE[4 * i : 4 * i + 48, 5 * i : 5 * i + 48] for i in range(8)])
     assert gain_over_frames(moving, with_noise(moving)) > 0.2
@@ -66,6 +68,7 @@ def test_missing_pixels_and_clean_frames_come_back():
     assert np.array_equal(np.isnan(restored), np.isnan(noisy)) and (restored[4] == 0.25).all()
 
 
+@pytest.mark.sample(1)
 @pytest.mark.parametrize("volume", ["", "--volume"])
 def test_the_command_takes_three_dimensions_and_time(volume, in_scratch):
     clean = np.stack([DECAY[:10, 8 * z : 8 * z + 16, :16] for z in range(4)], 1)

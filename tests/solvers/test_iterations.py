@@ -101,6 +101,7 @@ def test_prox_splitting(backend):
     close(layer(f, blur).flatten(), z)
 
 
+@pytest.mark.sample(3)
 @both_backends
 @pytest.mark.parametrize(("solver", "blur"), [("fista", None), ("admm", 1.2), ("auto", 1.2)])
 def test_the_residual_is_about_the_distance_to_the_minimiser(solver, blur, backend):

@@ -35,6 +35,7 @@ def measured(name, channels=1):
     return OPERATORS[name](blocks(10, 12, channels, 0.05)).abs()
 
 
+@pytest.mark.sample(3)
 @every_case
 def test_it_ends_where_admm_does(model, name):
     y = measured(name, 2)
