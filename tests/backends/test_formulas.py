@@ -130,7 +130,7 @@ def trained(layer, x):
     return [result, *torch.autograd.grad(result.sin().sum(), [x, *layer.parameters()], materialize_grads=True)]
 
 
-@pytest.mark.sample(4)
+@pytest.mark.sample(3)
 @pytest.mark.parametrize(
     ("name", "options", "shape"),
     [

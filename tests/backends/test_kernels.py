@@ -125,6 +125,7 @@ class Recorder(torch.utils._python_dispatch.TorchDispatchMode):
         return op(*arguments, **(keywords or {}))
 
 
+@pytest.mark.thorough
 def test_every_op_passes_opcheck():
     with Recorder() as recorder:
         x = rand(2, 1, 6, 7).requires_grad_()

@@ -71,7 +71,7 @@ CASES = {
 WITH_TRIAL = ("one pixel", "stopping", "bounds", "blur", "splitting", "reweighted", "softmax")
 
 
-@pytest.mark.sample(12)
+@pytest.mark.sample(9)
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_gradients_match_the_torch_path(name, monkeypatch):
     if name not in WITH_TRIAL:

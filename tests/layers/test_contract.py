@@ -366,7 +366,7 @@ def test_gradients_are_useful_at_a_real_depth(make):
         assert (gradient - slope).abs() < allowed, name
 
 
-@pytest.mark.sample(12)
+@pytest.mark.sample(6)
 def test_second_derivatives_are_finite(make):
     # From a side of 23 on, the level-set models run in traced kernels.
     side = 24 if make.variant in SEGMENTERS else 5

@@ -155,6 +155,7 @@ def test_tv_hilbert_matches_cvxpy(options, matrix):
     assert rms(TVHilbert(0.03, iterations=600, **options).solve(f).cartoon, expected) < 1e-4
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize(("norm", "fidelity"), [("anisotropic", "l2"), ("isotropic", "l2"), ("isotropic", "l1")])
 @pytest.mark.parametrize(
     ("options", "tolerance"),

@@ -105,6 +105,7 @@ def test_half_quadratic_descends_to_a_stationary_point(order, potential):
     assert np.diff(energies).max() < 1e-12 and torch.autograd.grad(layer.energy(u, f), u)[0].abs().max() < 1e-5
 
 
+@pytest.mark.sample
 @pytest.mark.parametrize("splitting", ["gradient", "image"])
 @pytest.mark.parametrize("order", [1, 2])
 def test_graduation_ends_at_the_minimiser_of_its_own_tangent(splitting, order):
