@@ -51,6 +51,16 @@ def test_deblur_works_in_the_domain_of_the_blur(gamma, light, other, model, norm
     assert psnr(sharp, COLOUR) > psnr(tvtorch.deblur(y, DISC, model=model, light=other), COLOUR) + 1
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(("gamma", "light"), [(2.2, "linear"), (1.0, "encoded")])
+def test_the_domain_of_an_unknown_shake_is_found(gamma, light, normal):
+    hook = np.zeros((11, 11))
+    hook[8, 1:10], hook[2:8, 1] = np.linspace(0.3, 1, 9), 0.6
+    scene = photo(top=30, left=150, size=128)[0].movedim(0, -1).double().numpy()
+    y = blurred(scene, hook / hook.sum(), gamma, normal)[..., 0]
+    assert tvtorch.deblur(y, full_output=True)[1].light == light
+
+
 @pytest.mark.usefixtures("in_scratch")
 def test_under_a_gaussian_the_file_decides_and_floats_are_linear_already(capsys, normal):
     y = blurred(COLOUR[:48, :48], tvtorch.operators.gaussian_kernel(1.5).numpy(), 2.2, normal)

@@ -55,7 +55,7 @@ _SPARSITY = 0.7
 _FOR_CAMERAS = 1.05
 # For fitted kernels. Chosen on training photographs under shakes in both domains, so that doubt keeps the values.
 _SETTLED = 1.04
-_FOR_FITTED_KERNELS = 0.96
+_FOR_FITTED_KERNELS = 0.98
 # White is 1, and noise may reach beyond it.
 _BRIGHTEST_ENCODED = 2.0
 _TURNED = Note(
@@ -230,19 +230,22 @@ def _is_in_linear_light(model: Any, measured: Measurement) -> bool:
     # The flat regions of a classical model would hide the ringing.
     judge = model if isinstance(model, Restorer) else Restorer().to(options.device)
 
-    def roughness_ratio(kernel: Tensor) -> float:
-        """That of the result in linear light over that of the result in the values."""
+    def roughness(kernel: Tensor) -> list[float]:
+        """That of the result in linear light, and that of the result in the values."""
         plans = (_plan(judge, measured, kernel, noise_of(measured), is_linear) for is_linear in (True, False))
         images = (plan.restore(pieces).image.clamp(0, 1) for plan in plans)
-        of_light, of_values = (sum(x.diff(dim=axis).abs().pow(_SPARSITY).sum() for axis in (2, 3)) for x in images)
-        return float(of_light / of_values)
+        return [float(sum(x.diff(dim=axis).abs().pow(_SPARSITY).sum() for axis in (2, 3))) for x in images]
 
-    ratio = roughness_ratio(kernel)
+    in_light, in_values = roughness(kernel)
     if options.kernel is not None and not options.estimate:
-        return ratio < (_FOR_CAMERAS if source.is_from_camera else 1)
+        return in_light < in_values * (_FOR_CAMERAS if source.is_from_camera else 1)
     # A kernel favours the domain that it was fitted in. So unless the first settles it, one of each has a say.
-    own = measured.blur_of_light.kernel if ratio < _SETTLED else None
-    return own is not None and ratio * roughness_ratio(own) < _FOR_FITTED_KERNELS
+    if in_light >= _SETTLED * in_values or measured.blur_of_light.kernel is None:
+        return False
+    own_in_light, own_in_values = roughness(measured.blur_of_light.kernel)
+    is_favoured = in_light * own_in_light < _FOR_FITTED_KERNELS * in_values * own_in_values
+    # Some kernel explains a few edges in either domain, so the result itself must be the sparser of the two.
+    return is_favoured and own_in_light < in_values
 
 
 def plans(model: Any, measured: Measurement) -> Iterator[Plan]:
