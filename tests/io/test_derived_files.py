@@ -234,3 +234,14 @@ def test_an_empty_last_column_is_refused():
         file.write("1,2,\n2,4,\n1,2,\n")
     with pytest.raises(io.FileError, match="last column is empty"):
         io.read_kernel("kernel.csv")
+
+
+def test_a_stack_written_as_ome_tiff_keeps_its_axes_and_voxel_size():
+    stack = np.random.default_rng(0).integers(0, 4000, (3, 2, 8, 9), "u2")
+    header = {"axes": "ZCYX", "spacing": 0.5, "unit": "um"}
+    tifffile.imwrite("stack.tif", stack, imagej=True, resolution=(5, 5), metadata=header)
+    io.write("stack.ome.tif", io.read("stack.tif"))
+    with tifffile.TiffFile("stack.ome.tif") as file:
+        pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
+        assert file.series[0].axes == "ZCYX" and np.array_equal(file.asarray(), stack)
+    assert [pixels[f"PhysicalSize{axis}"] for axis in "ZYX"] == pytest.approx([0.5, 0.2, 0.2])

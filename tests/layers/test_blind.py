@@ -150,3 +150,11 @@ def test_print_is_restored_under_a_streak_a_disc_and_a_shake(kernel):
     clean = torch.tensor(np.asarray(page) / 255).float()[None, None]
     y = noisy(ops.Blur(kernel)(clean), 0.004)
     assert shifted_psnr(deblur(y), clean) > shifted_psnr(y, clean) + 5
+
+
+@pytest.mark.thorough
+def test_kernels_that_are_sized_for_each_sample_share_one_tensor():
+    shakes = curved(7), curved(15)
+    y = noisy(torch.cat([ops.Blur(shake)(CLEAN) for shake in shakes]), 0.003)
+    found = BlindDeblur("auto", iterations=1).solve(y).kernel
+    assert all(likeness(kernel, shake) > 0.7 for kernel, shake in zip(found, shakes, strict=True))

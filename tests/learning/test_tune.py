@@ -236,3 +236,9 @@ def test_fit_is_silent_when_it_has_learned(name):
             steps=30,
             progress=False,
         )
+
+
+def test_the_history_of_a_fit_is_drawn(tmp_path):
+    history = fit(TV(0.05, iterations=3, learn=True), (NOISY, CLEAN), steps=3, progress=False)
+    loss, weight = (axis.lines[0] for axis in plot.history(history, tmp_path / "history.png").axes)
+    assert list(loss.get_ydata()) == history.loss and list(weight.get_ydata()) == history.values["weight"]

@@ -109,3 +109,12 @@ def test_a_magnitude_volume_loses_its_noise_and_its_bias(in_scratch):
     )
     with pytest.raises(ValueError, match="negative"):
         tvtorch.denoise(real, noise="rician")
+
+
+def test_a_series_of_magnitudes_loses_its_bias():
+    real, imaginary = 0.08 * np.random.default_rng(0).normal(size=(2, *DECAY.shape))
+    magnitude = np.hypot(DECAY + real, imaginary).astype(np.float32)
+    restored = tvtorch.denoise(magnitude, "tv", series=True, noise="rician")
+    faint = DECAY < 0.05
+    assert abs((restored - DECAY)[faint].mean()) < (magnitude - DECAY)[faint].mean() / 3
+    assert rms(restored, DECAY) < rms(magnitude, DECAY) / 3
