@@ -255,6 +255,17 @@ def test_ome_zarr_keeps_attributes_and_labels_and_gets_new_levels(version, comma
     assert rms(result["1"][:], STACK.reshape(3, 4, 2, 6, 2, 5, 2).mean((4, 6))) < 1e-6
 
 
+def test_a_store_in_a_folder_is_one_file_and_an_odd_size_is_still_halved():
+    group = zarr.open_group("folder/a.zarr")
+    axes = [{"name": name} for name in "yx"]
+    group.attrs["ome"] = {"multiscales": [{"axes": axes, "datasets": [{"path": "0"}, {"path": "1"}]}]}
+    group.create_array("0", data=STACK[0, 0, 0, :11, :9])
+    group.create_array("1", data=np.zeros((5, 4), np.float32))
+    assert run("denoise folder -o out --weight 0") == 0 and os.listdir("out") == ["a.zarr"]
+    halved = STACK[0, 0, 0, :10, :8].reshape(5, 2, 4, 2).mean((1, 3))
+    assert rms(zarr.open("out/a.zarr", mode="r")["1"][:], halved) < 1e-6
+
+
 def test_a_loss_is_reported_and_a_missing_library_is_named(monkeypatch):
     write_stack("ome.tif")
     with pytest.warns(io.FileWarning, match="axis names, voxel size.*OME metadata"):

@@ -616,7 +616,6 @@ def test_meta_tensors_run_forward_and_backward_and_need_no_double_precision(make
     assert output.is_meta and x.grad.shape == x.shape and watch.counts["doubles"] == 0
 
 
-@pytest.mark.sample(16)
 @needs_recent_torch
 def test_a_layer_left_on_the_cpu_never_waits_for_a_gpu_and_copies_only_its_arrays(make):
     if make.variant in ("Model-energy", "Model-composite"):

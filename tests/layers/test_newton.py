@@ -8,6 +8,7 @@ from helpers import blocks, close, noisy, photo, rand, rms
 from tvtorch import TV, ConstrainedTV, GeneralizedTV, potentials
 from tvtorch.linalg import preconditioners
 from tvtorch.operators import Blur, Mask, gaussian_kernel
+from tvtorch.operators.stencil import Grid
 
 POTENTIALS = [
     (potentials.Power(1.25), lambda s: cp.power(s, 1.25)),
@@ -44,6 +45,16 @@ def test_both_preconditioners_serve_every_geometry(multigrid, shape, boundary, m
     f, (potential, formula) = rand(*shape), POTENTIALS[0]
     layer = GeneralizedTV(0.1, potential, 1e-8, channels="coupled", boundary=boundary, spatial_dims=len(shape) - 2)
     assert rms(layer(f), smoothed_minimiser(f, formula, 1e-8, True, boundary == "periodic")[0]) < 1e-5
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "periodic"])
+def test_multigrid_cycles_solve_the_system_on_their_own(boundary):
+    conductance, rhs = 5 + 5 * rand(1, 1, 2, 12, 9), rand(1, 1, 12, 9)
+    system = preconditioners.DiffusionSystem(Grid.checked(2, boundary).gradient(), conductance, torch.ones_like(rhs))
+    cycle, x = preconditioners.Multigrid(system, rhs), torch.zeros_like(rhs)
+    for _ in range(40):
+        x = x + cycle(rhs - system(x))
+    close(system(x), rhs, 1e-4)
 
 
 def test_newton_gains_eight_digits_at_a_tiny_beta():

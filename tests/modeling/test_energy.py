@@ -220,3 +220,9 @@ def test_a_fixed_depth_never_waits():
     with Watch() as watch:
         model.to("meta")(torch.empty(2, 1, 6, 7, device="meta"))
     assert watch.counts["waits"] == 0
+
+
+@pytest.mark.parametrize("options", [{"solver": "admm"}, {"step": 0.5}])
+def test_the_options_of_other_solvers_are_refused(options):
+    with pytest.raises(ValueError, match="finds its own steps"):
+        Model(Energy(roughness, 0.1), **options)(rand(1, 1, 5, 6))
