@@ -9,9 +9,11 @@ import torch
 from helpers import colour_photo, photo, run
 from PIL import Image
 from scipy import ndimage, signal
+from skimage import data
 
 import tvtorch
 from tvtorch import Denoiser, RestorationWarning
+from tvtorch.restore.measure.impulses import study_impulses
 
 COLOUR = colour_photo(size=96).squeeze().movedim(0, -1).double().numpy()
 GREY = photo(top=60, left=170, size=96).squeeze().double().numpy()
@@ -97,6 +99,41 @@ def test_hot_pixels_in_a_soft_photograph_still_go(width, normal):
     y = ndimage.gaussian_filter(GREY, width) + 0.02 * normal(GREY.shape)
     y[10::20, 10::20] += 1 + abs(normal((5, 5)))
     assert tvtorch.denoise(y, "tv", full_output=True)[1].impulses == 25
+
+
+def test_a_galaxy_is_no_proof_that_stars_are_defects(normal):
+    galaxy = 50 * np.exp(-np.hypot((ROWS - 45) / 4, (COLUMNS - 50) / 6))
+    stars = np.zeros(galaxy.shape)
+    stars[6::14, 6::14] = 30 + 100 * abs(normal((7, 7)))
+    result = tvtorch.denoise(100 + galaxy + stars + normal(galaxy.shape), "tv")
+    assert (result - 100 - galaxy)[stars > 0].sum() == pytest.approx(stars.sum(), rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["brick", "moon", "page", "cell"])
+@pytest.mark.parametrize(("pepper", "salt"), [(0.01, 0.01), (0.02, 0), (0, 0.02), (0.2, 0.2)])
+def test_salt_and_pepper_is_found_among_fine_detail_and_when_dense(name, pepper, salt):
+    clean = torch.tensor(getattr(data, name)()[:160, :160] / 255)[None, None]
+    chance = torch.rand(clean.shape)
+    y = clean.masked_fill(chance < pepper, 0).masked_fill(chance > 1 - salt, 1)
+    errors = (y - clean).square()
+    assert errors[study_impulses(y).find(y)].sum() > 0.97 * errors.sum()
+
+
+@pytest.mark.parametrize(
+    "develop",
+    [
+        lambda x: (2 * x + torch.rand_like(x)).floor() / 2,
+        lambda x: ((x + torch.rand_like(x)).floor() + 0.02 * torch.randn_like(x)).clamp(0, 1),
+        lambda x: (x + 0.5 * torch.randn_like(x)).clamp(0, 1),
+        lambda x: (3 * x - 1).clamp(0, 1),
+        lambda x: torch.poisson(2 * x),
+    ],
+    ids=["three levels", "noisy dither", "clipped noise", "clipped texture", "photons"],
+)
+@pytest.mark.parametrize("name", ["brick", "moon", "grass", "cell"])
+def test_dithers_clipping_and_photons_are_no_salt_and_pepper(develop, name):
+    impulses = study_impulses(develop(torch.tensor(getattr(data, name)()[:160, :160] / 255)[None, None]))
+    assert impulses.salt.isnan() and impulses.pepper.isnan()
 
 
 def field(width, normal):

@@ -1,4 +1,4 @@
-"""Finds hot pixels and salt-and-pepper noise, whose values say nothing about the scene.
+"""Finds hot pixels, and with `salt.py` all other impulses, whose values say nothing about the scene.
 
 A pixel is replaced only on evidence that it is a defect. Optics spread a star or a bead over its neighbours, and a
 defect has no such halo. That counts only where the rest of the picture shows that the optics do spread light. Dots
@@ -9,20 +9,32 @@ import itertools
 import math
 from typing import NamedTuple
 
+import scipy
 import torch
 from torch import Tensor
 
 from ..._utils.tensors import MEDIAN_ABSOLUTE, per_sample
 from ...operators.padding import trimmed
-from ...operators.sampling import block_mean
 from ..options import ImpulsePolicy
 from .highlights import without_highlights
 from .missing import filled
 from .neighbours import local_median, mean_over, neighbour_mean, neighbours, side_of, surroundings
+from .salt import (
+    FAR_DEVIATIONS,
+    LARGEST_HALO,
+    LEAST_COUNT,
+    LEAST_RATE,
+    MEAN_ABSOLUTE,
+    MOST_PIXELS,
+    is_evenly_scattered,
+    is_frequent_and_lone,
+    lone,
+    salt_and_pepper,
+    scattered,
+)
 
-_MOST_PIXELS = 100_000
-# The mean absolute value of a Gaussian, over its deviation.
-_MEAN_ABSOLUTE = 0.8
+# A mean over so many pixels is nearly free of noise.
+_WIDE_WINDOW = 49
 # The typical deviation leaves out this share of the busiest pixels, which may be a highlight.
 _BUSIEST = 0.05
 
@@ -32,9 +44,6 @@ _HOT_DEVIATIONS = 10.0
 _EXTREME_DEVIATIONS = 300.0
 # Where impulses are known to be about, this many mark one.
 _KNOWN_DEVIATIONS = 4.0
-# A halo is the rise of the nearest neighbours over those further out, as a share of the peak's height. A defect's is
-# within this of zero, beyond what noise explains.
-_LARGEST_HALO = 0.02
 # The picture has point sources if this many peaks have a halo beyond doubt, and they are this share of the sharp ones.
 _LEAST_SOURCES = 5
 _LEAST_SOURCE_SHARE = 0.1
@@ -48,24 +57,12 @@ _DETAIL_PIXELS = ((9, 81), (25, 289))
 _DETAIL_ERRORS = 4.0
 _LEAST_DETAIL_SHARE = 1e-3
 _LEAST_DETAILS = 20
+# An empty ground varies by less than this share of its objects' height, and they cover at most this share of it.
+_GROUND = 0.2
+_LARGEST_OBJECT_SHARE = 0.1
 # Standard errors that count as beyond doubt.
 _DOUBT = 2.5
 
-# Salt and pepper is one value, far from the local median in at least this share of the pixels.
-_FAR_DEVIATIONS = 6.0
-_LEAST_RATE = 5e-4
-_LEAST_COUNT = 5
-# It lies beyond all but this share of the picture.
-_TAIL = 0.1
-# It makes up this share of the outliers on its side. A clipped tail of ordinary noise or glints does not.
-_LEAST_PURITY = 0.8
-# And it is scattered: it has at least this share of the lone pixels that chance would give. Drawn lines have none.
-_LEAST_LONELINESS = 0.6
-# Its counts in cells that expect this many vary as Poisson's, to within this factor. A halftone's follow the picture.
-_PER_CELL = 8
-_MOST_DISPERSION = 3.0
-# A pixel with that value is true saturation if this share of its neighbours have it too.
-_SATURATED = 0.6
 _NO_IMPULSES = (math.nan, math.nan, math.inf, math.inf, 0.0, 0.0)
 
 
@@ -139,16 +136,12 @@ class Impulses(NamedTuple):
         fields = torch.tensor(_NO_IMPULSES, dtype=torch.float64)
         return Impulses(*fields[:, None].expand(-1, channels))
 
-    def _scattered(self, x: Tensor, values: Tensor) -> Tensor:
-        has_value = x == per_sample(values.to(x), x[0])
-        return has_value & (neighbour_mean(has_value.to(x.dtype)) < _SATURATED)
-
     def _hot(self, x: Tensor) -> Tensor:
         fields = [field.to(x) for field in (self.deviations, self.deviation, self.height, self.doubt)]
         peaks = _peaks(x, fields[2], fields[1] / 2)
         deviations, _, height, doubt = (field[peaks.where[1]] for field in fields)
         stands_out = peaks.excess > torch.maximum(height, deviations * peaks.deviation / 2)
-        has_no_halo = (peaks.halo.abs() < _LARGEST_HALO + doubt * peaks.error) & (peaks.deviation > 0)
+        has_no_halo = (peaks.halo.abs() < LARGEST_HALO + doubt * peaks.error) & (peaks.deviation > 0)
         found = torch.zeros_like(x, dtype=torch.bool)
         found[peaks.where] = stands_out & (has_no_halo | doubt.isinf())
         return found
@@ -163,7 +156,7 @@ class Impulses(NamedTuple):
             found = self._hot(_patched(x)) & x.isfinite()
         for values in (self.salt, self.pepper):
             if not values.isnan().all():
-                found |= self._scattered(x, values)
+                found |= scattered(x, per_sample(values.to(x), x[0]))
         return found
 
     def removed(self, x: Tensor) -> Tensor:
@@ -180,50 +173,11 @@ def _is_too_small(x: Tensor) -> bool:
     return max(x.shape[2:]) < 5 or len(neighbours(x[:1, :1])) < 4
 
 
-def _is_evenly_scattered(marks: Tensor, room: Tensor) -> bool:
-    """Whether `marks` fall as chance would place them on the pixels that are `room`."""
-    dims = marks.ndim - 2
-    rate = marks.sum() / room.sum().clamp(min=1)
-    side = max(round(float(_PER_CELL / rate) ** (1 / dims)), 2)
-    found, expected = (block_mean(x.double(), side, dims) * side**dims for x in (marks, rate * room))
-    counts = expected > _PER_CELL / 4
-    return not counts.any() or bool(((found - expected)[counts].square() / expected[counts]).mean() < _MOST_DISPERSION)
-
-
-def _repeated_outlier(x: Tensor, smooth: Tensor, far: Tensor, needs_proof: bool) -> float:
-    """The one high value that is scattered over `x` as impulses are; NaN if there is none."""
-    is_far = (x - smooth > far) & (x >= smooth.flatten()[:: x.numel() // _MOST_PIXELS | 1].quantile(1 - _TAIL))
-    outliers = x[is_far]
-    if len(outliers) < max(_LEAST_COUNT, _LEAST_RATE * x.numel()):
-        return math.nan
-    value = outliers.mode().values
-    has_value = x == value
-    is_candidate = has_value & is_far
-    lone = (neighbour_mean(has_value.to(x.dtype))[is_candidate] == 0).double().mean()
-    by_chance = (1 - is_candidate.double().mean()) ** len(neighbours(x[:1]))
-    if is_candidate.sum() < _LEAST_PURITY * len(outliers) or lone < _LEAST_LONELINESS * by_chance:
-        return math.nan
-    if not needs_proof:
-        return float(value)
-    # On a dark ground, the least value above it is one photon.
-    if (x == x.min()).double().mean() > 0.5 and value == x[x > x.min()].min():
-        return math.nan
-    # Stars that saturate share one value too.
-    halo = ((neighbour_mean(torch.where(has_value, smooth, x)) - smooth) / (x - smooth))[is_candidate].median()
-    is_even = _is_evenly_scattered(is_candidate, value - smooth > far)
-    return float(value) if is_even and halo < _LARGEST_HALO else math.nan
-
-
-def _is_frequent_and_lone(is_far: Tensor) -> bool:
-    lone = is_far & (neighbour_mean(is_far.float()) == 0)
-    return bool(lone.sum() >= max(_LEAST_COUNT, _LEAST_RATE * is_far.numel(), _LEAST_LONELINESS * float(is_far.sum())))
-
-
 def _has_sources(x: Tensor, typical: float) -> bool:
     """Whether sharp peaks with a halo are about, so that one without a visible halo may be a fainter one of them."""
     peaks = _peaks(x, x.new_tensor([_HOT_DEVIATIONS * typical]), x.new_tensor([typical / 2]))
     is_sharp = (peaks.excess > _HOT_DEVIATIONS * typical) & (peaks.halo < _SHARP)
-    sources = int((is_sharp & (peaks.halo > _LARGEST_HALO + _DOUBT * peaks.error)).sum())
+    sources = int((is_sharp & (peaks.halo > LARGEST_HALO + _DOUBT * peaks.error)).sum())
     return sources >= max(_LEAST_SOURCES, _LEAST_SOURCE_SHARE * int(is_sharp.sum()))
 
 
@@ -232,11 +186,21 @@ def _stroke_height(residual: Tensor, typical: float) -> float:
 
     Print and fine twigs show that no optics have smoothed the picture, so a missing halo proves nothing.
     """
-    is_far = residual.abs() > _FAR_DEVIATIONS * typical
-    is_stroke = is_far & (neighbour_mean(is_far.float()) > 0)
-    if is_stroke.sum() < max(_LEAST_COUNT, int(is_far.sum()) / 2):
+    is_far = residual.abs() > FAR_DEVIATIONS * typical
+    is_stroke = is_far & ~lone(is_far)
+    if is_stroke.sum() < max(LEAST_COUNT, int(is_far.sum()) / 2):
         return 0.0
-    return _ABOVE_STROKES * float(residual[is_stroke].abs()[:_MOST_PIXELS].quantile(1 - _BUSIEST))
+    return _ABOVE_STROKES * float(residual[is_stroke].abs()[:MOST_PIXELS].quantile(1 - _BUSIEST))
+
+
+def _is_nearly_empty(smooth: Tensor) -> bool:
+    """Whether a picture is a dark ground with a few small objects. Those may be wide by nature, as a galaxy is."""
+    means = mean_over(smooth, _WIDE_WINDOW)
+    ground = means.median()
+    is_object = means - ground > _GROUND * (means.max() - ground)
+    if is_object.float().mean() > _LARGEST_OBJECT_SHARE or ground - means.min() > _GROUND * (means.max() - ground):
+        return False
+    return sum(scipy.ndimage.label(piece[0].numpy())[1] for piece in is_object) < _LEAST_SOURCES
 
 
 def _shows_optics(smooth: Tensor, deviation: Tensor) -> bool:
@@ -249,15 +213,15 @@ def _shows_optics(smooth: Tensor, deviation: Tensor) -> bool:
         margins = (min(2 * reach, n // 3) for n in smooth.shape[2:])
         is_detail = trimmed(is_detail, tuple((margin, margin) for margin in margins))
         if is_detail.sum() >= max(_LEAST_DETAILS, _LEAST_DETAIL_SHARE * smooth.numel()):
-            return True
+            return not _is_nearly_empty(smooth)
     return False
 
 
 def _has_two_levels(x: Tensor) -> bool:
     """Whether hardly a value lies in the middle of the range, as in a dithered picture under noise."""
-    values = x.flatten()[:: x.numel() // _MOST_PIXELS | 1]
+    values = x.flatten()[:: x.numel() // MOST_PIXELS | 1]
     low, high = values.quantile(values.new_tensor([_BUSIEST, 1 - _BUSIEST]))
-    return bool(((values - (low + high) / 2).abs() < (high - low) / 4).double().mean() < _LEAST_RATE)
+    return bool(((values - (low + high) / 2).abs() < (high - low) / 4).double().mean() < LEAST_RATE)
 
 
 def _study_channel(x: Tensor, needs_proof: bool, is_blurred: bool) -> tuple[float, ...]:
@@ -271,20 +235,19 @@ def _study_channel(x: Tensor, needs_proof: bool, is_blurred: bool) -> tuple[floa
         return _NO_IMPULSES
     smooth = local_median(x)
     residual = x - smooth
-    local = neighbour_mean(neighbour_mean(local_median(residual.abs()))) / _MEAN_ABSOLUTE
-    levels = local[is_finite][:: x.numel() // _MOST_PIXELS | 1]
+    local = neighbour_mean(neighbour_mean(local_median(residual.abs()))) / MEAN_ABSOLUTE
+    levels = local[is_finite][:: x.numel() // MOST_PIXELS | 1]
     typical = float(levels.clamp(max=levels.quantile(1 - _BUSIEST)).mean())
     # On an empty ground an outlier may be all that the picture shows, as a single photon is.
     if needs_proof and smooth.min() == smooth.max():
         return _NO_IMPULSES
-    far = _FAR_DEVIATIONS * local.clamp(min=typical)
-    salt = _repeated_outlier(x, smooth, far, needs_proof)
-    pepper = -_repeated_outlier(-x, -smooth, far, needs_proof)
+    local = local.clamp(min=typical)
+    salt, pepper = salt_and_pepper(x, smooth, local, needs_proof)
     if not needs_proof:
-        return salt, pepper, _FAR_DEVIATIONS, _FAR_DEVIATIONS * typical, typical, math.inf
+        return salt, pepper, FAR_DEVIATIONS, FAR_DEVIATIONS * typical, typical, math.inf
     is_signal = sum(length > 1 for length in x.shape[2:]) == 1
     # Two neighbours cannot show a halo, and a narrow line is what a spectrum is taken for.
-    shows_optics = not is_signal and (is_blurred or _shows_optics(smooth, local.clamp(min=typical)))
+    shows_optics = not is_signal and (is_blurred or _shows_optics(smooth, local))
     if math.isnan(pepper) and not (shows_optics or is_signal):
         # Stars that saturate are salt to look at.
         salt = math.nan
@@ -292,20 +255,19 @@ def _study_channel(x: Tensor, needs_proof: bool, is_blurred: bool) -> tuple[floa
     if is_signal and typical > 0:
         # Lines have noise of their own, so no two are equal.
         extremes = x[residual.abs() > _EXTREME_DEVIATIONS * typical]
-        if len(extremes) >= max(_LEAST_COUNT, 2 * len(extremes.unique())):
+        if len(extremes) >= max(LEAST_COUNT, 2 * len(extremes.unique())):
             return salt, pepper, _EXTREME_DEVIATIONS, _EXTREME_DEVIATIONS * typical, typical, 0.0
     if typical == 0 or is_signal:
         return only_repeated
     # Many lone outliers of any value, dark as well as bright, are neither stars nor photons. Then less proof will do.
     has_own_value = (x != salt) & (x != pepper)
-    beyond_noise = _HOT_DEVIATIONS * local.clamp(min=typical)
-    sides = [(side > beyond_noise) & has_own_value for side in (residual, -residual)]
+    sides = [(side > _HOT_DEVIATIONS * local) & has_own_value for side in (residual, -residual)]
     stroke = _stroke_height(torch.where(has_own_value & without_highlights(x).isfinite(), residual, 0), typical)
     # Patched holes are smooth, and would make ordinary noise stand out.
     if (
         is_finite.all()
-        and all(map(_is_frequent_and_lone, sides))
-        and _is_evenly_scattered(sides[0] | sides[1], is_finite)
+        and all(map(is_frequent_and_lone, sides))
+        and is_evenly_scattered(sides[0] | sides[1], is_finite)
     ):
         if _has_two_levels(x):
             return only_repeated
@@ -324,7 +286,7 @@ def study_impulses(pieces: Tensor, policy: ImpulsePolicy = "auto", is_blurred: b
     if policy == "keep" or pieces.is_complex() or _is_too_small(pieces):
         return Impulses.none(pieces.shape[1])
     # A stride that is coprime to the grid's side keeps pieces from all over the picture.
-    stride = 5 if len(pieces) > 10 and pieces[:, 0].numel() > _MOST_PIXELS else 1
+    stride = 5 if len(pieces) > 10 and pieces[:, 0].numel() > MOST_PIXELS else 1
     channels = pieces[::stride].detach().cpu().split(1, 1)
     return Impulses(
         *torch.tensor([_study_channel(x, policy == "auto", is_blurred) for x in channels], dtype=torch.float64).T
