@@ -12,10 +12,16 @@ from .units import Metadata
 
 # Files print a no-data value with as few as six digits, so one this close to the end of its type means that end.
 _PRINTED_PRECISION = 1e-5
-# These mark missing values in much geographic data, though not every file says so. Measurements would reach down to
-# them without a gap of this share.
-_CUSTOMARY_NODATA = (-999, -9999, -99999, -999999, -32767, -32768)
+# These mark missing values in much geographic data, though not every file says so. Measurements would reach them
+# without a gap of this share. The tops of integer types are not among them, since saturated pixels have those.
+_CUSTOMARY_NODATA = (-999, -9999, -99999, -999999, -32767, -32768, 9999, 99999, 999999)
 _LEAST_GAP = 0.1
+# Climate data has marks from this size up, such as netCDF's 9.97e36. They exceed all measurements by this factor.
+_VAST = 1e20
+_VAST_FACTOR = 1e9
+_ENDS_OF_FLOATS = (float(np.finfo(np.float32).max), float(np.finfo(np.float64).max))
+
+Range = tuple[float, float]
 
 
 def nodata_in(dtype: np.dtype, value: float | None) -> float | None:
@@ -30,22 +36,33 @@ def nodata_in(dtype: np.dtype, value: float | None) -> float | None:
     return float(dtype.type(value)) if abs(value) < largest else None
 
 
-def undeclared_nodata(least: float, next_least: Callable[[], float]) -> tuple[float | None, list[str]]:
-    """The no-data value of a file that names none, judged by its two least stored values, and a note on that."""
-    if least in (float(np.finfo(np.float32).min), float(np.finfo(np.float64).min)):
-        return least, [f"{least:g} is the end of its type and no measurement, so it was taken for no data"]
-    if least in _CUSTOMARY_NODATA and _LEAST_GAP * -least < next_least() - least < math.inf:
-        return least, [f"{least:g} lies far below all other values, so it was taken for no data"]
+def undeclared_nodata(ends: Range, without: Callable[[float], Range]) -> tuple[float | None, list[str]]:
+    """The no-data value of a file that names none, and a note on that.
+
+    `ends` are its least and largest stored values, and `without` gives those of all values but one.
+    """
+    for end in ends:
+        if abs(end) in _ENDS_OF_FLOATS:
+            return end, [f"{end:g} is the end of its type and no measurement, so it was taken for no data"]
+        if end in _CUSTOMARY_NODATA:
+            is_far = _LEAST_GAP * abs(end) < min(abs(other - end) for other in without(end)) < math.inf
+        else:
+            is_far = _VAST <= abs(end) < math.inf and abs(end) > _VAST_FACTOR * max(map(abs, without(end))) > 0
+        if is_far:
+            return end, [f"{end:g} lies far from all other values, so it was taken for no data"]
     return None, []
 
 
 def undeclared_nodata_in(array: np.ndarray) -> tuple[float | None, list[str]]:
-    if array.dtype.kind not in "if" or not array.size:
+    if array.dtype.kind not in "iuf" or not array.size:
         return None, []
-    least = np.fmin.reduce(array, axis=None)
-    value, notes = undeclared_nodata(
-        float(least), lambda: float(array[array > least].astype(float).min(initial=np.inf))
-    )
+
+    def without(end: float) -> Range:
+        others = array[np.isfinite(array) & (array != end)].astype(float)
+        return others.min(initial=np.inf), others.max(initial=-np.inf)
+
+    ends = float(np.fmin.reduce(array, axis=None)), float(np.fmax.reduce(array, axis=None))
+    value, notes = undeclared_nodata(ends, without)
     return nodata_in(array.dtype, value), notes
 
 

@@ -137,9 +137,9 @@ class Adapter:
             known = None if options.known is None else options.known[index % len(options.known), None]
             picture = Picture(page[None].float() if is_narrow else page[None], dtype, nodata=nodata)
             if nodata is not None:
-                is_mark = picture.pixels == picture.pixels.nan_to_num(torch.inf).min()
+                # The array was scaled in another precision than a file's values are.
                 mark = as_pixels(np.array(nodata, dtype)).to(picture.pixels)
-                picture = replace(picture, pixels=picture.pixels.where(~is_mark, mark))
+                picture = replace(picture, pixels=picture.pixels.where(~picture.pixels.isclose(mark), mark))
             if options.task == "denoise" and not page.isfinite().any():
                 result = Result(picture.pixels, plans=[Plan()])
             else:

@@ -17,7 +17,7 @@ from ....io.features import CLIPPED
 from ....io.files import read_stored
 from ....io.formats import IN_PLACE, STORES, suffix_of
 from ....io.picture import full_scale, is_shallow, used_range
-from ....io.stored import Stored, undeclared_nodata
+from ....io.stored import Range, Stored, undeclared_nodata
 from ....io.targets import naming
 from ...check import check_sign, notes_on_marks
 from ...measure.source import Source, limits_of
@@ -54,9 +54,14 @@ def _surveyed(options: TaskOptions, volume: Volume, run: LocalRunner) -> tuple[V
     low, high = _extremes(volume, run)
     notes: list[str] = []
     if volume.nodata is None and options.nodata is None and low <= high:
-        full = full_scale(volume.dtype)
-        least = low if volume.dtype.kind in "fc" else round(low * full)
-        nodata, notes = undeclared_nodata(least, lambda: full * _extremes(replace(volume, nodata=least), run)[0])
+
+        def as_stored(ends: Range) -> Range:
+            least, largest = (end * full_scale(volume.dtype) for end in ends)
+            return (least, largest) if volume.dtype.kind in "fc" else (round(least, 0), round(largest, 0))
+
+        nodata, notes = undeclared_nodata(
+            as_stored((low, high)), lambda end: as_stored(_extremes(replace(volume, nodata=end), run))
+        )
         if nodata is not None:
             volume = replace(volume, nodata=nodata)
             low, high = _extremes(volume, run)
