@@ -100,6 +100,15 @@ def test_a_result_is_no_more_readable_than_its_source(private):
         assert mode(name) & 0o444 == private & usual & 0o444, name
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs permissions")
+def test_a_private_folder_keeps_its_results_private():
+    os.makedirs("in/private", 0o700)
+    for name in ("in/open.png", "in/private/scan.png"):
+        Image.fromarray(GREY).save(name)
+    assert run(f"denoise in -o out {QUICKLY}") == 0
+    assert mode("out/open.png") == mode("in/open.png") and mode("out/private/scan.png") == 0o600
+
+
 @pytest.mark.parametrize("model", ["", "--model tv"])
 def test_beads_keep_their_light_in_an_unsigned_file(model):
     random = np.random.default_rng(0)
@@ -110,8 +119,9 @@ def test_beads_keep_their_light_in_an_unsigned_file(model):
     assert sharp.mean() == pytest.approx(y.mean(), rel=0.03) and sharp.max() > 1.2 * y.max()
 
 
-@pytest.mark.sample(1)
-@pytest.mark.parametrize(("dtype", "mark"), [("f4", -9999), ("i2", -9999), ("i2", -32768)])
+@pytest.mark.parametrize(
+    ("dtype", "mark"), [("f4", -9999), ("i2", -9999), ("i2", -32768), ("i2", 9999), ("f4", 1e20), ("f4", 9.96921e36)]
+)
 @pytest.mark.filterwarnings("ignore::tvtorch.RestorationWarning")
 def test_a_customary_mark_for_no_data_needs_no_tag(dtype, mark):
     terrain = (500 + 3.0 * GREY).astype(dtype)
@@ -126,8 +136,14 @@ def test_a_customary_mark_for_no_data_needs_no_tag(dtype, mark):
     assert abs(zarr.open("out.zarr")[:] - told).max() <= 1
     unit = 1 if dtype == "f4" else 32767
     assert abs(unit * tvtorch.deblur(terrain, "gaussian:1", model="tv") - told).max() <= 1.01
-    np.save("deep.npy", np.linspace(-9999, 0, 64).reshape(8, 8))
-    assert io.read("deep.npy").nodata is None
+
+
+@pytest.mark.parametrize(
+    "values", [np.linspace(-9999, 9999, 64), np.geomspace(1, 1e30, 64), np.uint16([9, 65535] * 32)]
+)
+def test_an_extreme_measurement_is_no_mark(values):
+    np.save("in.npy", values.reshape(8, 8))
+    assert io.read("in.npy").nodata is None
 
 
 def test_a_palettes_index_for_no_data_is_no_colour():
@@ -222,7 +238,7 @@ def test_a_jpeg_has_tables_only_while_they_describe_its_pixels():
     assert ".compression" in picture.native and ".compression" not in picture.with_pixels(picture.pixels / 2).native
 
 
-@pytest.mark.parametrize("option", ["--iterations 1,000", "--nodata -9,999"])
+@pytest.mark.parametrize("option", ["--iterations 1,000", "--iterations 1.000", "--nodata -9,999"])
 def test_thousands_in_an_option_are_refused_as_ambiguous(option, capsys):
     with pytest.raises(SystemExit):
         tvtorch.cli.main(f"denoise a.png -o b.png {option}".split())

@@ -70,6 +70,9 @@ def _non_negative(text: str) -> float:
 
 
 def _positive_integer(text: str) -> int:
+    # In much of Europe 1.000 is a thousand.
+    if re.fullmatch(r"\s*\d{1,3}\.000\s*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is ambiguous; write a whole number with digits alone")
     value = _non_negative(text)
     if value < 1 or value != int(value):
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
