@@ -137,9 +137,9 @@ class Adapter:
             known = None if options.known is None else options.known[index % len(options.known), None]
             picture = Picture(page[None].float() if is_narrow else page[None], dtype, nodata=nodata)
             if nodata is not None:
-                # The array was scaled in another precision than a file's values are.
+                # An array's mark may be rounded otherwise than a file's, or clipped to -1. No other value is near.
                 mark = as_pixels(np.array(nodata, dtype)).to(picture.pixels)
-                picture = replace(picture, pixels=picture.pixels.where(~picture.pixels.isclose(mark), mark))
+                picture = replace(picture, pixels=picture.pixels.where(~picture.pixels.isclose(mark, 1e-3), mark))
             if options.task == "denoise" and not page.isfinite().any():
                 result = Result(picture.pixels, plans=[Plan()])
             else:
