@@ -8,6 +8,7 @@ from ..._utils.devices import wide
 from ..._utils.tensors import MEDIAN_ABSOLUTE
 from ...operators.colour import is_colour
 from ...operators.sampling import box_mean
+from .neighbours import neighbours
 from .noise import study_noise
 
 # A mosaic is looked for in cells of this many filters a side, within which a scene's colour changes little.
@@ -17,10 +18,14 @@ _LEAST_CELLS = 4
 _SIGNIFICANT = 3.0
 # A mosaic shows wherever the scene has colour, so at least in this share of the cells.
 _LEAST_SHARE = 0.3
-# Labels differ between at most this share of neighbours. At most this share of those steps touches a value that fills
-# no square of four pixels anywhere, and with more than a few labels, at most this share leads to the next value.
+# Labels differ between at most this share of neighbours.
 _MOST_STEPS = 0.45
+# For each such step there are at most so many pixels that lie between their neighbours' values, as chance has it for a
+# third; so many that are unlike all their neighbours, as stars are; and so many that are both, which sampling leaves.
+_MOST_BETWEEN = 1 / 3
+_MOST_ALONE = 0.3
 _MOST_MIXED = 0.05
+# With more than a few labels, at most this share of the steps leads to the next value.
 _FEW_LABELS = 8
 _IN_ORDER = 0.7
 # Under shared noise, the ratios of the channels have at most this share of the fine detail of their mean. Light is not
@@ -161,15 +166,17 @@ def has_labels(pieces: Tensor) -> bool:
     names = names.view(is_known.shape)
     if len(names[is_known].unique()) < 2:
         return False
-    corner = names[:, 1:, 1:]
-    is_inside = (corner == names[:, :-1, 1:]) & (corner == names[:, 1:, :-1]) & (corner == names[:, :-1, :-1])
-    has_region = torch.zeros_like(values[:, 0], dtype=torch.bool).index_fill_(0, corner[is_inside], True)
     is_step = (names[:, :, 1:] != names[:, :, :-1]) & is_known[:, :, 1:] & is_known[:, :, :-1]
     left, right = names[:, :, :-1][is_step], names[:, :, 1:][is_step]
-    is_mixed = ~(has_region[left] & has_region[right])
     # A gentle slope that was rounded is flat in places too, but it passes through its values in order.
-    is_slope = len(values) > _FEW_LABELS and ((left - right).abs() <= pieces.shape[1]).float().mean() > _IN_ORDER
-    return not (is_slope or is_mixed.sum() > _MOST_MIXED * len(is_mixed))
+    if len(values) > _FEW_LABELS and ((left - right).abs() <= pieces.shape[1]).float().mean() > _IN_ORDER:
+        return False
+    plane = names[:, None].double()
+    is_alone = torch.stack([other != plane for other in neighbours(plane)]).all(0)[:, 0, :, 1:-1]
+    rises = pieces.diff(dim=3)
+    is_between = (rises[..., 1:] * rises[..., :-1]).sum(1) > 0
+    limits = ((is_between, _MOST_BETWEEN), (is_alone, _MOST_ALONE), (is_between & is_alone, _MOST_MIXED))
+    return all(marks.sum() <= most * len(left) for marks, most in limits)
 
 
 def _has_shared_noise(pieces: Tensor) -> bool:
