@@ -9,7 +9,7 @@ import torch
 from helpers import colour_photo, photo, run
 from PIL import Image
 from scipy import ndimage, signal
-from skimage import data
+from skimage import data, measure, segmentation
 
 import tvtorch
 from tvtorch import Denoiser, RestorationWarning
@@ -51,6 +51,12 @@ def test_deblur_works_in_the_domain_of_the_blur(gamma, light, other, model, norm
     sharp, report = tvtorch.deblur(y, DISC, model=model, full_output=True)
     assert report.light == light and psnr(sharp, COLOUR) > psnr(y / 255, COLOUR) + (3 if model else 6)
     assert psnr(sharp, COLOUR) > psnr(tvtorch.deblur(y, DISC, model=model, light=other), COLOUR) + 1
+
+
+@pytest.mark.parametrize(("gamma", "light"), [(2.2, "linear"), (1.0, "encoded")])
+def test_noise_does_not_hide_the_domain_of_a_small_blur(gamma, light, normal):
+    y = blurred(data.coffee()[100:228, 220:348] / 255, DISC, gamma, lambda shape: 4 * normal(shape))
+    assert tvtorch.deblur(y, DISC, model="tv", iterations=1, full_output=True)[1].light == light
 
 
 @pytest.mark.thorough
@@ -193,6 +199,20 @@ def test_labels_are_enlarged_as_regions():
     colours = np.stack([small, small // 2, 255 - small], 2)
     found = tvtorch.upscale(colours, 2.5).reshape(-1, 3)
     assert np.array_equal(np.unique(found, axis=0), np.unique(colours.reshape(-1, 3), axis=0) / 255)
+
+
+@pytest.mark.parametrize(
+    "segment",
+    [
+        lambda: measure.label(data.coins()[:120, :160] > 120),
+        lambda: segmentation.felzenszwalb(COLOUR, 30, min_size=5),
+        lambda: segmentation.watershed(ndimage.gaussian_gradient_magnitude(GREY, 1), 30, watershed_line=True),
+    ],
+    ids=["specks", "thin regions", "dividing lines"],
+)
+def test_real_segmentations_get_no_new_labels(segment):
+    labels = segment().astype("f4")
+    assert set(np.unique(tvtorch.upscale(labels))) <= set(np.unique(labels))
 
 
 def test_only_flat_regions_are_taken_for_labels_unless_the_user_insists():

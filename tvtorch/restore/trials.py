@@ -25,6 +25,11 @@ _LEAST_HELD_OUT = 40
 _CLEARLY = 0.7
 
 
+def chances_for(pieces: Tensor) -> Tensor:
+    """A number in [0, 1) for each pixel, the same in all channels, on every device and at every call."""
+    return torch.rand(pieces[:, :1].shape, generator=torch.Generator().manual_seed(0), device="cpu").to(pieces.device)
+
+
 def _around_holes(page: Tensor) -> Tensor:
     sides = [min(_SIDES[page.ndim - 2], n) for n in page.shape[2:]]
     holes = (~page[0].isfinite()).any(0).nonzero()
@@ -48,11 +53,10 @@ def most_predictive(plans: list[Plan], measured: Measurement) -> int:
     pieces = measured.impulses.removed(_around_holes(page) if has_holes else busiest(page, _SIDES[2], _PIECES))
     pieces = torch.cat([pieces] * min(math.ceil(_ENOUGH_PIXELS / pieces[:, 0].numel()), _MOST_DRAWS))
     holes = ~pieces.isfinite()
-    chances = torch.rand(pieces[:, :1].shape, generator=torch.Generator().manual_seed(0), device="cpu")
     # At the border a pixel would be extrapolated, and its error would drown the others.
     inner = (..., *(slice(_BORDER, -_BORDER) if n > 4 * _BORDER else slice(None) for n in holes.shape[2:]))
     scattered = torch.zeros_like(holes)
-    scattered[inner] = chances[inner].to(holes.device) < _SCATTERED
+    scattered[inner] = chances_for(pieces)[inner] < _SCATTERED
     groups = [scattered & ~holes]
     if has_holes and holes.float().mean() < _RARE_HOLES:
         shaped = holes.roll([n // 3 for n in holes.shape[2:]], tuple(range(2, holes.ndim))) & ~holes

@@ -24,6 +24,7 @@ from ..measure.missing import clipped, far_inside, mirrored_into_gaps
 from ..notes import Note
 from ..options import TaskOptions
 from ..plan import Plan, Result
+from ..trials import chances_for
 from .fixed import LEAST_NOISE, CountsRule, ValueRange, without_impulses
 from .inverse import Inversion, noise_of, range_for
 
@@ -47,15 +48,16 @@ _WHITE_GROUND = 0.3
 _POOR_FIT = 5.0
 # Beyond these depths a volume gets little closer to the truth. With unknown margins a step takes eight times as long.
 _STEPS_IN_VOLUMES = {"unknown": 30, "reflect": 60, "periodic": 200}
-# The domain of a blur is tried on so many pieces of this side. Sharp pictures have a small sum of this power of their
-# gradients (Levin et al., 2007). In a camera's file, linear light wins even if its sum is this many times as large.
+# The domain of a blur is tried on so many pieces of this side, with this share of their pixels held out.
 _TRIAL_PIECES = 2
 _TRIAL_SIDE = 128
-_SPARSITY = 0.7
-_FOR_CAMERAS = 1.05
-# For fitted kernels. Chosen on training photographs under shakes in both domains, so that doubt keeps the values.
-_SETTLED = 1.04
-_FOR_FITTED_KERNELS = 0.98
+_HELD_OUT = 0.2
+# Linear light is taken if its error is less than this multiple of the values'. Doubt speaks for it in a camera's file,
+# and against it under a fitted kernel. Chosen on training photographs that were blurred in both domains.
+_FOR_CAMERAS = 1.03
+_FOR_FITTED_KERNELS = 0.995
+# Beyond this multiple, under the kernel that was fitted to the values, none is fitted to the light.
+_SETTLED = 1.02
 # White is 1, and noise may reach beyond it.
 _BRIGHTEST_ENCODED = 2.0
 _TURNED = Note(
@@ -207,8 +209,25 @@ def _plan(model: Any, measured: Measurement, kernel: Tensor, sigma: float, is_li
     return inversion.in_tiles(without_impulses(restore, measured.impulses), max(kernel.shape[1:]) // 2)
 
 
+def _held_out_error(model: Restorer, measured: Measurement, kernel: Tensor, is_linear: bool) -> float:
+    """How badly a result, when it is blurred again, predicts pixels that it was not given."""
+    assert isinstance(measured.page, Tensor) and measured.blur.kernel is not None
+    # All kernels are judged on the same pixels.
+    width = max(measured.blur.kernel.shape[1:])
+    pieces = busiest(measured.page, max(_TRIAL_SIDE, 4 * width), _TRIAL_PIECES).to(measured.options.device)
+    is_held_out = chances_for(pieces) < _HELD_OUT
+    plan = _plan(model, measured, kernel, noise_of(measured), is_linear)
+    sharp = plan.restore(pieces.masked_fill(is_held_out, torch.nan)).image
+    blur = Blur(kernel[0] if len(kernel) == 1 else kernel, "reflect")
+    predicted = encoded(blur(decoded(sharp))) if is_linear else blur(sharp)
+    # Neither clipped pixels nor those at the border can be predicted.
+    errors = (predicted - pieces).abs().where(is_held_out & (pieces < measured.source.ceiling), torch.nan)
+    margins = (min(width // 2, n // 4) for n in pieces.shape[2:])
+    return float(trimmed(errors, tuple((margin, margin) for margin in margins)).nanmean())
+
+
 def _is_in_linear_light(model: Any, measured: Measurement) -> bool:
-    """Whether the light was blurred, as by a lens. In the wrong domain edges ring, so the gradients are less sparse."""
+    """Whether the light was blurred, as by a lens. In the wrong domain no picture explains the edges."""
     options, source = measured.options, measured.source
     if options.light != "auto":
         # Values beyond that range are on no curve.
@@ -223,29 +242,17 @@ def _is_in_linear_light(model: Any, measured: Measurement) -> bool:
     if kernel is None:
         return False
     if is_gaussian(kernel.mean(0)):
-        # It rings in neither domain, so only the file can tell.
+        # Some picture explains it in either domain, so only the file can tell.
         return source.is_from_camera
-    pieces = busiest(measured.page, max(_TRIAL_SIDE, 4 * max(kernel.shape[1:])), _TRIAL_PIECES).to(options.device)
-
-    # The flat regions of a classical model would hide the ringing.
+    # A classical model has no detail to predict with.
     judge = model if isinstance(model, Restorer) else Restorer().to(options.device)
-
-    def roughness(kernel: Tensor) -> list[float]:
-        """That of the result in linear light, and that of the result in the values."""
-        plans = (_plan(judge, measured, kernel, noise_of(measured), is_linear) for is_linear in (True, False))
-        images = (plan.restore(pieces).image.clamp(0, 1) for plan in plans)
-        return [float(sum(x.diff(dim=axis).abs().pow(_SPARSITY).sum() for axis in (2, 3))) for x in images]
-
-    in_light, in_values = roughness(kernel)
+    in_light, in_values = (_held_out_error(judge, measured, kernel, is_linear) for is_linear in (True, False))
     if options.kernel is not None and not options.estimate:
         return in_light < in_values * (_FOR_CAMERAS if source.is_from_camera else 1)
-    # A kernel favours the domain that it was fitted in. So unless the first settles it, one of each has a say.
-    if in_light >= _SETTLED * in_values or measured.blur_of_light.kernel is None:
+    # A kernel favours the domain that it was fitted in, so the light gets one of its own.
+    if in_light > _SETTLED * in_values or (own := measured.blur_of_light.kernel) is None:
         return False
-    own_in_light, own_in_values = roughness(measured.blur_of_light.kernel)
-    is_favoured = in_light * own_in_light < _FOR_FITTED_KERNELS * in_values * own_in_values
-    # Some kernel explains a few edges in either domain, so the result itself must be the sparser of the two.
-    return is_favoured and own_in_light < in_values
+    return _held_out_error(judge, measured, own, is_linear=True) < _FOR_FITTED_KERNELS * in_values
 
 
 def plans(model: Any, measured: Measurement) -> Iterator[Plan]:
