@@ -125,6 +125,14 @@ def test_salt_and_pepper_is_found_among_fine_detail_and_when_dense(name, pepper,
     assert errors[study_impulses(y).find(y)].sum() > 0.97 * errors.sum()
 
 
+@pytest.mark.parametrize("name", ["camera", "coins"])
+def test_impulses_of_any_value_go_from_a_clean_photograph(name):
+    clean = getattr(data, name)()[100:260, 150:310] / 255
+    chance, values = np.random.default_rng(0).random((2, *clean.shape))
+    y = np.where(chance < 0.05, values, clean)
+    assert psnr(tvtorch.denoise(y, "tv"), clean) > psnr(y, clean) + 6
+
+
 @pytest.mark.parametrize(
     "develop",
     [

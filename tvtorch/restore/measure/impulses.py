@@ -44,6 +44,11 @@ _HOT_DEVIATIONS = 10.0
 _EXTREME_DEVIATIONS = 300.0
 # Where impulses are known to be about, this many mark one.
 _KNOWN_DEVIATIONS = 4.0
+# Impulses of any value are counted where the deviation is at most this many times the typical one. Of so many steps
+# of the picture's range, their heights take at least so many.
+_CALM = 1.5
+_HEIGHT_STEPS = 64
+_LEAST_HEIGHTS = 8
 # The picture has point sources if this many peaks have a halo beyond doubt, and they are this share of the sharp ones.
 _LEAST_SOURCES = 5
 _LEAST_SOURCE_SHARE = 0.1
@@ -261,19 +266,23 @@ def _study_channel(x: Tensor, needs_proof: bool, is_blurred: bool) -> tuple[floa
         return only_repeated
     # Many lone outliers of any value, dark as well as bright, are neither stars nor photons. Then less proof will do.
     has_own_value = (x != salt) & (x != pepper)
-    sides = [(side > _HOT_DEVIATIONS * local) & has_own_value for side in (residual, -residual)]
-    stroke = _stroke_height(torch.where(has_own_value & without_highlights(x).isfinite(), residual, 0), typical)
+    # Texture hides them, so they are counted where the picture is calm.
+    is_calm = local <= _CALM * typical
+    sides = [(side > _HOT_DEVIATIONS * local) & has_own_value & is_calm for side in (residual, -residual)]
     # Patched holes are smooth, and would make ordinary noise stand out.
     if (
         is_finite.all()
-        and all(map(is_frequent_and_lone, sides))
-        and is_evenly_scattered(sides[0] | sides[1], is_finite)
+        and all(is_frequent_and_lone(side, is_calm) for side in sides)
+        and is_evenly_scattered(sides[0] | sides[1], is_calm)
     ):
-        if _has_two_levels(x):
+        # The dots of a dither, and the steps of rounding, have few heights.
+        heights = residual[sides[0] | sides[1]].abs() * _HEIGHT_STEPS / (x.max() - x.min())
+        if _has_two_levels(x) or len(heights.round().unique()) < _LEAST_HEIGHTS:
             return only_repeated
-        return salt, pepper, _KNOWN_DEVIATIONS, max(_KNOWN_DEVIATIONS * typical, stroke / 2), typical, math.inf
+        return salt, pepper, _KNOWN_DEVIATIONS, _KNOWN_DEVIATIONS * typical, typical, math.inf
     if not shows_optics:
         return only_repeated
+    stroke = _stroke_height(torch.where(has_own_value & without_highlights(x).isfinite(), residual, 0), typical)
     height = max(_HOT_DEVIATIONS * typical, stroke)
     return salt, pepper, _HOT_DEVIATIONS, height, typical, -_DOUBT if _has_sources(x, typical) else _DOUBT
 

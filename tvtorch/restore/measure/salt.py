@@ -110,6 +110,8 @@ def salt_and_pepper(x: Tensor, smooth: Tensor, deviation: Tensor, needs_proof: b
     return found if math.isnan(sum(dense)) else dense
 
 
-def is_frequent_and_lone(is_far: Tensor) -> bool:
-    least = max(LEAST_COUNT, LEAST_RATE * is_far.numel(), _LEAST_LONELINESS * float(is_far.sum()))
-    return bool(lone(is_far).sum() >= least)
+def is_frequent_and_lone(marks: Tensor, room: Tensor) -> bool:
+    """Whether there are many `marks` in the `room`, and they touch no more often than chance would have it."""
+    rate = float(marks.sum() / room.sum())
+    by_chance = int(marks.sum()) * (1 - rate) ** len(neighbours(marks[:1].float()))
+    return bool(lone(marks).sum() >= max(LEAST_COUNT, LEAST_RATE * int(room.sum()), _LEAST_LONELINESS * by_chance))
