@@ -174,6 +174,14 @@ def test_stars_stay_where_they_are_under_older_coordinates(cards):
     assert 3600 * np.ptp(before, axis=0).min() > 20 and 3600 * abs(after - before).max() < 0.01
 
 
+def test_a_cameras_pixel_size_follows_the_result():
+    sizes = {"XPIXSZ": 5, "YPIXSZ": 5.0, "PIXSCALE": 1.2, "SECPIX2": 1.2}
+    fits.writeto("in.fits", GREY, fits.Header(sizes | {"XBINNING": 2, "SECPIX1": "unknown"}))
+    assert run(f"upscale in.fits -o out.fits {QUICKLY}") == 0
+    header = fits.getheader("out.fits")
+    assert all(header[key] == size / 2 for key, size in sizes.items()) and "XBINNING" not in header
+
+
 @pytest.mark.parametrize(("factor", "origin"), [(2, 0), (3, 0), (2, 7.0)])
 def test_a_skewed_map_keeps_its_place_and_its_space_group(factor, origin):
     with mrcfile.new("in.mrc", np.stack([GREY, GREY]).astype("f4")) as file:

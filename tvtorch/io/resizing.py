@@ -25,7 +25,9 @@ _SCALE, _TIE_POINTS, _MATRICES, _KEYS, _POLYNOMIALS = 33550, 33922, (33920, 3426
 # The key for what a whole coordinate means, and its value for the centre of a pixel. The default is the corner.
 _RASTER_TYPE, _PIXEL_IS_POINT = 1025, 2
 # FITS cards that refer to the old pixels, or to tables in other extensions.
-_STALE_CARDS = re.compile(r"(DATA|TRIM|BIAS|CCD|DET|AMP)SEC|(CPDIS|CPERR|CQDIS|DP|DQ)\d\w?|D2IM.*")
+_STALE_CARDS = re.compile(r"(DATA|TRIM|BIAS|CCD|DET|AMP)SEC|(CPDIS|CPERR|CQDIS|DP|DQ)\d\w?|D2IM.*|[XY]BINNING|CCDSUM")
+# The size of a pixel, on the plate, the sensor or the sky, as cameras and plate solvers name it.
+_PIXEL_SIZES = re.compile(r"[XY]PIX(EL)?SZ|(PIXSIZE|PIXSCALE?|SECPIX)[12]?")
 # ImageJ's selections are drawn in pixels.
 _SELECTIONS = ("ROI", "Overlays")
 
@@ -143,8 +145,8 @@ def _fits_header(header: Any, picture: Picture, factors: Factors) -> Any:
             header[key] *= own / (along[1] ** int(found[2]) * along[2] ** int(found[3]))
         elif found := re.fullmatch(r"CNPIX([12])", key):
             header[key] *= along.get(int(found[1]), 1.0)
-        elif found := re.fullmatch(r"([XY])PIXELSZ", key):
-            header[key] /= along.get("XY".index(found[1]) + 1, 1.0)
+        elif _PIXEL_SIZES.fullmatch(key) and isinstance(header[key], int | float):
+            header[key] /= along.get(2 if key[0] == "Y" or key[-1] == "2" else 1, 1.0)
         elif found := re.fullmatch(r"LTV(\d)", key):
             header[key] = _centred(header[key], along.get(int(found[1]), 1.0), 1.0)
         elif found := re.fullmatch(r"LTM(\d)_\d", key):
