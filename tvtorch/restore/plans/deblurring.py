@@ -52,9 +52,8 @@ _STEPS_IN_VOLUMES = {"unknown": 30, "reflect": 60, "periodic": 200}
 _TRIAL_PIECES = 2
 _TRIAL_SIDE = 128
 _HELD_OUT = 0.2
-# Linear light is taken if its error is less than this multiple of the values'. Doubt speaks for it in a camera's file,
-# and against it under a fitted kernel. Chosen on training photographs that were blurred in both domains.
-_FOR_CAMERAS = 1.03
+# Under a fitted kernel, linear light is taken if its error is less than this multiple of the values', so that doubt
+# keeps the values. Chosen on training photographs that were shaken in both domains.
 _FOR_FITTED_KERNELS = 0.995
 # Beyond this multiple, under the kernel that was fitted to the values, none is fitted to the light.
 _SETTLED = 1.02
@@ -248,7 +247,7 @@ def _is_in_linear_light(model: Any, measured: Measurement) -> bool:
     judge = model if isinstance(model, Restorer) else Restorer().to(options.device)
     in_light, in_values = (_held_out_error(judge, measured, kernel, is_linear) for is_linear in (True, False))
     if options.kernel is not None and not options.estimate:
-        return in_light < in_values * (_FOR_CAMERAS if source.is_from_camera else 1)
+        return in_light < in_values
     # A kernel favours the domain that it was fitted in, so the light gets one of its own.
     if in_light > _SETTLED * in_values or (own := measured.blur_of_light.kernel) is None:
         return False
