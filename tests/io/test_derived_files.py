@@ -139,7 +139,8 @@ def test_a_customary_mark_for_no_data_needs_no_tag(dtype, mark):
 
 
 @pytest.mark.parametrize(
-    "values", [np.linspace(-9999, 9999, 64), np.geomspace(1, 1e30, 64), np.uint16([9, 65535] * 32)]
+    "values",
+    [np.linspace(-9999, 0, 64), np.linspace(-9999, 9999, 64), np.geomspace(1, 1e30, 64), np.uint16([9, 65535] * 32)],
 )
 def test_an_extreme_measurement_is_no_mark(values):
     np.save("in.npy", values.reshape(8, 8))

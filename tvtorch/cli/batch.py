@@ -201,13 +201,13 @@ def run(arguments: argparse.Namespace) -> int:
     # torchrun sets these. The ranks need no communication, only different files.
     rank = int(os.environ.get("RANK", 0))
     work = work[rank :: int(os.environ.get("WORLD_SIZE", 1))]
-    given_folders = [path for path in arguments.input if path.is_dir()]
+    given_folders = {path for path in arguments.input if path.is_dir()}
     for path in skipped if rank == 0 else ():
         _tell(path, "skipped, since it is hidden or its suffix is not an image's")
     for source, targets in tqdm(work, unit="file", leave=False, disable=arguments.quiet or None):
         try:
             # A private folder among the inputs protects all that lies in it.
-            folders = [folder for folder in source.path.parents if any(map(folder.is_relative_to, given_folders))]
+            folders = [folder for folder in source.path.parents if given_folders & {folder, *folder.parents}]
             with naming(source.path):
                 sources = [Access.of(path) for path in (source.path, *source.series, *source.dataset, *folders)]
             with derived_from(*sources):

@@ -1,4 +1,4 @@
-"""Finds hot pixels, and with `salt.py` all other impulses, whose values say nothing about the scene.
+"""Finds impulses: hot pixels, salt and pepper and their like, whose values say nothing about the scene.
 
 A pixel is replaced only on evidence that it is a defect. Optics spread a star or a bead over its neighbours, and a
 defect has no such halo. That counts only where the rest of the picture shows that the optics do spread light. Dots
@@ -202,8 +202,9 @@ def _is_nearly_empty(smooth: Tensor) -> bool:
     """Whether a picture is a dark ground with a few small objects. Those may be wide by nature, as a galaxy is."""
     means = mean_over(smooth, _WIDE_WINDOW)
     ground = means.median()
-    is_object = means - ground > _GROUND * (means.max() - ground)
-    if is_object.float().mean() > _LARGEST_OBJECT_SHARE or ground - means.min() > _GROUND * (means.max() - ground):
+    unevenness = _GROUND * (means.max() - ground)
+    is_object = means - ground > unevenness
+    if is_object.float().mean() > _LARGEST_OBJECT_SHARE or ground - means.min() > unevenness:
         return False
     return sum(scipy.ndimage.label(piece[0].numpy())[1] for piece in is_object) < _LEAST_SOURCES
 

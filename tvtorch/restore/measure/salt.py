@@ -43,6 +43,11 @@ def lone(marks: Tensor) -> Tensor:
     return marks & (neighbour_mean(marks.float()) == 0)
 
 
+def _least_loneliness(rate: float, x: Tensor) -> float:
+    """The share of the marks that must be lone, if they fall on `x` by chance at this rate."""
+    return _LEAST_LONELINESS * (1 - rate) ** len(neighbours(x[:1].float()))
+
+
 def scattered(x: Tensor, value: Tensor) -> Tensor:
     """Where `x` has this value, outside the regions that are saturated with it."""
     has_value = x == value
@@ -74,8 +79,7 @@ def _repeated_outlier(x: Tensor, smooth: Tensor, far: Tensor, needs_proof: bool)
     is_near = rise > _NEAR * (value - smooth)
     purity = has_value[has_room & lone(is_near)].double().mean().nan_to_num()
     loneliness = lone(has_value)[is_candidate].double().mean()
-    by_chance = (1 - rate) ** len(neighbours(x[:1]))
-    if rate < LEAST_RATE or purity < _LEAST_PURITY or loneliness < _LEAST_LONELINESS * by_chance:
+    if rate < LEAST_RATE or purity < _LEAST_PURITY or loneliness < _least_loneliness(float(rate), x):
         return math.nan
     if not needs_proof:
         return float(value)
@@ -100,9 +104,11 @@ def salt_and_pepper(x: Tensor, smooth: Tensor, deviation: Tensor, needs_proof: b
         return _repeated_outlier(x, ground, far, needs_proof), -_repeated_outlier(-x, -ground, far, needs_proof)
 
     found = against(smooth, FAR_DEVIATIONS * deviation)
+    if not math.isnan(sum(found)):
+        return found
     # One end alone may be clipped noise, as on white paper, or the zeros among few photons.
     ends = [scattered(x, value) for value in (x.min(), x.max())]
-    if not math.isnan(sum(found)) or min(float(end.float().mean()) for end in ends) < _DENSE:
+    if min(float(end.float().mean()) for end in ends) < _DENSE:
         return found
     is_extreme = ends[0] | ends[1]
     ground = local_median(filled(x, is_extreme))
@@ -112,6 +118,6 @@ def salt_and_pepper(x: Tensor, smooth: Tensor, deviation: Tensor, needs_proof: b
 
 def is_frequent_and_lone(marks: Tensor, room: Tensor) -> bool:
     """Whether there are many `marks` in the `room`, and they touch no more often than chance would have it."""
-    rate = float(marks.sum() / room.sum())
-    by_chance = int(marks.sum()) * (1 - rate) ** len(neighbours(marks[:1].float()))
-    return bool(lone(marks).sum() >= max(LEAST_COUNT, LEAST_RATE * int(room.sum()), _LEAST_LONELINESS * by_chance))
+    count, places = int(marks.sum()), int(room.sum())
+    least = max(LEAST_COUNT, LEAST_RATE * places, count * _least_loneliness(count / places, marks))
+    return bool(lone(marks).sum() >= least)
